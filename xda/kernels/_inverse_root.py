@@ -9,6 +9,7 @@ import numpy as np
 
 from xda.kernels._compile import kernel
 from xda.kernels._product import matrices, product
+from xda.kernels.arithmetic import multiply_add, total
 
 _TOLERANCE = 1e-13
 # Below this distance from the identity, more terms of the series cost less than another step.
@@ -20,15 +21,16 @@ _SERIES = np.cumprod([1.0, *((0.5 - k) / k for k in range(1, 16))])
 @kernel
 def eigenvalue_bound(G: np.ndarray) -> float:
     """The lesser of G's largest absolute row sum and its Frobenius norm; NaN if G holds one."""
-    largest = squares = 0.0
-    for i in range(len(G)):
-        total = 0.0
+    sums, squares = np.zeros(len(G)), np.zeros(len(G))
+    for i in range(len(G)):  # G is symmetric, and sums down its columns vectorise
         for j in range(len(G)):
-            total += abs(G[i, j])
-            squares += G[i, j] * G[i, j]
-        if total > largest:
-            largest = total
-    frobenius = np.sqrt(squares)
+            sums[j] += abs(G[i, j])
+            squares[j] = multiply_add(G[i, j], G[i, j], squares[j])
+    largest = 0.0
+    for j in range(len(G)):
+        if sums[j] > largest:
+            largest = sums[j]
+    frobenius = np.sqrt(total(squares))
     return largest if largest < frobenius else frobenius
 
 
@@ -45,7 +47,7 @@ def _affine(out: np.ndarray, shift: float, factor: float, M: np.ndarray) -> None
 def _series(E: np.ndarray, radius: float, work: np.ndarray) -> np.ndarray:
     """(I + E)^(-1/2) for |E| <= radius, by Horner's rule in E^3; a view of work (4, n, n)."""
     n = len(E)
-    E2, E3, total, higher = work[0], work[1], work[2], work[3]
+    E2, E3, series, higher = work[0], work[1], work[2], work[3]
     product(E, E, E2, n, True, False)
     product(E, E2, E3, n, True, False)
     degree, omitted = 3, radius * radius * radius * radius
@@ -54,17 +56,18 @@ def _series(E: np.ndarray, radius: float, work: np.ndarray) -> np.ndarray:
         omitted *= radius * radius * radius
 
     for power in range(degree - 3, -1, -3):
-        total, higher = higher, total
+        series, higher = higher, series
         highest = power == degree - 3
         linear, square = _SERIES[power + 1], _SERIES[power + 2]
         cube = _SERIES[degree] if highest else 0.0
         for k in range(E.size):
-            total.flat[k] = linear * E.flat[k] + square * E2.flat[k] + cube * E3.flat[k]
+            rest = multiply_add(square, E2.flat[k], cube * E3.flat[k])
+            series.flat[k] = multiply_add(linear, E.flat[k], rest)
         for i in range(n):
-            total[i, i] += _SERIES[power]
+            series[i, i] += _SERIES[power]
         if not highest:
-            product(E3, higher, total, n, True, True)
-    return total
+            product(E3, higher, series, n, True, True)
+    return series
 
 
 @kernel

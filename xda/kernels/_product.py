@@ -3,8 +3,6 @@
 At ensemble sizes BLAS spends much of its time packing operands, and cannot skip the half of a
 product that is known to be symmetric. The block is written in LLVM's portable vector types, since
 the compiler does not find this register layout from plain loops.
-
-Numba's cache does not notice a change to this file: clear `__pycache__` after editing it.
 """
 
 from typing import Any
@@ -16,11 +14,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from xda.kernels._compile import kernel
+from xda.kernels.arithmetic import VECTOR, WIDTH, emit_multiply_add
 
-BLOCK = 8
+BLOCK = WIDTH
 
-_VECTOR = ir.VectorType(ir.DoubleType(), BLOCK)
-_LANES = ir.VectorType(ir.IntType(32), BLOCK)
+_SHUFFLE = ir.VectorType(ir.IntType(32), BLOCK)
 _MATRIX = types.float64[:, ::1]
 
 
@@ -38,15 +36,15 @@ class _Matrix:
         return self._builder.gep(self._data, [add(add(start, column), column.type(right))])
 
     def _vector_address(self, row: Any, column: Any, down: int) -> Any:
-        return self._builder.bitcast(self._address(row, column, down), _VECTOR.as_pointer())
+        return self._builder.bitcast(self._address(row, column, down), VECTOR.as_pointer())
 
     def load(self, row: Any, column: Any, down: int = 0) -> Any:
         return self._builder.load(self._vector_address(row, column, down), align=8)
 
     def broadcast(self, row: Any, column: Any, right: int) -> Any:
         scalar = self._builder.load(self._address(row, column, right=right))
-        vector = self._builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
-        return self._builder.shuffle_vector(vector, vector, _LANES(None))
+        vector = self._builder.insert_element(VECTOR(None), scalar, ir.IntType(32)(0))
+        return self._builder.shuffle_vector(vector, vector, _SHUFFLE(None))
 
     def store(self, vectors: list[Any], row: Any, column: Any) -> None:
         for down, vector in enumerate(vectors):
@@ -55,7 +53,7 @@ class _Matrix:
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Three rounds of interleaving the top half with the bottom half transpose eight vectors."""
-    halves = _LANES([0, 8, 1, 9, 2, 10, 3, 11]), _LANES([4, 12, 5, 13, 6, 14, 7, 15])
+    halves = _SHUFFLE([0, 8, 1, 9, 2, 10, 3, 11]), _SHUFFLE([4, 12, 5, 13, 6, 14, 7, 15])
     for _ in range(3):
         rows = [builder.shuffle_vector(rows[r], rows[r + 4], h) for r in range(4) for h in halves]
     return rows
@@ -64,7 +62,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 def _emit_block(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     A, B, C = (_Matrix(context, builder, value) for value in arguments[:3])
     i, j, depth, add, mirror = arguments[3:]
-    sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in range(BLOCK)]
+    sums = [cgutils.alloca_once_value(builder, VECTOR(None)) for _ in range(BLOCK)]
     with builder.if_then(add):
         for r, total in enumerate(sums):
             builder.store(C.load(i, j, down=r), total)
@@ -75,10 +73,8 @@ def _emit_block(context: Any, builder: Any, signature: Any, arguments: Any) -> A
         with cgutils.for_range(builder, depth) as loop:
             b = B.load(loop.index, j)
             for r in range(top, top + rows_at_once):
-                term = builder.fmul(A.broadcast(loop.index, i, right=r), b, flags=["contract"])
-                builder.store(
-                    builder.fadd(builder.load(sums[r]), term, flags=["contract"]), sums[r]
-                )
+                a = A.broadcast(loop.index, i, right=r)
+                builder.store(emit_multiply_add(builder, a, b, builder.load(sums[r])), sums[r])
 
     rows = [builder.load(total) for total in sums]
     C.store(rows, i, j)

@@ -5,6 +5,7 @@ import numpy as np
 from xda.errors import XdaError
 from xda.kernels._compile import kernel, plain
 from xda.kernels._product import matrices, padded, product
+from xda.kernels.arithmetic import multiply_add, total
 
 # Columns and levels copied out at a time. Members lie far apart in memory, so each cache line
 # should be fetched once for all the neighbouring columns on it.
@@ -125,7 +126,7 @@ def _blend(rows: np.ndarray, index: np.ndarray, share: np.ndarray, out: np.ndarr
         weight, row = share[j], index[j]
         if weight != 0.0 and begun:
             for k in range(len(out)):
-                out[k] += weight * rows[row, k]
+                out[k] = multiply_add(weight, rows[row, k], out[k])
         elif weight != 0.0:
             for k in range(len(out)):
                 out[k] = weight * rows[row, k]
@@ -194,13 +195,11 @@ def _transform(
     """values (levels, N) += anomalies @ change, at the levels that are finite and vary."""
     levels, N = values.shape
     for level in range(levels):
-        total, varies = 0.0, False
+        mean, varies = total(values[level]) / N, False
         for m in range(N):
-            total += values[level, m]
             varies |= values[level, m] != values[level, 0]
-        usable[level] = varies and abs(total) < np.inf
+        usable[level] = varies and abs(mean) < np.inf
         if usable[level]:
-            mean = total / N
             for m in range(N):
                 anomalies[m, level] = values[level, m] - mean
 

@@ -1,8 +1,13 @@
-"""Time stepping of the Lorenz systems and of linear advection. Each row is one state."""
+"""Time stepping of the Lorenz systems and of linear advection. Each row is one state.
+
+Keep the order of the arithmetic. A stored twin experiment resumes only from the same initial state
+and observations, and chaos turns a change in the last bit into other ones.
+"""
 
 import numpy as np
 
 from xda.kernels._compile import kernel
+from xda.kernels.arithmetic import multiply_add
 
 # A number picks the system, since Numba cannot cache a kernel that is handed a function.
 LORENZ63, LORENZ96 = 0, 1
@@ -17,12 +22,12 @@ def tendency(system: int, u: np.ndarray, parameters: np.ndarray, out: np.ndarray
     """
     if system == LORENZ63:
         out[0] = parameters[0] * (u[1] - u[0])
-        out[1] = u[0] * (parameters[1] - u[2]) - u[1]
-        out[2] = u[0] * u[1] - parameters[2] * u[2]
+        out[1] = multiply_add(u[0], parameters[1] - u[2], -u[1])
+        out[2] = multiply_add(u[0], u[1], -parameters[2] * u[2])
     else:
         n = len(u)
         for i in range(n):  # negative indices wrap round
-            out[i] = (u[i + 1 - n] - u[i - 2]) * u[i - 1] - u[i] + parameters[0]
+            out[i] = multiply_add(u[i + 1 - n] - u[i - 2], u[i - 1], -u[i]) + parameters[0]
 
 
 @kernel
@@ -40,12 +45,12 @@ def runge_kutta(
                 total[i] = slope[i]
             for reach, weight in ((0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
                 for i in range(n):
-                    stage[i] = u[i] + reach * dt * slope[i]
+                    stage[i] = multiply_add(reach * dt, slope[i], u[i])
                 tendency(system, stage, own, slope)
                 for i in range(n):
                     total[i] += weight * slope[i]
             for i in range(n):
-                u[i] += dt / 6 * total[i]
+                u[i] += dt * total[i] / 6
     return result
 
 

@@ -7,7 +7,8 @@ With s = +1 in the upper layer and -1 in the lower, and F = 1 / (2 radius^2):
             - viscosity lap(lap(q)) - [lower layer] drag lap(psi)
 
 Differences are centred, and J is Arakawa's (1966), which conserves energy and enstrophy. The
-streamfunction itself is stepped, so that a restart from it is exact.
+streamfunction itself is stepped, so that a restart from it is exact. Keep the order of the
+arithmetic, for the reason given in `dynamics`.
 """
 
 from functools import lru_cache
@@ -15,6 +16,7 @@ from functools import lru_cache
 import numpy as np
 
 from xda.kernels._compile import kernel
+from xda.kernels.arithmetic import multiply_add
 from xda.kernels.threads import single_threaded_blas
 
 
@@ -79,11 +81,11 @@ def _vorticity_tendency(
     for layer in range(2):
         p, other, sign = psi[layer], psi[1 - layer], 1.0 - 2.0 * layer
         flow, drag = sign * parameters[0] / 2, layer * parameters[2]
-        gradient = parameters[1] + sign * coupling * parameters[0]
+        gradient = multiply_add(sign * parameters[0], coupling, parameters[1])
         _laplacian(p, relative)
         for j in range(n + 2):
             for i in range(n + 2):
-                q[j, i] = relative[j, i] + coupling * (other[j, i] - p[j, i])
+                q[j, i] = multiply_add(coupling, other[j, i] - p[j, i], relative[j, i])
         _laplacian(q, once)
         _laplacian(once, twice)
         for j in range(n):
@@ -91,20 +93,20 @@ def _vorticity_tendency(
             result = out[layer, j]
             for w in range(n):
                 c, e = w + 1, w + 2
-                jacobian = (
-                    qn[c] * (pc[e] - pc[w] + pn[e] - pn[w])
-                    - qs[c] * (pc[e] - pc[w] + ps[e] - ps[w])
-                    - qc[e] * (pn[c] - ps[c] + pn[e] - ps[e])
-                    + qc[w] * (pn[c] - ps[c] + pn[w] - ps[w])
-                    + qn[e] * (pc[e] - pn[c])
-                    + qs[w] * (pc[w] - ps[c])
-                    + qn[w] * (pn[c] - pc[w])
-                    + qs[e] * (ps[c] - pc[e])
-                ) * (1 / 12)
-                linear = 0.5 * (flow * (qc[e] - qc[w]) + gradient * (pc[e] - pc[w]))
-                result[w] = -jacobian - linear
+                across, along = pc[e] - pc[w], pn[c] - ps[c]
+                jacobian = qn[c] * (across + pn[e] - pn[w])  # 12 J
+                jacobian = multiply_add(qc[w], pn[w] - ps[w] + along, jacobian)
+                jacobian = multiply_add(qn[e], pc[e] - pn[c], jacobian)
+                jacobian = multiply_add(qs[w], pc[w] - ps[c], jacobian)
+                jacobian = multiply_add(qn[w], pn[c] - pc[w], jacobian)
+                jacobian = multiply_add(qs[e], ps[c] - pc[e], jacobian)
+                jacobian = multiply_add(qs[c], ps[w] - (ps[e] + across), jacobian)
+                jacobian = multiply_add(qc[e], ps[e] - pn[e] - along, jacobian)
+                linear = 0.5 * multiply_add(flow, qc[e] - qc[w], gradient * across)
+                result[w] = multiply_add(jacobian, -1 / 12, -linear)
             for w in range(n):
-                result[w] -= viscosity * twice[j + 1, w + 1] + drag * relative[j + 1, w + 1]
+                damped = multiply_add(-viscosity, twice[j + 1, w + 1], result[w])
+                result[w] = multiply_add(-drag, relative[j + 1, w + 1], damped)
 
 
 @kernel
@@ -152,7 +154,7 @@ def _integrate(
                 for layer in range(2):
                     for j in range(n):
                         for i in range(n):
-                            ahead = psi[layer, j, i] + reach * dt * slope[layer, j, i]
+                            ahead = multiply_add(reach * dt, slope[layer, j, i], psi[layer, j, i])
                             stage[layer, j + 1, i + 1] = ahead
                     _wrap(stage[layer])
                 _vorticity_tendency(stage, parameters[row], coupling, viscosity, work, slope)
@@ -160,5 +162,5 @@ def _integrate(
                 for i in range(len(total)):
                     total[i] += weight * flat_slope[i]
             for i in range(len(total)):
-                flat[i] += dt / 6 * total[i]
+                flat[i] += dt * total[i] / 6
     return result

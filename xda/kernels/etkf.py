@@ -16,6 +16,7 @@ from xda.errors import XdaError
 from xda.kernels._compile import kernel, plain
 from xda.kernels._inverse_root import eigenvalue_bound, inverse_root
 from xda.kernels._product import matrices, padded, product
+from xda.kernels.arithmetic import multiply_add
 
 # Forming S'TS costs about its largest eigenvalue times the rounding unit. Past this, use the SVD.
 _LARGEST_EIGENVALUE = 3e4
@@ -173,7 +174,7 @@ def _in_ensemble_space(
             for m in range(N):
                 value = root * S[row, m]
                 B[k, m] = value
-                b[m] += e * value
+                b[m] = multiply_add(e, value, b[m])
             for m in range(N, n):
                 B[k, m] = 0.0
         product(B, B, G, count, True, start > 0)
@@ -238,5 +239,5 @@ def _times(M: np.ndarray, x: np.ndarray) -> np.ndarray:
     for k in range(M.shape[0]):
         factor = x[k]
         for m in range(M.shape[1]):
-            out[m] += factor * M[k, m]
+            out[m] = multiply_add(factor, M[k, m], out[m])
     return out

@@ -11,6 +11,7 @@ parents k (N,). For a value with prior members x0, current members x and taper l
 import numpy as np
 
 from xda.kernels._compile import kernel
+from xda.kernels.arithmetic import dot, total
 
 
 @kernel
@@ -78,32 +79,26 @@ def _merge(
     mixing: float,
 ) -> None:
     N = len(x)
-    total = mean = 0.0
     for n in range(N):
         w[n] *= max(1.0 - taper, 0.0) + taper * g[n]
-        total += w[n]
-        mean += w[n] * prior[n]
-    scale = 1.0 / total
-    mean *= scale
-    variance = squares = size = 0.0
+    scale = 1.0 / total(w)
+    mean = dot(w, prior) * scale
     for n in range(N):
         w[n] *= scale
-        variance += w[n] * (prior[n] - mean) ** 2
-        squares += w[n] * w[n]
+        z[n] = (prior[n] - mean) ** 2
         x[n] -= mean
-    wanted = (N - 1) * variance / max(1.0 - squares, 1e-8)
+    wanted = (N - 1) * dot(w, z) / max(1.0 - dot(w, w), 1e-8)
+
     for n in range(N):
         z[n] = taper * x[k[n]] + (1.0 - taper) * x[n]
-        size += z[n] * z[n]
+    size = dot(z, z)
     scale = mixing * np.sqrt(wanted / size) if size > 0.0 else 0.0
-    shift = size = 0.0
     for n in range(N):
         z[n] = scale * z[n] + (1.0 - mixing) * x[n]
-        shift += z[n]
-    shift /= N
+    shift = total(z) / N
     for n in range(N):
         z[n] -= shift
-        size += z[n] * z[n]
+    size = dot(z, z)
     # Copies of one particle differ only by rounding, which must not be blown up into a spread.
     scale = np.sqrt(wanted / size) if size > 1e-20 * wanted else 0.0
     for n in range(N):
@@ -122,12 +117,12 @@ def tempering(logs: np.ndarray, least: float) -> np.ndarray:
             top = max(top, value)
         low, high, power = 0.0, 1.0, 1.0
         for _ in range(200):
-            total = squares = 0.0
+            mass = squares = 0.0
             for value in logs[i]:
                 weight = np.exp(power * (value - top))
-                total += weight
+                mass += weight
                 squares += weight * weight
-            if total * total >= least * squares:
+            if mass * mass >= least * squares:
                 low = power
             else:
                 high = power

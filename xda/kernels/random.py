@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xda.kernels._compile import kernel, plain
+from xda.kernels.arithmetic import multiply_add
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
@@ -78,7 +79,7 @@ def normal_at(parent: np.int64, counter: np.int64) -> float:
     while True:
         u = (np.int64(state >> np.uint64(32)) + 0.5) * 2.0**-31 - 1.0
         v = (np.int64(state & np.uint64(0xFFFFFFFF)) + 0.5) * 2.0**-31 - 1.0
-        square = u * u + v * v
+        square = multiply_add(u, u, v * v)
         if square < 1.0:
             return u * np.sqrt(-2.0 * np.log(square) / square)
         state = _mix(state + _STEP)

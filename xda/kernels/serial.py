@@ -10,6 +10,7 @@ and adds taper (x's) u to the members x (N,) of anything else: a state point or 
 import numpy as np
 
 from xda.kernels._compile import kernel, plain
+from xda.kernels.arithmetic import dot, multiply_add, total
 
 
 def serial_weights(S: np.ndarray, d: np.ndarray) -> np.ndarray:
@@ -22,7 +23,7 @@ def serial_weights(S: np.ndarray, d: np.ndarray) -> np.ndarray:
 @kernel
 def _weights(S: np.ndarray, d: np.ndarray, W: np.ndarray) -> None:
     N = len(W)
-    s, u = np.empty(N), np.empty(N)
+    s, u, work = np.empty(N), np.empty(N), np.empty(N)
     for j in range(len(S)):
         for m in range(N):
             s[m] = 0.0
@@ -31,7 +32,7 @@ def _weights(S: np.ndarray, d: np.ndarray, W: np.ndarray) -> None:
                 s[m] += S[j, n] * W[n, m]
         _increments(s, d[j], u)
         for n in range(N):
-            _add(W[n], s, u, 1.0)
+            _add(W[n], s, u, 1.0, work)
 
 
 @kernel
@@ -49,11 +50,12 @@ def sweep(
     `starts`, `later` and `taper` are compressed sparse rows of the observations that each updates.
     Until its turn, the mean of a row of S holds the change in that observation's mean.
     """
+    work = np.empty(S.shape[1])
     for i in range(len(starts) - 1):
         s, u = S[first + i], U[first + i]
         _increments(s, d[first + i], u)
         for pair in range(starts[i], starts[i + 1]):
-            _add(S[later[pair]], s, u, taper[pair])
+            _add(S[later[pair]], s, u, taper[pair], work)
 
 
 @kernel
@@ -85,12 +87,9 @@ def regress(
                 before[m] = after[m] = X[m, level, column] - origin
             for j in range(len(S)):
                 if taper[i, j] != 0.0:
-                    total = 0.0
+                    slope = taper[i, j] * dot(seen, S[j])
                     for m in range(N):
-                        total += seen[m] * S[j, m]
-                    total *= taper[i, j]
-                    for m in range(N):
-                        after[m] += total * U[j, m]
+                        after[m] = multiply_add(slope, U[j, m], after[m])
             for m in range(N):
                 X[m, level, column] += after[m] - before[m]
 
@@ -101,26 +100,21 @@ def _increments(s: np.ndarray, d: float, u: np.ndarray) -> None:
     N = len(s)
     # Twice: after tiny errors the mean dwarfs the spread, and one pass leaves its rounding behind.
     for _ in range(2):
-        shift = 0.0
-        for m in range(N):
-            shift += s[m]
-        shift /= N
+        shift = total(s) / N
         d -= shift
         for m in range(N):
             s[m] -= shift
-    total = 1.0
+    variance = 1.0 + dot(s, s)
+    shrink = 1.0 / (variance + np.sqrt(variance))
     for m in range(N):
-        total += s[m] * s[m]
-    shrink = 1.0 / (total + np.sqrt(total))
-    for m in range(N):
-        u[m] = d / total - shrink * s[m]
+        u[m] = d / variance - shrink * s[m]
 
 
 @kernel
-def _add(x: np.ndarray, s: np.ndarray, u: np.ndarray, taper: float) -> None:
-    total = 0.0
+def _add(x: np.ndarray, s: np.ndarray, u: np.ndarray, taper: float, work: np.ndarray) -> None:
+    """x += taper (x's) u. As s sums to zero, x is taken from its first member, to keep digits."""
     for m in range(len(x)):
-        total += (x[m] - x[0]) * s[m]
-    total *= taper
+        work[m] = x[m] - x[0]
+    slope = taper * dot(work, s)
     for m in range(len(x)):
-        x[m] += total * u[m]
+        x[m] = multiply_add(slope, u[m], x[m])

@@ -13,6 +13,7 @@ import numpy as np
 
 from xda.errors import XdaError
 from xda.kernels._compile import kernel, plain
+from xda.kernels.arithmetic import multiply_add
 
 GASPARI_COHN, BOXCAR, AUTOREGRESSIVE = 0, 1, 2
 
@@ -97,7 +98,7 @@ def _arcs(points: np.ndarray, obs: np.ndarray, wide: bool, out: np.ndarray) -> N
         # Half the chord is the sine of half the arc, and keeps its digits for close points.
         for k in range(len(row)):
             dx, dy, dz = x - obs[0, k], y - obs[1, k], z - obs[2, k]
-            row[k] = 0.5 * np.sqrt(dx * dx + dy * dy + dz * dz)
+            row[k] = 0.5 * np.sqrt(multiply_add(dx, dx, multiply_add(dy, dy, dz * dz)))
         if wide:  # halve the angle three more times, which brings any arc within the series
             for k in range(len(row)):
                 sx, sy, sz = x + obs[0, k], y + obs[1, k], z + obs[2, k]
@@ -110,7 +111,7 @@ def _arcs(points: np.ndarray, obs: np.ndarray, wide: bool, out: np.ndarray) -> N
         for k in range(len(row)):
             sine, series = row[k], 0.0
             for term in range(len(_ARCSIN)):
-                series = series * (sine * sine) + _ARCSIN[term]
+                series = multiply_add(series, sine * sine, _ARCSIN[term])
             arc = parts * sine * series
             row[k] = np.pi if arc > np.pi else arc
 
