@@ -16,7 +16,7 @@ import xarray as xr
 
 import xda
 from xda.cli.build import settings_classes
-from xda.methods.base import Method
+from xda.engine.method import Method
 
 TIMES = np.arange(5) * 0.1
 

@@ -18,11 +18,11 @@ import xarray as xr
 
 import xda
 from tests import builders
-from tests.models.external import TOY, calls, restarts, toy
-from tests.models.test_process import survivors, wait_for
-from xda.cli.analyze import run_analysis
+from tests.models.external.test_process import survivors, wait_for
+from tests.models.programs import TOY, calls, restarts, toy
 from xda.cli.cluster import following
-from xda.cli.run import run_cycles
+from xda.cli.commands.analyze import run_analysis
+from xda.cli.commands.run import run_cycles
 from xda.errors import ClusterError, FileError, SettingsError, warn
 from xda.io.store.arrays import StoredArray
 from xda.io.store.values import Kind
@@ -207,7 +207,7 @@ def test_an_external_run_equals_the_local_one_though_a_worker_dies_in_a_forecast
 
 def test_a_worker_that_dies_writing_a_models_input_costs_only_time(client, tmp_path):
     prior = restarts(tmp_path)
-    client.run(die_in, "xda.io.patching.Patch", "write", tmp_path / "died")
+    client.run(die_in, "xda.io.restarts.patching.Patch", "write", tmp_path / "died")
     np.testing.assert_array_equal(toy(tmp_path).forecast(prior + 1, 0, 1).u, prior.u + 2)
 
     def write(state, path):

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.cli.run import run_cycles
+from xda.cli.commands.run import run_cycles
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "examples/advection"

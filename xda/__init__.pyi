@@ -9,52 +9,52 @@ from .covariance.models.matrix import MatrixCovariance
 from .covariance.models.spatial import SpatialCovariance
 from .covariance.random_fields import RandomField
 from .covariance.varying_inflation import AdaptiveInflation, AdditiveInflation
-from .cycling.experiments.scores import twin_scores
 from .cycling.loop import cycle
-from .cycling.single_observation import single_observation
-from .cycling.twin import grid_network, synthetic_observations, truth_run
-from .diagnostics.cycled_impact import ObservationImpact, observations_with_impact
-from .diagnostics.impact import observation_impact
+from .diagnostics.sensitivity.cycled import ObservationImpact, observations_with_impact
+from .diagnostics.sensitivity.single import observation_impact
+from .engine.analysis import Analysis
+from .engine.analyze import analyze, observe
+from .engine.transform.weights import apply_weights
 from .errors import XdaError, XdaWarning
-from .io.ensemble import open_ensemble
-from .io.observations import open_observations
-from .io.restarts import write_restarts
+from .experiments.scores import twin_scores
+from .experiments.single_observation import single_observation
+from .experiments.twin import grid_network, synthetic_observations, truth_run
+from .io.ensembles.opening import open_ensemble
+from .io.readers.opening import open_observations
+from .io.restarts.writing import write_restarts
 from .io.store import open_run
-from .methods.analysis import Analysis
-from .methods.analyze import analyze, observe
-from .methods.coupled import Coupled
-from .methods.enkf import DEnKF, EnKF
-from .methods.enkpf import EnKPF
-from .methods.enoi import EnOI
-from .methods.envar import EnVar
-from .methods.etkf import ETKF, LETKF
-from .methods.ewpf import EWPF
-from .methods.hybrid_gain import HybridGain
-from .methods.iau import IAU
-from .methods.implicit_pf import ImplicitPF
-from .methods.iterated import OuterLoop, RunningInPlace
-from .methods.kalman import EKF, KF
-from .methods.likelihood import LaplaceLikelihood, StudentLikelihood
-from .methods.local_pf import LocalPF
-from .methods.oi import OI
-from .methods.particle_filter import ParticleFilter
-from .methods.serial import EAKF, EnSRF
-from .methods.sigma import CDKF, UKF
-from .methods.smoother import Smoother
-from .methods.var3d import Var3D
-from .methods.var4d import Var4D
-from .methods.weights import apply_weights
-from .methods.wenkf import WEnKF
-from .models.advection import Advection
-from .models.bias import BiasCorrected
-from .models.bias_fit import fit_model_bias
-from .models.coupled import CoupledModel
-from .models.external import ExternalModel
-from .models.lorenz import Lorenz63, Lorenz96
+from .methods.ensemble.enkf import DEnKF, EnKF
+from .methods.ensemble.enoi import EnOI
+from .methods.ensemble.etkf import ETKF, LETKF
+from .methods.ensemble.serial import EAKF, EnSRF
+from .methods.kalman.extended import EKF, KF
+from .methods.kalman.oi import OI
+from .methods.kalman.sigma import CDKF, UKF
+from .methods.particle.bootstrap import ParticleFilter
+from .methods.particle.enkpf import EnKPF
+from .methods.particle.ewpf import EWPF
+from .methods.particle.implicit_pf import ImplicitPF
+from .methods.particle.likelihood import LaplaceLikelihood, StudentLikelihood
+from .methods.particle.local_pf import LocalPF
+from .methods.particle.wenkf import WEnKF
+from .methods.variational.envar import EnVar
+from .methods.variational.hybrid_gain import HybridGain
+from .methods.variational.var3d import Var3D
+from .methods.variational.var4d import Var4D
+from .methods.wrappers.coupled import Coupled
+from .methods.wrappers.iau import IAU
+from .methods.wrappers.iterated import OuterLoop, RunningInPlace
+from .methods.wrappers.smoother import Smoother
+from .models.builtin.advection import Advection
+from .models.builtin.lorenz import Lorenz63, Lorenz96
+from .models.builtin.qg import QuasiGeostrophic
+from .models.builtin.two_scale import TwoScaleLorenz96
+from .models.error.bias import BiasCorrected
+from .models.error.bias_fit import fit_model_bias
+from .models.error.noise import AdditiveNoise, PerturbedTendencies
+from .models.external.model import ExternalModel
 from .models.protocol import FunctionModel
-from .models.qg import QuasiGeostrophic
-from .models.stochastic import AdditiveNoise, PerturbedTendencies
-from .models.two_scale import TwoScaleLorenz96
+from .models.python.coupled import CoupledModel
 from .obs.operators import PointOperator
 from .obs.profiles import AveragingKernel, LayerAverage
 from .obs.quality import DuplicateCheck, Passive, RangeCheck, Superobs, Thinning, quality_control

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.cli.analyze import run_analysis
+from xda.cli.commands.analyze import run_analysis
 from xda.cli.terminal import dask_progress
 
 

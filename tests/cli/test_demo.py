@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.cli.analyze import run_analysis
-from xda.cli.demo import run_demo
+from xda.cli.commands.analyze import run_analysis
+from xda.cli.commands.demo import run_demo
 from xda.cli.ostia import load_ostia
 
 

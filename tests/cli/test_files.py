@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import xda
 from tests import builders
-from xda.cli.analyze import run_analysis
+from xda.cli.commands.analyze import run_analysis
 from xda.cli.main import app
 from xda.errors import FileError, StateError
 

@@ -10,10 +10,10 @@ from typer.testing import CliRunner
 
 import xda
 from tests import builders
+from xda.cli.commands.run import run_cycles
+from xda.cli.commands.status import status_report
 from xda.cli.config import load_run_config
 from xda.cli.main import app
-from xda.cli.run import run_cycles
-from xda.cli.status import status_report
 from xda.cli.times import run_times
 from xda.errors import FileError, SettingsError
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xda
 from tests.builders import ensemble, no_computing, ring
-from xda.kernels import random_fields
+from xda.kernels.spatial import random_fields
 
 N = 3000
 

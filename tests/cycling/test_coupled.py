@@ -8,8 +8,8 @@ import xarray as xr
 
 import xda
 from tests import builders, reference
-from xda.cli.analyze import run_analysis
-from xda.cli.run import run_cycles
+from xda.cli.commands.analyze import run_analysis
+from xda.cli.commands.run import run_cycles
 
 # Adds `step` to u in each group or file, and counts its runs in a variable outside the state.
 PROGRAM = """

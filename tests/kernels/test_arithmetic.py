@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from xda.kernels._compile import kernel
 from xda.kernels.arithmetic import dot, total
+from xda.kernels.compiling import kernel
 
 
 @kernel

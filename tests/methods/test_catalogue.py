@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xda
 from xda.cli.build import settings_classes
-from xda.methods.base import Method
-from xda.methods.proposal import ProposalFilter
+from xda.engine.method import Method
+from xda.methods.particle.proposal import ProposalFilter
 
 PAGE = Path(__file__).parents[2] / "docs" / "methods.md"
 

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
 from tests.builders import ensemble, scattered
+from xda.engine.step import Options, Setup
 from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
-from xda.methods.setup import Options, Setup
 from xda.obs.linear import tangent_matrix
 from xda.obs.table import Table
 

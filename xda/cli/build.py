@@ -25,7 +25,7 @@ from numpy.typing import ArrayLike
 import xda
 from xda.cli.functions import load_function, names_function
 from xda.errors import SettingsError, XdaError, suggest
-from xda.io.ensemble import open_ensemble
+from xda.io.ensembles.opening import open_ensemble
 from xda.io.files import open_file
 from xda.settings import Settings
 

@@ -15,7 +15,7 @@ from xda.cli.build import Builder, check_keys, parameters_of
 from xda.cli.cluster import Cluster
 from xda.cli.components import analysis_arguments, component_names, ensemble_arguments
 from xda.errors import SettingsError
-from xda.io.observations import open_observations
+from xda.io.readers.opening import open_observations
 from xda.io.readers.protocol import reader_options
 from xda.io.text import read_text
 from xda.models.protocol import Model

@@ -45,7 +45,7 @@ def analyze(
     ] = False,
 ) -> None:
     """Update an ensemble with observations, as a TOML file describes."""
-    from xda.cli.analyze import run_analysis
+    from xda.cli.commands.analyze import run_analysis
 
     print(run_analysis(config, overwrite=overwrite))
 
@@ -55,7 +55,7 @@ def run(
     config: Annotated[Path, typer.Argument(help="A TOML file with [model] and [run].")],
 ) -> None:
     """Forecast and analyse in turn. Run it again to resume or extend."""
-    from xda.cli.run import run_cycles
+    from xda.cli.commands.run import run_cycles
 
     print(run_cycles(config))
 
@@ -66,7 +66,7 @@ def status(
     last: Annotated[int, typer.Option(min=1, help="How many of the last cycles to list.")] = 5,
 ) -> None:
     """Say how far a run has come, and how well it fits the observations."""
-    from xda.cli.status import status_report
+    from xda.cli.commands.status import status_report
 
     print(status_report(store, last))
 
@@ -88,7 +88,7 @@ def report(
     ] = False,
 ) -> None:
     """Write one web page on a run: what went wrong, its counts and its plots."""
-    from xda.cli.report import write_report
+    from xda.cli.commands.report import write_report
 
     print(write_report(store, output, truth, spin_up, overwrite))
 
@@ -102,7 +102,7 @@ def inspect(
     ] = False,
 ) -> None:
     """Say what xda understands of some files, and what it must be told."""
-    from xda.cli.inspection import inspect_files
+    from xda.cli.commands.inspect import inspect_files
 
     print(inspect_files(files, mesh, observations))
 
@@ -112,7 +112,7 @@ def demo(
     folder: Annotated[Path, typer.Argument(help="Where to write the files.")] = Path("xda-demo"),
 ) -> None:
     """Analyse real sea-surface temperature, and score the result."""
-    from xda.cli.demo import run_demo
+    from xda.cli.commands.demo import run_demo
 
     print(run_demo(folder))
 
@@ -139,7 +139,7 @@ def twin(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace that file.")] = False,
 ) -> None:
     """Score methods on a named twin experiment, and sweep their settings."""
-    from xda.cli.twin import list_experiments, run_twin
+    from xda.cli.commands.twin import list_experiments, run_twin
 
     if name is None:
         if any(context.params.values()):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.grid.blocks import group_indices
-from xda.grid.space import Sphere
+from xda.grid.horizontal.space import Sphere
 from xda.grid.times import duration, elapsed
 from xda.grid.units import conversion, split_amount
 from xda.obs.cells import epoch, label_rows

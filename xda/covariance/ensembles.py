@@ -13,8 +13,8 @@ from xda.errors import SettingsError, StateError
 from xda.grid.encoding import unpacked
 from xda.grid.labels import holds_dates, is_time, member_dimension, time_coordinate
 from xda.grid.layout import Array, Layout, as_dataset
-from xda.grid.quick import is_chunked, with_values
 from xda.grid.tasks import is_lazy
+from xda.grid.unchecked import is_chunked, with_values
 from xda.kernels import random
 
 State = TypeVar("State", xr.Dataset, xr.DataArray)

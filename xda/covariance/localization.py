@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from xda.errors import SettingsError
 from xda.grid.units import conversion, split_amount
-from xda.kernels import taper as kernels
+from xda.kernels.spatial import taper as kernels
 from xda.settings import Settings
 
 

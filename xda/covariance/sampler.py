@@ -13,14 +13,15 @@ import xarray as xr
 from xda.covariance.random_fields import RandomField
 from xda.errors import SettingsError, StateError
 from xda.grid.blocks import block_slices, choose_blocks
-from xda.grid.horizontal import Rectilinear
+from xda.grid.horizontal.base import Rectilinear
+from xda.grid.horizontal.space import Space
 from xda.grid.labels import holds_dates
 from xda.grid.layout import Array, Arrays, Field, Layout
 from xda.grid.masks import is_mask
-from xda.grid.space import Space
 from xda.grid.tasks import LazyTasks, Tasks, is_lazy
 from xda.grid.times import duration, elapsed
-from xda.kernels import random, random_fields
+from xda.kernels import random
+from xda.kernels.spatial import random_fields
 from xda.settings import names
 
 _SMALL = 2**18  # values; fewer are drawn in one piece

@@ -1,1 +1,5 @@
-"""The time loop, its checkpoints, and twin experiments."""
+"""The time loop, its schedule and its checkpoints."""
+
+from xda._released import forwarding
+
+__getattr__ = forwarding(__name__)

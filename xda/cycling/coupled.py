@@ -9,19 +9,19 @@ import xarray as xr
 
 from xda.cycling.recorder import Recorder
 from xda.cycling.resume import summarise
+from xda.engine.analyze import check_method, check_weights
+from xda.engine.blocks.values import COUNTS
+from xda.engine.method import Method
+from xda.engine.routing import Routing
+from xda.engine.step import Options
+from xda.engine.window import Coupling, Forecast, Window
 from xda.errors import ModelError, SettingsError
-from xda.grid.components import as_tree, components_of, is_coupled
+from xda.grid.components import as_tree, components_of, is_coupled, naming_component
 from xda.grid.encoding import unpacked
 from xda.grid.gather import only_reads
-from xda.grid.quick import is_chunked
-from xda.io.record import Series
-from xda.methods.analyze import check_method, check_weights
-from xda.methods.base import Method
-from xda.methods.coupled import Together, in_table_order, naming_component
-from xda.methods.routing import Routing
-from xda.methods.setup import Options
-from xda.methods.slab import COUNTS
-from xda.methods.window import Coupling, Forecast, Window
+from xda.grid.unchecked import is_chunked
+from xda.io.store.record import Series
+from xda.methods.wrappers.coupled import Together, in_table_order
 from xda.models.protocol import Model
 from xda.obs.table import Table
 from xda.settings import Settings

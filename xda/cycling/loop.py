@@ -14,17 +14,17 @@ from xda.cycling.coupled import CoupledCycle
 from xda.cycling.recorder import Recorder
 from xda.cycling.resume import check_history, summarise, time_label, with_observations
 from xda.cycling.schedule import Schedule
+from xda.engine.analyze import check_method, check_weights
+from xda.engine.method import Method
+from xda.engine.step import Options
+from xda.engine.window import Coupling, Window
 from xda.errors import warn
 from xda.grid.components import is_coupled
 from xda.grid.encoding import unpacked
 from xda.grid.layout import as_dataset
-from xda.io.memory import MemoryStore
-from xda.io.record import Record, Series, Store
-from xda.methods.analyze import check_method, check_weights
-from xda.methods.base import Method
+from xda.io.store.memory import MemoryStore
+from xda.io.store.record import Record, Series, Store
 from xda.methods.free import FreeRun
-from xda.methods.setup import Options
-from xda.methods.window import Coupling, Window
 from xda.models.protocol import Model, check_is_model
 from xda.models.workspace import Workspace
 from xda.obs.status import Status

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.engine.blocks.values import COUNTS
+from xda.engine.method import Outcome
+from xda.engine.moments import LOG_WEIGHT, mean_and_spread
+from xda.engine.step import Setup, Step
+from xda.engine.transform.weights import BEFORE
 from xda.errors import StateError, warn
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Array
-from xda.io.record import Series
-from xda.methods.base import Outcome
-from xda.methods.moments import LOG_WEIGHT, mean_and_spread
-from xda.methods.setup import Setup, Step
-from xda.methods.slab import COUNTS
-from xda.methods.weights import BEFORE
+from xda.io.store.record import Series
 
 _CYCLE_VARIABLES = {
     "members": "members in the forecast",

@@ -11,7 +11,7 @@ from xda.cycling.schedule import Schedule
 from xda.errors import StoreError
 from xda.grid.labels import holds_dates
 from xda.grid.times import elapsed
-from xda.io.record import Store
+from xda.io.store.record import Store
 from xda.obs.status import Status
 from xda.obs.table import VERTICAL_COLUMNS
 

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError
-from xda.grid.horizontal import Grid, Rectilinear
+from xda.grid.horizontal.base import Grid, Rectilinear
+from xda.grid.horizontal.mesh import Mesh
+from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
 from xda.grid.layout import Field
 from xda.grid.masks import stagger
-from xda.grid.mesh import Mesh
-from xda.grid.space import Sphere
 
 _NAMES = r"(cell_?|grid_|nod_|elem_)?area(_?cell[oa]?|_?[tuv])?|[tu]area|rA[wsz]?"
 

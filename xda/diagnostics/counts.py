@@ -9,21 +9,21 @@ import xarray as xr
 from xda.covariance.localization import Localization, as_localization
 from xda.diagnostics.states import Source, is_run
 from xda.diagnostics.tally import observations_of
+from xda.engine.analysis import Analysis
+from xda.engine.blocks.mapping import Block, mean_levels, split_columns, split_levels
+from xda.engine.blocks.reach import Place, Reach, Rules
+from xda.engine.blocks.select import select
+from xda.engine.blocks.values import Slab, Treatment, measure_of
+from xda.engine.method import Method
+from xda.engine.observed.innovations import Departures, compare
+from xda.engine.step import Options, Setup, Step
 from xda.errors import SettingsError
 from xda.grid.blocks import block_slices
 from xda.grid.components import is_coupled
-from xda.grid.horizontal import Grid
+from xda.grid.horizontal.base import Grid
+from xda.grid.horizontal.space import Space
 from xda.grid.layout import Array, Field, as_dataset
-from xda.grid.space import Space
 from xda.grid.tasks import Result
-from xda.methods.analysis import Analysis
-from xda.methods.base import Method
-from xda.methods.blocks import Block, mean_levels, split_columns, split_levels
-from xda.methods.departures import Departures, compare
-from xda.methods.reach import Place, Reach, Rules
-from xda.methods.select import select
-from xda.methods.setup import Options, Setup, Step
-from xda.methods.slab import Slab, Treatment, measure_of
 from xda.obs.table import RESULT_COLUMNS, Table
 
 

@@ -11,13 +11,13 @@ from scipy.special import ndtr
 from xda.diagnostics.grouping import By
 from xda.diagnostics.states import Source, is_run, shares_of, stages_of, weighted
 from xda.diagnostics.tally import Statuses, Tally, default_status, observations_of
+from xda.engine.analysis import Analysis
+from xda.engine.analyze import observe
 from xda.errors import ObservationError, SettingsError, StateError, StoreError
 from xda.grid.components import components_of, is_coupled
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Array, as_dataset
 from xda.grid.tasks import is_lazy
-from xda.methods.analysis import Analysis
-from xda.methods.analyze import observe
 from xda.obs.table import RESULT_COLUMNS, Table
 
 _ROWS = 2**14  # share a stream of random numbers, however the input is chunked

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.averaging import layout_of, on_grid
+from xda.engine.analysis import Analysis
+from xda.engine.moments import LOG_WEIGHT, member_weights
 from xda.errors import StateError, StoreError, suggest
 from xda.grid.labels import attribute, member_dimension
 from xda.grid.layout import UNNAMED, as_dataset
 from xda.grid.times import find_times
 from xda.grid.units import conversion
-from xda.methods.analysis import Analysis
-from xda.methods.moments import LOG_WEIGHT, member_weights
 from xda.settings import names
 
 Source: TypeAlias = xr.DataTree | Analysis | xr.Dataset | xr.DataArray

@@ -12,11 +12,11 @@ from scipy import sparse
 
 from xda.diagnostics.grouping import By, Coords, binned, distinct, parse, regions
 from xda.diagnostics.states import is_run
+from xda.engine.analysis import Analysis
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.grid.labels import attribute
 from xda.grid.layout import Array, Layout
 from xda.grid.tasks import LazyTasks, Tasks, is_lazy
-from xda.methods.analysis import Analysis
 from xda.obs.status import Status
 from xda.obs.table import RESULT_COLUMNS, VERTICAL_COLUMNS
 

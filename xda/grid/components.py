@@ -1,13 +1,66 @@
-"""A DataTree of coupled components, as one Dataset for each, and back."""
+"""Any state as a Dataset for each component, and back. A single state is a tree of one."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xda.errors import StateError
+from xda.errors import StateError, XdaError
 from xda.grid.labels import member_dimension
+from xda.grid.layout import UNNAMED, as_dataset
+
+State: TypeAlias = xr.Dataset | xr.DataArray | xr.DataTree
+Components: TypeAlias = dict[str, xr.Dataset]
+
+SOLE = ""  # names the only component of a state that is no tree
+
+
+@dataclass(frozen=True)
+class Form:
+    """The type in which a caller holds a state, and in which results and models get it back."""
+
+    kind: type
+    name: Hashable = None  # of a DataArray
+    attrs: Mapping = field(default_factory=dict)  # of a tree's root
+
+    def join(self, parts: Mapping[str, xr.Dataset]) -> Any:
+        if self.kind is xr.DataTree:
+            return as_tree(parts, self.attrs)
+        if self.kind is xr.DataArray:
+            return parts[SOLE][self.variable].rename(self.name)
+        return parts[SOLE]
+
+    @property
+    def variable(self) -> Hashable:
+        """What a DataArray is called within its Dataset."""
+        return UNNAMED if self.name is None else self.name
+
+
+def split(state: Any) -> tuple[Components, Form]:
+    """The components of any state, and how to put them together again."""
+    if is_coupled(state):
+        return components_of(state), Form(xr.DataTree, attrs=state.attrs)
+    form = Form(xr.DataArray, state.name) if isinstance(state, xr.DataArray) else Form(xr.Dataset)
+    return {SOLE: as_dataset(state)}, form
+
+
+def joined_name(*parts: str, separator: str = "/") -> str:
+    """Such as "ocean/temp" or "posterior/ocean". The SOLE component adds nothing."""
+    return separator.join(filter(None, parts))
+
+
+@contextmanager
+def naming_component(name: str) -> Iterator[None]:
+    """Say in which component an error arose."""
+    try:
+        yield
+    except XdaError as error:
+        if name == SOLE:
+            raise
+        raise type(error)(f"In {name!r}: {error}") from error
 
 
 def is_coupled(state: object) -> bool:

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError, suggest
-from xda.grid.horizontal import Grid
+from xda.grid.horizontal.base import Grid
+from xda.grid.horizontal.positions import PositionFinder
 from xda.grid.labels import attribute, describing_variables, is_time, member_dimension
-from xda.grid.levels import LevelFinder, VerticalChoice
 from xda.grid.masks import MaskChoice, find_mask, is_mask
-from xda.grid.positions import PositionFinder
-from xda.grid.quick import is_chunked, with_values
-from xda.grid.vertical import Vertical
+from xda.grid.unchecked import is_chunked, with_values
+from xda.grid.vertical.coordinate import Vertical
+from xda.grid.vertical.levels import LevelFinder, VerticalChoice
 
 Array: TypeAlias = Any  # a NumPy or dask array
 

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xda.grid.layout import Arrays, Field, Layout
-from xda.grid.quick import with_values
-from xda.kernels.points import blank_fills
+from xda.grid.unchecked import with_values
+from xda.kernels.spatial.points import blank_fills
 
 
 class StateVector:

@@ -1,1 +1,5 @@
-"""Assimilation methods, and the mapping of their kernels over blocks."""
+"""The assimilation methods, by family."""
+
+from xda._released import forwarding
+
+__getattr__ = forwarding(__name__)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.methods.base import Method, Outcome
-from xda.methods.departures import compare, report
-from xda.methods.setup import Step
-from xda.methods.slab import COUNTS
+from xda.engine.blocks.values import COUNTS
+from xda.engine.method import Method, Outcome
+from xda.engine.observed.innovations import compare, report
+from xda.engine.step import Step
 from xda.obs.status import Status
 
 

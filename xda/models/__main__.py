@@ -14,9 +14,9 @@ from xda.grid.times import later
 from xda.io.files import open_file
 from xda.io.output import atomic_outputs
 from xda.io.writing import write_datasets
-from xda.models.advection import Advection
-from xda.models.lorenz import Lorenz63, Lorenz96
-from xda.models.qg import QuasiGeostrophic
+from xda.models.builtin.advection import Advection
+from xda.models.builtin.lorenz import Lorenz63, Lorenz96
+from xda.models.builtin.qg import QuasiGeostrophic
 
 _MODELS = {model.__name__: model for model in (Lorenz63, Lorenz96, Advection, QuasiGeostrophic)}
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xda.errors import ObservationError, SettingsError
-from xda.grid.space import Space, Sphere
+from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.times import duration, elapsed
 from xda.grid.units import conversion, split_amount
 from xda.obs.table import VERTICAL_COLUMNS, Table

@@ -10,14 +10,14 @@ import pandas as pd
 
 from xda.errors import ObservationError, StateError, UnitsError, warn
 from xda.grid.gather import gather
+from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import is_time, time_coordinate
 from xda.grid.layout import Arrays, Field, Layout
-from xda.grid.space import Sphere
 from xda.grid.stencil import Stencil, axis_stencil
 from xda.grid.tasks import Result, Tasks
 from xda.grid.times import elapsed
-from xda.grid.vertical import Vertical, fixed_vertical, is_vertical
-from xda.kernels.points import blank_fills, blend, interpolate_levels
+from xda.grid.vertical.coordinate import Vertical, fixed_vertical, is_vertical
+from xda.kernels.spatial.points import blank_fills, blend, interpolate_levels
 from xda.obs.position import horizontal_position, vertical_position
 from xda.obs.status import Status, flag
 from xda.obs.table import Table

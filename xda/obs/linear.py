@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 
 from xda.errors import ObservationError, SettingsError
 from xda.grid.layout import Arrays
-from xda.grid.quick import is_chunked
 from xda.grid.tasks import Tasks
+from xda.grid.unchecked import is_chunked
 from xda.grid.vector import StateVector
 from xda.obs.interpolation import Sample
 from xda.obs.plan import Plan

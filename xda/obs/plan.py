@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.errors import SettingsError, UnitsError, warn
 from xda.grid.blocks import Chunks, group_indices
-from xda.grid.horizontal import Grid
+from xda.grid.horizontal.base import Grid
 from xda.grid.labels import is_time
 from xda.grid.layout import Arrays, Layout
 from xda.grid.tasks import Result, Tasks

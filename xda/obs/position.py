@@ -3,9 +3,9 @@
 import numpy as np
 
 from xda.errors import ObservationError, UnitsError
-from xda.grid.space import Space, Sphere
+from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.units import conversion
-from xda.grid.vertical import Vertical, sea_depth
+from xda.grid.vertical.coordinate import Vertical, sea_depth
 from xda.obs.table import Table
 
 _HIGHEST_HECTOPASCALS = 1200.0

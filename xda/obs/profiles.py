@@ -10,8 +10,8 @@ from xda.errors import ObservationError, SettingsError, UnitsError, suggest
 from xda.grid.labels import attribute
 from xda.grid.layout import units_in
 from xda.grid.units import conversion, split_amount
-from xda.grid.vertical import log_pressure
-from xda.kernels.points import average_layers, interpolate_levels
+from xda.grid.vertical.coordinate import log_pressure
+from xda.kernels.spatial.points import average_layers, interpolate_levels
 from xda.obs.operators import Operator
 
 Along: TypeAlias = Literal["depth", "height", "pressure", "level"]

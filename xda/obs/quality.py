@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import ObservationError, SettingsError, suggest
-from xda.grid.space import Sphere
+from xda.grid.horizontal.space import Sphere
 from xda.grid.times import elapsed, later
 from xda.grid.units import conversion, split_amount
 from xda.obs.cells import cells, epoch, label_rows, space_of

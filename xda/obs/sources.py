@@ -9,7 +9,7 @@ import xarray as xr
 from xda.errors import ObservationError, SettingsError, suggest, warn
 from xda.grid.blocks import Chunks, block_of, group_indices, patches
 from xda.grid.gather import gather
-from xda.grid.horizontal import Grid
+from xda.grid.horizontal.base import Grid
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Arrays, Field, Layout
 from xda.grid.tasks import Result, Tasks

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import SettingsError, StateError, suggest
-from xda.grid.cells import east_north
-from xda.grid.horizontal import Grid
+from xda.grid.horizontal.base import Grid
+from xda.grid.horizontal.cells import east_north
+from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
 from xda.grid.layout import Field, Layout
-from xda.grid.space import Sphere
 from xda.grid.stencil import Stencil
 from xda.grid.units import conversion
 from xda.obs.operators import Operator

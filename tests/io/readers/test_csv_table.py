@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from xda.errors import XdaError, XdaWarning
-from xda.io.observations import open_observations
+from xda.io.readers.opening import open_observations
 
 HEADER = "quantity,value,error,lon,lat,time,station\n"
 ROWS = "sst,12.5,0.25,-3.5,50.125,2020-01-13,007\nsss,35.0,0.5,10.0,-2.0,2020-02-01,Brø\n"

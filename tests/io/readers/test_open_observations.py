@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from xda.errors import XdaError, XdaWarning
-from xda.io.observations import open_observations
+from xda.io.readers.opening import open_observations
 from xda.obs.table import observations
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from xda.errors import SettingsError
 from xda.grid.layout import Array, Arrays, Field
 from xda.grid.vector import StateVector
-from xda.grid.vertical import Vertical
+from xda.grid.vertical.coordinate import Vertical
 from xda.settings import Settings
 
 LARGEST_DENSE = 10_000  # values in a state; B then takes 800 MB

@@ -14,13 +14,13 @@ from xda.covariance.models.horizontal import taper_root
 from xda.covariance.models.matrix import DenseRoot
 from xda.covariance.sampler import require_alignment
 from xda.errors import SettingsError, StateError
+from xda.grid.horizontal.space import Space
 from xda.grid.labels import attribute, is_time, member_dimension
 from xda.grid.layout import Array, Arrays, Field, Layout, as_dataset
-from xda.grid.space import Space
 from xda.grid.units import conversion
 from xda.grid.vector import StateVector
-from xda.kernels.convolution import correlation_root
-from xda.kernels.taper import taper as taper_at
+from xda.kernels.spatial.convolution import correlation_root
+from xda.kernels.spatial.taper import taper as taper_at
 
 
 @dataclass(frozen=True, eq=False)

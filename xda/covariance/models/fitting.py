@@ -11,8 +11,8 @@ from xda.covariance.models.horizontal import neighbours
 from xda.covariance.random_fields import RandomField
 from xda.covariance.sampler import layout_for
 from xda.errors import SettingsError, StateError
+from xda.grid.horizontal.space import EARTH_RADIUS, Sphere
 from xda.grid.layout import Arrays, Field, as_dataset
-from xda.grid.space import EARTH_RADIUS, Sphere
 from xda.grid.vector import StateVector
 from xda.settings import names
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from xda.errors import SettingsError
-from xda.grid.horizontal import Grid
-from xda.grid.mesh import Mesh
-from xda.grid.space import Space, Sphere
-from xda.kernels import convolution
-from xda.kernels._compile import plain
+from xda.grid.horizontal.base import Grid
+from xda.grid.horizontal.mesh import Mesh
+from xda.grid.horizontal.space import Space, Sphere
+from xda.kernels.compiling import plain
+from xda.kernels.spatial import convolution
 
 _SPACING, _REACH = 0.5, 1.7  # of the Gaussian's lattice and weights, in lengths
 _CONE_SPACING, _CONE_POWER = 0.15, 1.25  # in cutoffs; the power fits Gaspari and Cohn's curve

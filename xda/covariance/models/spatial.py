@@ -20,7 +20,7 @@ from xda.errors import SettingsError
 from xda.grid.layout import Array, Arrays, Field, Layout
 from xda.grid.units import split_amount
 from xda.grid.vector import StateVector
-from xda.kernels.convolution import correlation_root
+from xda.kernels.spatial.convolution import correlation_root
 
 
 @dataclass(frozen=True, eq=False)

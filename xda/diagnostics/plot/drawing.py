@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xda.diagnostics.plot.canvas import with_units
-from xda.grid.horizontal import Grid, Rectilinear
-from xda.grid.space import Space, Sphere
+from xda.grid.horizontal.base import Grid, Rectilinear
+from xda.grid.horizontal.space import Space, Sphere
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,14 +10,14 @@ import xarray as xr
 from xda.diagnostics.plot.canvas import shown
 from xda.errors import SettingsError, StateError, XdaError, suggest
 from xda.grid.components import components_of, is_coupled
-from xda.grid.horizontal import Grid
+from xda.grid.horizontal.base import Grid
+from xda.grid.horizontal.positions import PositionFinder
 from xda.grid.labels import attribute, holds_dates, is_time, member_dimension
 from xda.grid.layout import Layout, as_dataset
 from xda.grid.masks import MaskChoice, find_mask
-from xda.grid.positions import PositionFinder
 from xda.grid.times import elapsed
 from xda.grid.units import convertible
-from xda.grid.vertical import is_vertical
+from xda.grid.vertical.coordinate import is_vertical
 
 
 def find_variable(state: Any, variable: str | None) -> tuple[str, xr.Dataset, str]:

@@ -10,12 +10,12 @@ from xda.diagnostics.plot.canvas import axes, plain, title, with_units
 from xda.diagnostics.plot.drawing import LAND, axis_label, draw_map, east_of, western_edge
 from xda.diagnostics.plot.fields import Slice, choose_slice, find_variable
 from xda.diagnostics.states import is_run, moments_of
+from xda.engine.analysis import Analysis
 from xda.errors import SettingsError, StateError
 from xda.grid.components import is_coupled
+from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
 from xda.grid.masks import MaskChoice
-from xda.grid.space import Sphere
-from xda.methods.analysis import Analysis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

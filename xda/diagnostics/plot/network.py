@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.diagnostics.cycled_impact import observations_with_impact
 from xda.diagnostics.plot.canvas import (
     COLOURS,
     axes,
@@ -21,11 +20,12 @@ from xda.diagnostics.plot.canvas import (
 )
 from xda.diagnostics.plot.drawing import axis_label, east_of, western_edge
 from xda.diagnostics.plot.rows import of_quantity, table_of
+from xda.diagnostics.sensitivity.cycled import observations_with_impact
 from xda.diagnostics.states import is_run
+from xda.engine.analysis import Analysis
 from xda.errors import ObservationError, SettingsError, suggest
+from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
-from xda.grid.space import Sphere
-from xda.methods.analysis import Analysis
 from xda.obs.status import Status
 from xda.obs.table import VERTICAL_COLUMNS
 

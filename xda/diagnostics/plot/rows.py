@@ -7,10 +7,10 @@ import xarray as xr
 
 from xda.diagnostics.plot.fields import find_variable
 from xda.diagnostics.states import is_run
+from xda.engine.analysis import Analysis
 from xda.errors import ObservationError, SettingsError, StateError, suggest
 from xda.grid.components import components_of, is_coupled
 from xda.grid.labels import attribute
-from xda.methods.analysis import Analysis
 
 
 def table_of(source: Any) -> xr.Dataset:

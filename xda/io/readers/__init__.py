@@ -1,4 +1,1 @@
-"""One reader per observation format.
-
-A module here that defines `READER`, a `protocol.Reader`, is found without being listed anywhere.
-"""
+"""Opening observation files: what all formats share, and a reader for each."""

@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from xda.errors import FileError
-from xda.io import readers
 from xda.io.files import open_file
+from xda.io.readers import formats
 from xda.io.text import looks_like_text
 
 
@@ -90,7 +90,7 @@ class Reader:
 @cache
 def registry() -> Mapping[str, Reader]:
     """Every reader by name, in the order in which they are tried."""
-    modules = pkgutil.iter_modules(readers.__path__, f"{readers.__name__}.")
+    modules = pkgutil.iter_modules(formats.__path__, f"{formats.__name__}.")
     found = [getattr(importlib.import_module(module.name), "READER", None) for module in modules]
     return {one.name: one for one in sorted(filter(None, found), key=lambda one: one.generality)}
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.io.origin import Origin, Place
+from xda.io.ensembles.origin import Origin, Place
 
 _CONTAINERS = {"list": list, "tuple": tuple, "set": set}
 

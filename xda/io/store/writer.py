@@ -17,11 +17,11 @@ import xarray as xr
 import xda
 from xda.errors import StoreError
 from xda.grid.tasks import is_lazy
-from xda.io.record import Record, Series, stacked
 from xda.io.store.arrays import naming_write_failures, replace_file, sync_folder
 from xda.io.store.draft import Draft
 from xda.io.store.manifest import FILES, LOCK, METADATA, Manifest, Node
 from xda.io.store.reader import read_checkpoint, read_times, read_tree, store_path
+from xda.io.store.record import Record, Series, stacked
 from xda.io.writing import write_datasets
 
 _PATIENCE = 0.5  # seconds to wait for the lock, which `run_status` takes for an instant

@@ -1,0 +1,174 @@
+"""The local particle filter, against a dense version and the bootstrap filter."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import xda
+from tests.builders import ensemble, ring, scattered
+from tests.methods import conformance
+from tests.methods.ensemble.test_serial import DEEP, WIDE, flat, observed, tapers
+from xda.cli.build import Builder
+from xda.engine.blocks import pairs
+from xda.engine.method import Method
+from xda.kernels import random
+from xda.kernels.particle.local_pf import tempering
+from xda.kernels.particle.resampling import resample
+from xda.methods.particle.likelihood import Likelihood, StudentLikelihood
+
+
+def shares(logs):
+    weights = np.exp(logs - logs.max(axis=0))
+    return weights / weights.sum(axis=0)
+
+
+def moments(x, w):
+    mean = (w * x).sum(0)
+    return mean, (w * (x - mean) ** 2).sum(0) / (1 - (w**2).sum(0))
+
+
+def dense(x, hx, obs, to_state, to_obs, method):
+    """The filter on the joint state [x | hx], with the coefficients r1 and r2 of the papers."""
+    z, taper, (n, size) = np.hstack([x, hx]), np.hstack([to_state, to_obs]), x.shape
+    rng, left = random.generator(method.seed, "local resampling", None), np.ones(len(taper))
+
+    def logs(z):
+        return stats.norm.logpdf(obs.value.values, z[:, size:], obs.error.values)
+
+    for _ in range(method.passes):
+        prior, w = z.copy(), np.ones(z.shape)
+        nearby = np.ascontiguousarray((logs(prior) * left @ to_obs).T)
+        power = left * tempering(nearby, method.effective_size * n)
+        left = left - power
+        for i in np.flatnonzero(power):
+            k = resample(shares(power * logs(z))[:, i], method.resampling, rng)
+            near = taper[i] > 1e-14
+            w = w * (1 + np.outer(n * shares(power * logs(prior))[:, i] - 1, taper[i]))
+            mean, variance = moments(prior[:, near], (w / w.sum(0))[:, near])
+            c, a = (1 - taper[i, near]) / taper[i, near], z[:, near] - mean
+            r1 = np.sqrt(variance * (n - 1) / ((a[k] + c * a) ** 2).sum(0))
+            new = method.mixing * r1 * a[k] + (method.mixing * (c * r1 - 1) + 1) * a
+            z[:, near] = mean + stats.zscore(new, ddof=1) * np.sqrt(variance)
+    return z[:, :size], z[:, size:]
+
+
+@pytest.mark.parametrize("at_once", [200, 10**6])
+def test_tapers_by_quantity_level_and_variable_match_the_dense_filter(monkeypatch, at_once):
+    monkeypatch.setattr(pairs, "_PAIRS_AT_ONCE", at_once)
+    prior = ensemble(depth=[0, 10]).assign(salt=ensemble(depth=[0, 10], seed=4).sst)
+    salt = np.arange(40) % 3 == 0
+    obs = scattered(40, quantity=np.where(salt, "salt", "sst"), depth=np.linspace(0, 10, 40))
+    horizontal = {"salt": xda.GaspariCohn("5000 km"), "default": WIDE}
+    rules = xda.Localization(horizontal, DEEP.vertical, variables={"salt": ["salt"]})
+    method = xda.LocalPF(rules, seed=3)
+    posterior = xda.analyze(prior, obs, method).posterior
+    to_state, to_obs = tapers(prior.sst, obs, np.where(salt, 5000, 7000)[:, None], 15)
+    to_obs[np.ix_(salt, ~salt)] = 0
+    for name, taper in (("salt", to_state), ("sst", to_state * ~salt[:, None])):
+        expected, _ = dense(flat(prior[name]), observed(prior, obs), obs, taper, to_obs, method)
+        assert_allclose(flat(posterior[name]), expected, atol=1e-8)
+
+
+def test_a_nonlinear_hx_is_updated_as_part_of_the_state():
+    prior, obs = ensemble(), scattered()
+    method = xda.LocalPF(WIDE, mixing=0.8, resampling="stratified")
+    hx = np.log(np.abs(observed(prior, obs)))
+    analysis = xda.analyze(prior, obs, method, hx=xr.DataArray(hx, dims=("member", "obs")))
+    x, after = dense(flat(prior.sst), hx, obs, *tapers(prior.sst, obs), method)
+    assert_allclose(flat(analysis.posterior.sst), x, atol=1e-8)
+    assert_allclose(analysis.observations.posterior_mean, after.mean(0), atol=1e-8)
+
+
+@pytest.mark.parametrize("taper", [None, xda.Boxcar(99)])
+@pytest.mark.parametrize("heavy", [False, True])
+def test_one_observation_gives_the_moments_of_the_bootstrap_filter(taper, heavy):
+    prior, obs = ring(members=30), xda.observations(quantity="u", value=0.7, error=0.5, x=3)
+    settings = {"likelihood": StudentLikelihood(3)} if heavy else {}
+    u = xda.analyze(prior, obs, xda.LocalPF(taper, effective_size=0, **settings)).posterior.u
+    x = prior.u.values
+    w = (stats.t(3) if heavy else stats.norm).pdf((0.7 - x[:, 3]) / 0.5)
+    assert_allclose(u.mean("member"), np.average(x, 0, w), atol=1e-12)
+    assert_allclose(u.var("member", ddof=1), np.diag(np.cov(x.T, aweights=w)), atol=1e-12)
+
+
+@pytest.mark.parametrize("taper", [None, xda.Boxcar(99)])
+def test_tempering_keeps_the_effective_size_and_mixing_keeps_particles_apart(taper):
+    prior, obs = ring(members=30), xda.observations(quantity="u", value=0.7, error=1e-4, x=3)
+    u = xda.analyze(prior, obs, xda.LocalPF(taper, effective_size=0.4, passes=1)).posterior.u
+    logs = -((0.7 - prior.u.values[:, 3:4]) ** 2)
+    power = optimize.brentq(lambda b: 1 / (shares(b * logs) ** 2).sum() - 12, 0, 1e4)
+    mean, variance = moments(prior.u.values, shares(power * logs))
+    assert_allclose(u.mean("member"), mean, atol=2e-3)
+    assert_allclose(u.var("member", ddof=1), variance, rtol=2e-3)
+    assert len(np.unique(u[:, 3].round(9))) == 30
+
+
+def test_passes_add_up_to_the_whole_likelihood():
+    x = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
+    prior = xr.Dataset({"u": (("member", "x"), np.hstack([x, x]))}, {"x": [0.0, 1.0]})
+    obs = xda.observations(quantity="u", value=1.0, error=0.3, x=0)
+    for taper in (None, xda.Boxcar(9)):
+        # Only full resampling keeps the shape, and not just two moments, from pass to pass.
+        method = xda.LocalPF(taper, effective_size=0.7, mixing=1, passes=9)
+        u = xda.analyze(prior, obs, method).posterior.u
+        assert_allclose(u.mean("member"), 1 / 1.09, atol=0.03)
+        assert_allclose(u.std("member"), 0.3 / 1.09**0.5, rtol=0.1)
+
+
+@pytest.mark.parametrize("method", [xda.LocalPF(DEEP, xda.RTPS(0.5)), xda.LocalPF()])
+def test_lazy_and_independent_of_chunks(method):
+    conformance.assert_lazy_and_independent_of_chunks(method)
+
+
+def test_ostia_improves():
+    conformance.assert_improves_ostia(xda.LocalPF(xda.GaspariCohn("1500 km")))
+
+
+@pytest.mark.parametrize("taper", [None, WIDE])
+def test_unused_observations_and_missing_or_constant_points(taper):
+    prior, obs = ensemble().assign(drag=("member", np.arange(6.0))), scattered()
+    prior.sst[:, 1, 1], prior.sst[2, 3, 3], obs["value"][:5] = 0.1, np.nan, np.nan
+    posterior = xda.analyze(prior, obs, xda.LocalPF(taper)).posterior
+    rest = xda.analyze(prior, obs.isel(obs=slice(5, None)), xda.LocalPF(taper)).posterior
+    xr.testing.assert_allclose(posterior, rest)
+    for i in (1, 3):
+        xr.testing.assert_identical(posterior.sst[:, i, i], prior.sst[:, i, i])
+    assert np.isfinite(posterior.drag).all()
+    assert (posterior.drag != prior.drag).all()
+    xr.testing.assert_identical(
+        xda.analyze(prior, scattered(0), xda.LocalPF(taper)).posterior, prior
+    )
+
+
+def test_a_run_from_toml_resumes_and_depends_on_the_seed(tmp_path):
+    table = {"name": "LocalPF", "localization": {"name": "GaspariCohn", "cutoff": 2}, "seed": 1}
+    method, problem = Builder(tmp_path).value(table, Method, "method"), conformance.LinearProblem()
+    whole, store = problem.run(method)["ensemble"].u, tmp_path / "run.zarr"
+    other = problem.run(xda.LocalPF(xda.GaspariCohn(2)))["ensemble"].u
+    assert not np.allclose(whole, other)
+    first = problem.times[:3]
+    xda.cycle(problem.initial, problem.model, problem.obs, method, times=first, store=store)
+    assert_allclose(problem.run(method, store=store)["ensemble"].u, whole, atol=1e-12)
+
+
+def test_what_cannot_be_honoured_is_refused():
+    class Uniform(Likelihood):
+        def __call__(self, residuals):
+            return np.where(np.abs(residuals) < 1, 0, -np.inf)
+
+    for name, value in {"effective_size": 1, "mixing": 0, "passes": 0, "likelihood": abs}.items():
+        with pytest.raises(xda.XdaError, match=f"LocalPF: {name} must be"):
+            xda.LocalPF(**{name: value})
+    with pytest.raises(xda.XdaError, match="LocalPF cannot honour max_observations"):
+        xda.LocalPF(xda.Localization(WIDE, max_observations=5))
+    with pytest.raises(xda.XdaError, match="ensemble filter"):
+        conformance.LinearProblem().run(xda.Smoother(xda.LocalPF(), lag=1))
+    prior, obs, heavy = ensemble(), scattered(2), xda.LocalPF(likelihood=StudentLikelihood())
+    with pytest.raises(xda.XdaError, match="error_correlation"):
+        xda.analyze(prior, obs, heavy, error_correlation=xda.ErrorCorrelation(np.eye(2)))
+    with pytest.raises(xda.XdaError, match="not finite"):
+        xda.analyze(prior, obs, xda.LocalPF(likelihood=Uniform()))
+    with pytest.raises(xda.XdaError, match="LocalPF needs at least 2"):
+        xda.analyze(prior.isel(member=[0]), obs, heavy)

@@ -1,0 +1,139 @@
+import tomllib
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import xda
+from tests.methods.variational.test_var3d import PROBLEM, STATE, TIGHT, B
+from xda.cli.build import Builder
+from xda.engine.method import Method
+from xda.errors import SettingsError
+from xda.obs.status import Status
+
+COVARIANCE, Q = xda.MatrixCovariance(B), 0.2 * np.eye(5) + 0.05
+
+
+def _power(start, end):
+    return np.linalg.matrix_power(PROBLEM.matrix, round(end - start))
+
+
+def _tangent(state, dx, start, end):
+    return dx.copy(data={"u": dx.u.values @ _power(start, end).T})
+
+
+def _adjoint(state, dy, start, end):
+    return dy.copy(data={"u": dy.u.values @ _power(start, end)})
+
+
+MODEL = xda.FunctionModel(PROBLEM.model.function, _tangent, _adjoint)
+
+
+@pytest.fixture(params=["jacobian", "adjoint"])
+def either_way(request, monkeypatch):
+    if request.param == "adjoint":
+        monkeypatch.setattr("xda.methods.variational.var4d.MOST_DENSE_CONTROLS", 0)
+
+
+@pytest.mark.parametrize("weak", [False, True])
+def test_it_equals_the_kalman_filter_at_the_end_of_the_window(weak, either_way):
+    error = {"model_error": xda.MatrixCovariance(2 * Q), "model_error_per": 2} if weak else {}
+    correlation = 0.6 * np.eye(3) + 0.4
+    run = xda.cycle(
+        PROBLEM.initial,
+        MODEL,
+        PROBLEM.obs.assign_coords(place=("obs", np.arange(12) % 3)),
+        xda.Var4D(COVARIANCE, **error, **TIGHT),
+        times=[0, 4],
+        error_correlation=xda.ErrorCorrelation(matrix=correlation, index="place", by="time"),
+    )
+    assert_allclose(run["ensemble"].u, PROBLEM.kalman(weak * Q, correlation)[-1][0], atol=1e-8)
+    assert_allclose(run["prior"].u[0, 0], _power(0, 4) @ STATE.u.values)
+    assert ("Jq" in run["minimisation"]) == weak
+    assert not weak or run["cycles"].Jq.item() > 0
+
+
+def test_lorenz63_reaches_the_minimum_at_the_nearest_steps(either_way):
+    model = xda.Lorenz63()
+    state, times = model.initial_state(seed=1), np.array([0.004, 0.1, 0.207, 0.3])
+    met, component = np.array([0, 0.1, 0.21, 0.3]), [0, 1, 2, 0]
+
+    def observed(x):
+        start = state.copy(data={"u": x})
+        return np.array([model.forecast(start, 0, t).u.values for t in met])[range(4), component]
+
+    value = observed(state.u.values + np.array([1.5, -1, 2]))
+
+    def cost(dx):
+        return dx @ dx / 2 + ((value - observed(state.u.values + dx)) ** 2).sum()
+
+    best = state.u.values + minimize(cost, np.zeros(3), jac="3-point", tol=1e-8).x
+    obs = xda.observations(quantity="u", value=value, error=1, component=component, time=times)
+    method = xda.Var4D(xda.MatrixCovariance(2 * np.eye(3)), **TIGHT)
+    run = xda.cycle(state, model, obs, method, times=[0, 0.3], positions=["component"])
+    found = run["observations"]
+    assert_allclose(found.posterior_mean, observed(best), atol=1e-5)
+    assert_allclose(run["ensemble"].u[0], observed(best)[-1], atol=1e-5)
+    assert_allclose(found.time_offset, met - times, atol=1e-12)
+    assert run["cycles"].moved_in_time.item() == 2
+
+
+def test_a_sliding_window_from_toml_through_a_resumed_run(tmp_path):
+    text = 'name = "Var4D"\nlag = 3\ncovariance.name = "MatrixCovariance"\n'
+    text += f"covariance.matrix = {B.tolist()}"
+    method = Builder(tmp_path).value(tomllib.loads(text), Method, "method")
+    for times in (range(3), range(6)):  # the last window has no observations
+        run = xda.cycle(STATE, MODEL, PROBLEM.obs, method, times=times, store=tmp_path / "run.zarr")
+    x = STATE.u.values
+    for time, found in enumerate(run["posterior"].u.sel(statistic="mean").values, 1):
+        x, m = PROBLEM.matrix @ x, _power(0, min(time, 3))
+        if time < 5:
+            (h, value, error), p = PROBLEM.observed(time), m @ B @ m.T
+            x = x + p @ h.T @ np.linalg.solve(h @ p @ h.T + np.diag(error**2), value - h @ x)
+        assert_allclose(found, x, atol=1e-8)
+
+
+def test_dates_outliers_and_bounds():
+    model, day = xda.Lorenz96(time_unit="5 days"), np.datetime64("2020-01-01T00")
+    state, hours = model.initial_state(), np.array([6, 11, 12, 12], "m8[h]")
+    value = [0.0, 0.0, 500.0, np.nan]
+    obs = xda.observations(quantity="u", value=value, error=5, x=np.arange(4), time=day + hours)
+    method, times = xda.Var4D(xda.SpatialCovariance(1.0, 2)), [day, day + hours[-1]]
+    options = {"background_check": 4, "bounds": {"u": (0, None)}}
+    run = xda.cycle(state.chunk(), model, obs, method, times=times, **options)
+    found = run["observations"]
+    assert list(found.status) == [0, 0, Status.BACKGROUND_CHECK, Status.MISSING_VALUE]
+    assert list(found.time_offset) == [0, 3600, 0, 0]
+    assert run["ensemble"].u.min() == 0 < run["cycles"].clamped.item()
+
+
+def test_a_parameter_is_estimated_through_variables_that_are_not_analysed(either_way):
+    model = xda.Lorenz96()
+    state = model.initial_state()
+    truth = xda.truth_run(model, state, [0, 0.1, 0.2])
+    obs = xda.observations(quantity="u", value=truth.u[-1], error=0.01, x=state.x, time=0.2)
+    method, first = xda.Var4D(xda.MatrixCovariance([[4.0]])), state.assign(forcing=6.0)
+    run = xda.cycle(first, model, obs, method, times=[0, 0.2], variables=["forcing"])
+    assert_allclose(run["ensemble"].forcing, 8, atol=1e-2)
+    xr.testing.assert_allclose(run["ensemble"].u, truth.u.isel(time=-1, drop=True), atol=1e-2)
+
+
+def test_refusals():
+    method, never = xda.Var4D(COVARIANCE), xda.FunctionModel(lambda *_: pytest.fail("It ran."))
+    with pytest.raises(SettingsError, match=r"adjoint.*EnVar"):
+        xda.cycle(STATE, never, PROBLEM.obs, method, times=[0, 1])
+    with pytest.raises(SettingsError, match=r"xda\.cycle"):
+        xda.analyze(STATE, PROBLEM.obs, method)
+    for settings in (
+        {"lag": 0},
+        {"lag": 2, "model_error": COVARIANCE},
+        {"model_error": 0.1},
+        {"model_error_per": 1},
+        {"time_step": 0},
+        {"tolerance": 1},
+        {"outer_loops": 0},
+    ):
+        with pytest.raises(SettingsError, match=next(iter(settings))):
+            xda.Var4D(COVARIANCE, **settings)

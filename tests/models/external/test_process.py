@@ -1,0 +1,132 @@
+"""No model process outlives its forecast, whatever ends that."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import xda
+from tests.models.programs import calls, restarts, toy
+from xda.errors import ModelError
+from xda.models.workspace import Workspace
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="daemons are found through /proc")
+
+DRIVER = """
+import signal, sys
+from pathlib import Path
+from tests.models.programs import opened, toy
+from xda.models.workspace import Workspace
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+folder = Path(sys.argv[1])
+if sys.argv[2:]:
+    from distributed import Client
+    client = Client(sys.argv[2])
+with Workspace(folder / "store", "run").cycle(1):
+    toy(folder, ["ok", "hang"], concurrency=1).forecast(opened(folder), 0, 1)
+"""
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 40
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def survivors(folder):
+    alive = []
+    for _, pid, _ in calls(folder, "start", "daemon"):
+        with suppress(OSError):
+            if b"toy.py" in Path(f"/proc/{pid}/cmdline").read_bytes():
+                alive.append(pid)
+    return alive
+
+
+def interrupt_driver(folder, number, *address):
+    """Signal a driver's whole group, as a terminal or a batch system does, while a member hangs."""
+    command = [sys.executable, "-c", DRIVER, folder, *address]
+    with subprocess.Popen(command, cwd=Path(__file__).parents[3], start_new_session=True) as driver:
+        try:
+            wait_for(lambda: calls(folder, "daemon"))
+            assert len(survivors(folder)) == 2
+            os.killpg(driver.pid, number)
+            assert driver.wait(20) != 0
+        finally:
+            driver.kill()
+    wait_for(lambda: not survivors(folder))
+
+
+def test_a_timeout_ends_processes_that_ignore_sigterm(tmp_path):
+    with pytest.raises(ModelError, match="timeout of 1 s"):
+        toy(tmp_path, ["stubborn"], timeout=1).forecast(restarts(tmp_path).head(member=1), 0, 1)
+    assert calls(tmp_path, "daemon")
+    assert not survivors(tmp_path)
+
+
+def test_success_or_another_members_failure_leaves_no_process(tmp_path):
+    prior = restarts(tmp_path, 2)
+    toy(tmp_path, ["daemon", "ok"]).forecast(prior, 0, 1)
+    assert calls(tmp_path, "daemon")
+    with pytest.raises(ModelError, match="Member 1"):
+        toy(tmp_path, ["hang", "exit"], concurrency=2).forecast(prior, 0, 1)
+    assert not survivors(tmp_path)
+
+
+def test_a_killed_supervisor_is_a_failure_and_its_model_ends(tmp_path):
+    killer = ["sh", "-c", 'sleep 60 & echo $! >"$0"; kill -9 $PPID; wait', tmp_path / "pid"]
+    model = xda.ExternalModel(killer, scratch=tmp_path, logs=tmp_path)
+    with pytest.raises(ModelError, match="supervised it was killed"):
+        model.forecast(restarts(tmp_path).head(member=1), 0, 1)
+    command = Path("/proc", (tmp_path / "pid").read_text().strip(), "cmdline")
+    with suppress(FileNotFoundError, ProcessLookupError):
+        wait_for(lambda: b"sleep" not in command.read_bytes())
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_signalled_driver_leaves_no_process_and_resumes(tmp_path, number):
+    prior = restarts(tmp_path, 2)
+    interrupt_driver(tmp_path, number)
+    (tmp_path / "calls.mended").touch()
+    with Workspace(tmp_path / "store", "run").cycle(1):
+        forecast = toy(tmp_path, ["ok", "hang"]).forecast(prior, 0, 1)
+    np.testing.assert_array_equal(forecast.u, prior.u + 1)
+    started = ["/".join(where.parts[-2:]) for *_, where in calls(tmp_path, "start")]
+    assert started == ["member-000/try-1", "member-001/try-1", "member-001/try-2"]
+
+
+def test_on_a_cluster_neither_a_killed_driver_nor_a_killed_worker_leaves_a_process(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    from concurrent.futures import ThreadPoolExecutor
+
+    import psutil
+
+    first, second = tmp_path / "first", tmp_path / "second"
+    first.mkdir()
+    second.mkdir()
+    restarts(first, 2)
+    prior = restarts(second, 2)
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
+        distributed.Client(cluster) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        interrupt_driver(first, signal.SIGKILL, cluster.scheduler_address)
+
+        running = pool.submit(toy(second, ["ok", "hang"], timeout=30).forecast, prior + 1, 0, 1)
+        wait_for(lambda: calls(second, "daemon") or running.done())
+        (model,) = (pid for _, pid, where in calls(second, "start") if "member-001" in where.parts)
+        worker = psutil.Process(model).parent().parent()
+        assert worker.pid in client.run(os.getpid).values()
+        (second / "calls.mended").touch()
+        worker.kill()
+        np.testing.assert_array_equal(running.result().u, prior.u + 2)
+        wait_for(lambda: not survivors(second))

@@ -1,0 +1,79 @@
+"""`xda run`: from a TOML file, through `xda.cycle`, to a run store."""
+
+import contextlib
+import shlex
+import sys
+from pathlib import Path
+
+import xarray as xr
+
+import xda
+from xda.cli.cluster import computing_on
+from xda.cli.commands.status import closing_summary
+from xda.cli.components import open_state, parts_of
+from xda.cli.config import load_run_config, naming
+from xda.cli.terminal import cycle_progress
+from xda.cli.times import run_times
+from xda.errors import FileError
+from xda.io.ensembles.roles import is_time
+from xda.io.files import expand_paths, is_zarr_store
+from xda.io.output import refuse_overlaps
+from xda.io.readers.opening import join_observations, open_observations
+
+
+def run_cycles(config_path: Path) -> str:
+    """Carry out or resume the run that a TOML file describes, and return its summary."""
+    path = config_path.parent.resolve() / config_path.name
+    if not path.exists():
+        raise FileError(f"{config_path} does not exist. Check the path.")
+    try:
+        # Commands and users' functions hold relative paths that no type hint reveals.
+        with contextlib.chdir(path.parent):
+            return _run(path)
+    except (KeyboardInterrupt, SystemExit) as stop:
+        again = shlex.join(["xda", "run", str(config_path)])
+        print(f"Stopped. Finished cycles are kept. To resume: {again}", file=sys.stderr)
+        if isinstance(stop, SystemExit):
+            raise
+        raise SystemExit(130) from None
+
+
+def _run(path: Path) -> str:
+    config = load_run_config(path)
+    inputs = [file for given in config.inputs for file in _files(given)]
+    refuse_overlaps([config.store.resolve()], inputs)
+    initial = open_state(config.ensemble)
+    with naming(path):
+        times = run_times(config.times, _calendar(initial))
+    obs = join_observations([open_observations(**source) for source in config.observations])
+    with computing_on(config.cluster), cycle_progress(times) as progress:
+        run = xda.cycle(
+            initial,
+            config.model,
+            obs,
+            config.method,
+            times=times,
+            store=config.store,
+            ensembles=config.ensembles,
+            progress=progress,
+            **config.analysis,
+        )
+    return closing_summary(run, config.store, progress.ran)
+
+
+def _files(given: Path) -> list[Path]:
+    """The files that an input names. A model's path may hold placeholders, or be yet to be made."""
+    with contextlib.suppress(FileError):
+        found = expand_paths(given)
+        # A plain folder, such as a model's scratch space, may well hold the store.
+        return [file for file in found if not file.is_dir() or is_zarr_store(file)]
+    return []
+
+
+def _calendar(initial: xr.Dataset | xr.DataTree) -> str | None:
+    """The calendar of the ensemble's own time, unless that is an ordinary date."""
+    for state in parts_of(initial).values():
+        for name, variable in state.variables.items():
+            if variable.dtype.kind == "O" and variable.size and is_time(name, variable):
+                return getattr(variable.values.flat[0], "calendar", None)
+    return None

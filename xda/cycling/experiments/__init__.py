@@ -1,5 +1,0 @@
-"""Named twin experiments, the methods to run on them, and their scores."""
-
-from xda.cycling.experiments.experiment import Experiment, Row
-
-__all__ = ["Experiment", "Row"]

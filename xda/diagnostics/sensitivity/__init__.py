@@ -1,0 +1,1 @@
+"""Observation impact: the sensitivity of a forecast to each observation."""

@@ -1,0 +1,195 @@
+"""Observation impact while cycling: each analysis is verified against a later one."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xda.diagnostics.sensitivity.efso import (
+    IMPACT,
+    Forecasts,
+    as_filter,
+    impacts,
+    leverage,
+    scaled_innovations,
+)
+from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
+from xda.engine.analyze import member_values
+from xda.engine.blocks.reach import Reach
+from xda.engine.inflation.resolved import Inflating
+from xda.engine.method import Method, Outcome
+from xda.engine.observed.innovations import compare
+from xda.engine.step import Step
+from xda.engine.transform.method import TransformMethod
+from xda.engine.window import Window
+from xda.errors import SettingsError, StoreError
+from xda.grid.labels import member_dimension
+from xda.grid.layout import Array
+from xda.grid.tasks import Result
+from xda.kernels.ensemble.gain import rotation
+from xda.obs.plan import Plan
+from xda.obs.table import Table
+
+# In the checkpoint, by the age in windows of the analysis that they come from.
+_FORECAST, _TABLE, _POSTERIOR = (f"impact_{kind}_{{}}" for kind in ("forecast", "table", "hx"))
+# A group of a run has one shape, so impacts go to the narrowest of a few that holds them.
+_GROUP, _NARROWEST = "impact_up_to_", 64
+
+
+@dataclass(frozen=True)
+class ObservationImpact(Method):
+    """An ensemble Kalman filter that also finds each observation's impact on the forecast.
+
+    The analyses are those of `method`. Each cycle costs `lead` more ensemble forecasts.
+    `observations_with_impact` reads the result.
+
+    Args:
+        method: Such as `LETKF(...)`.
+        lead: The forecasts' length in windows. They are verified against the analysis then.
+        norm: Weights by variable, as for `observation_impact`.
+        area: Multiply the weights by each column's share of a rectilinear grid's area.
+    """
+
+    method: Method
+    lead: int = 4
+    norm: Norm = None
+    area: bool = False
+
+    def __post_init__(self) -> None:
+        as_filter(self.method)
+        check_norm(self.norm, self.area)
+        self._check_integer("lead")
+
+    @property
+    def unsupported(self) -> Collection[str]:
+        return (*self.method.unsupported, "error_correlation")
+
+    def assimilate(self, step: Step) -> Outcome:
+        raise SettingsError(
+            "ObservationImpact needs a model, so it serves xda.cycle. For one analysis, use its "
+            "method alone and then xda.observation_impact."
+        )
+
+    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
+        resolve_norm(window.coupling.setup(initial), self.norm, self.area)  # before any forecast
+        return self.method.begin(window, initial)
+
+    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
+        step, outcome = self.method.advance(window, state)
+        before, forecasts = window.carry, {1: step.prior.dataset}
+        carry = {
+            _TABLE.format(0): _inputs(step.table),
+            _POSTERIOR.format(0): self._hx(step, outcome),
+        }
+        for age in range(1, min(self.lead, window.cycle - 1) + 1):
+            forecasts[age + 1] = window.forecast(before[_FORECAST.format(age)]).state
+            if age < self.lead:
+                carry |= {k.format(age): before[k.format(age - 1)] for k in (_TABLE, _POSTERIOR)}
+        carry |= {_FORECAST.format(age): f for age, f in forecasts.items() if age <= self.lead}
+        series, total, change = {}, np.nan, np.nan
+        if window.cycle > self.lead:
+            states = Forecasts(
+                forecasts[self.lead], forecasts[self.lead + 1], outcome.posterior.dataset
+            )
+            waiting = (before[key.format(self.lead - 1)] for key in (_TABLE, _POSTERIOR))
+            impact, change = self._verify(step, states, *waiting)
+            series, total = _padded(impact, window.cycle - self.lead), impact.sum()
+        return step, replace(
+            outcome,
+            carry=outcome.carry | carry,
+            series=outcome.series | series,
+            diagnostics=outcome.diagnostics | {"error_change": change, "total_impact": total},
+        )
+
+    def _hx(self, step: Step, outcome: Outcome) -> xr.Dataset:
+        """The posterior H(x) and scaled innovations, which wait for their verification."""
+        method = as_filter(self.method)
+        tasks, layout = step.tasks, step.setup.layout
+        reach = None if method.locality is None else Reach.of(step, method.locality, method.stride)
+        if step.trajectory is None and all(p.source.follows_state for p in step.plan.pieces):
+            samples, mixing = step.plan.run(tasks, outcome.posterior, step.table), None
+        else:
+            samples, mixing = _smoothed(step, method, reach)
+        parts = tasks.map(member_values, [(sample, layout.members) for sample in samples])
+        hx = step.plan.collect(tasks, parts, layout.members)
+        scaled = scaled_innovations(step, method, reach, outcome.results)
+        labels = step.prior.dataset.variables.get(layout.member)
+        return xr.Dataset(
+            {
+                "hx": (("obs", "member"), hx if mixing is None else hx @ mixing),
+                "scaled_innovation": ("obs", scaled),
+                "label": ("member", np.arange(layout.members) if labels is None else labels.values),
+            }
+        )
+
+    def _verify(
+        self, now: Step, states: Forecasts, obs: xr.Dataset, waiting: xr.Dataset
+    ) -> tuple[Array, Array]:
+        setup, table = now.setup, Table.of(obs)
+        # A plan of its own, since the Setup's is kept for the next analysis.
+        plan = Plan(setup.layout, table, setup.blocks, setup.options.operators)
+        tasks = setup.tasks(*states, waiting)
+        locality = as_filter(self.method).locality
+        reach = None if locality is None else Reach(setup, plan, locality)
+        hx, scaled = (waiting.variables[name].data for name in ("hx", "scaled_innovation"))
+        member = member_dimension(states.forecast)
+        if states.forecast.sizes[member] != hx.shape[1]:  # some have been dropped since
+            hx = hx[:, np.isin(waiting["label"].values, states.forecast[member].values)]
+        jobs = []
+        for piece in plan.pieces:
+            size = (len(piece.rows),)
+            (values,) = tasks.split(hx[piece.rows], (size, (hx.shape[1],)))
+            jobs.append((values, *tasks.split(scaled[piece.rows], (size,))))
+        step = replace(now, table=table, plan=plan, tasks=tasks, trajectory=None)
+        weights = resolve_norm(setup, self.norm, self.area)
+        return impacts(step, reach, tasks.map(leverage, jobs), states, weights)
+
+
+def observations_with_impact(run: xr.DataTree) -> xr.Dataset:
+    """The observations of a run of `ObservationImpact`, with the column `impact`.
+
+    It is negative where an observation helped, 0 where it was not used, and NaN in the last `lead`
+    windows, whose forecasts are yet to be verified.
+    """
+    children = run.children if isinstance(run, xr.DataTree) else {}
+    groups = {name: child.to_dataset() for name, child in children.items()}
+    if "total_impact" not in groups.get("cycles", ()):
+        raise StoreError("This is no run of xda.ObservationImpact(method), so it has no impacts.")
+    ends = np.cumsum([0, *groups["cycles"]["observations"].values])
+    impact = np.full(ends[-1], np.nan)
+    for name, group in groups.items():
+        if name.startswith(_GROUP):
+            for cycle, row in zip(group["cycle"].values, group["impact"].values, strict=True):
+                impact[ends[cycle - 1] : ends[cycle]] = row[: ends[cycle] - ends[cycle - 1]]
+    return groups["observations"].assign(impact=("obs", impact, IMPACT))
+
+
+def _inputs(table: Table) -> xr.Dataset:
+    """A window's observations, with the flags that excuse a missing error."""
+    return table.dataset({"status": table.given_status()})
+
+
+def _smoothed(
+    step: Step, method: TransformMethod, reach: Reach | None
+) -> tuple[list[Result], np.ndarray | None]:
+    """Posterior H(x) at the observations' own times, and the rotation that it still lacks."""
+    inflating = Inflating(step, method.inflations, method.seed, reach)
+    samples = inflating.observe()
+    work = method.work(step, compare(step, samples, reach), reach)
+    after = [work.at_observations(i, each, inflating.on_samples) for i, each in enumerate(samples)]
+    members = step.setup.layout.members
+    return after, rotation(members, method.seed, step.cycle) if method.rotate else None
+
+
+def _padded(impact: Array, cycle: int) -> dict[str, xr.Dataset]:
+    """One cycle's impacts, as a row of the group that fits them."""
+    width = max(_NARROWEST, 1 << (len(impact) - 1).bit_length())
+    row = np.concatenate([impact, np.full(width - len(impact), np.nan)])
+    row = row.rechunk(min(width, 2**18)) if hasattr(row, "rechunk") else row
+    about = {"long_name": "the cycle whose observations these are, counted from 1"}
+    return {
+        f"{_GROUP}{width}": xr.Dataset(
+            {"impact": ("row", row, IMPACT), "cycle": ((), cycle, about)}
+        )
+    }

@@ -1,0 +1,124 @@
+"""The impact of each observation of one analysis on a forecast."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.diagnostics.sensitivity.efso import (
+    IMPACT,
+    Forecasts,
+    Leverage,
+    as_filter,
+    impacts,
+    leverage,
+    scaled_innovations,
+)
+from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
+from xda.engine.analysis import Analysis
+from xda.engine.blocks.reach import Reach
+from xda.engine.method import Method
+from xda.engine.step import Options, Setup, Step
+from xda.errors import SettingsError, StateError
+from xda.grid.labels import member_dimension
+from xda.grid.layout import as_dataset
+from xda.obs.interpolation import Sample
+from xda.obs.table import RESULT_COLUMNS, Table
+
+
+def observation_impact(
+    analysis: Analysis,
+    method: Method,
+    *,
+    forecast: xr.Dataset | xr.DataArray,
+    background_forecast: xr.Dataset | xr.DataArray,
+    verification: xr.Dataset | xr.DataArray,
+    norm: Norm = None,
+    area: bool = False,
+    hx: xr.DataArray | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Share out the change in forecast error, J = (e_a' C e_a - e_b' C e_b) / 2, by observation.
+
+    Args:
+        analysis: From `analyze`.
+        method: The ensemble Kalman filter that made it, for its localisation and inflation.
+        forecast: The forecast of every posterior member.
+        background_forecast: That of the prior, to the same time: an ensemble or its mean.
+        verification: The truth at that time, or a later analysis: an ensemble or its mean.
+        norm: C, as weights by variable: numbers, or fields that are 0 or NaN outside a region.
+            Variables that are left out do not count. It is required if several are analysed.
+        area: Multiply the weights by each column's share of a rectilinear grid's area.
+        hx: H of the *posterior*, if the analysis was given H(x) computed elsewhere.
+        **options: The keyword arguments that `analyze` was given.
+
+    Returns:
+        The analysis's observations with `impact`, which is negative where an observation helped
+        and 0 where it was not used, and the actual J as `error_change`. Lazy if any input is.
+    """
+    if not isinstance(analysis, Analysis):
+        raise SettingsError(f"Give the result of xda.analyze, not a {type(analysis).__name__}.")
+    method = as_filter(method)
+    check_norm(norm, area)
+    chosen = replace(Options.of(options), hx=hx)
+    if chosen.error_correlation is not None:
+        raise SettingsError("Observation impact does not support error_correlation=.")
+    posterior, obs = as_dataset(analysis.posterior), analysis.observations
+    states = Forecasts(*map(as_dataset, (forecast, background_forecast, verification)))
+    # The results may be lazy, so the table does without; they say which errors matter.
+    inputs = obs.drop_vars([*RESULT_COLUMNS, "status"])
+    error = inputs.variables["error"]
+    table = Table.of(inputs.assign(error=error.where((error > 0) & (error < np.inf), 1.0)))
+    setup = Setup(posterior, table.columns, chosen)
+    step = Step.of(setup, posterior, table)
+    step.require_ensemble(method)
+    _check_members(posterior, states.forecast)
+    if "time" in posterior.coords and posterior["time"].size == 1:
+        step.time = posterior["time"].values.ravel()[0]
+    weights = resolve_norm(setup, norm, area)
+    fields = [w.to_dataset(name="w") for w in (norm or {}).values() if isinstance(w, xr.DataArray)]
+    tasks = step.tasks = setup.tasks(posterior, obs, *states, *fields)
+    reach = None if method.locality is None else Reach.of(step, method.locality)
+    results = {name: obs.variables[name].data for name in (*RESULT_COLUMNS, "status")}
+    known = np.stack(
+        [scaled_innovations(step, method, reach, results), results["posterior_spread"]]
+    )
+    (columns,) = tasks.split(known, ((2,), (len(table),)))
+    samples = step.plan.run(tasks, step.prior, table)
+    jobs = [
+        (sample, columns, piece.rows, None if piece.source.follows_state else piece.quantity)
+        for sample, piece in zip(samples, step.plan.pieces, strict=True)
+    ]
+    impact, change = impacts(step, reach, tasks.map(posterior_leverage, jobs), states, weights)
+    return obs.assign(impact=("obs", impact, IMPACT)).assign_coords(
+        error_change=((), change, {"long_name": "actual change in the forecast error"})
+    )
+
+
+def posterior_leverage(
+    sample: Sample, columns: np.ndarray, rows: np.ndarray, supplied: str | None
+) -> Leverage:
+    """A piece's Leverage. H(x) that the user `supplied` is easily still that of the prior."""
+    scaled, spread = columns[:, rows]
+    found = leverage(sample.values, scaled)
+    if supplied is not None and found.used.any():
+        given = sample.values[found.used].std(axis=1, ddof=1)
+        prior_like = np.sqrt(np.sum(given**2) / np.sum(spread[found.used] ** 2))
+        if prior_like > 1.25:
+            raise SettingsError(
+                f"The H(x) given for {supplied!r} has {prior_like:.2g} times the posterior's "
+                "spread. Observation impact needs H of the posterior, not of the prior."
+            )
+    return found
+
+
+def _check_members(posterior: xr.Dataset, forecast: xr.Dataset) -> None:
+    own, other = member_dimension(posterior), member_dimension(forecast)
+    same = other is not None and posterior.sizes[own] == forecast.sizes[other]
+    if same and own in posterior.coords and other in forecast.coords:
+        same = np.array_equal(posterior[own].values, forecast[other].values)
+    if not same:
+        raise StateError(
+            f"The forecast must hold the posterior's {posterior.sizes[own]} members, in its order."
+        )

@@ -1,0 +1,1 @@
+"""What every method shares. Nothing here names a method."""

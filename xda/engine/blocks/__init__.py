@@ -1,0 +1,1 @@
+"""Which observations reach which block, and the mapping of a kernel over blocks."""

@@ -1,0 +1,129 @@
+"""One variable within one block: from the user's values to working values, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xda.covariance.inflation import Inflation, anomalies
+from xda.grid.vertical.coordinate import Vertical
+from xda.kernels.ensemble.gain import rotation
+from xda.kernels.spatial.points import count_missing
+from xda.obs.interpolation import discard_fills
+
+OBSERVED = "H(x)"  # names a slab that holds the ensemble at observations
+
+COUNTS = {
+    "updated": "points that an observation reached",
+    "skipped": "points left as they were, being missing in some members or unfit for a logarithm",
+    "masked": "points left as they were, being masked or missing in every member",
+    "clamped": "values of members that were moved to a bound",
+}
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What happens to a variable around the update."""
+
+    name: str
+    rows: int  # values in each column and member
+    inflations: tuple[Inflation, ...] = ()
+    cycling: bool = False
+    log: bool = False
+    bounds: tuple[float, float] | None = None
+    measure: str | None = None  # names the measure of its levels, for vertical localisation
+    rotation: tuple | None = None  # keys a random rotation of the members, the same everywhere
+
+
+class Slab:
+    """Working `values` (N, L, C) in float64, NaN at every point that must be left as it is.
+
+    A kernel updates them in place, and marks the points (L, C) that observations `reached`.
+    `levels` (K, 1 or C) place each run of L / K rows, if they are localised in the vertical.
+    """
+
+    def __init__(
+        self,
+        treatment: Treatment,
+        original: np.ndarray,
+        mask: np.ndarray | None = None,
+        levels: np.ndarray | None = None,
+    ) -> None:
+        self.treatment, self.name, self._original = treatment, treatment.name, original
+        members = len(original)
+        values = np.array(original, dtype=float, order="C")
+        discard_fills(self.name, values)
+        if mask is not None:
+            np.copyto(values, np.nan, where=~mask.astype(bool).all(axis=0))
+        self.values = values.reshape(members, treatment.rows, -1)
+        missing = self._missing()
+        self._masked = np.count_nonzero(missing == members)
+        if treatment.log:
+            self.values[~(self.values > 0)] = np.nan
+            np.log(self.values, out=self.values)
+            missing = self._missing()
+        self.valid = missing == 0
+        self._invalid = np.count_nonzero(missing)
+        if self._invalid:
+            self.values[:, ~self.valid] = np.nan
+        self.reached = np.zeros(self.valid.shape, bool)
+        self.levels = levels
+        inflations = treatment.inflations
+        # Points that no observation reaches get only the inflation that is meant for them.
+        self._unobserved = [i for i in inflations if i.acts_unobserved(treatment.cycling)]
+        everywhere = self._unobserved or treatment.rotation is not None
+        mixed = everywhere and len(self._unobserved) < len(inflations)
+        self._uninflated = self.values.copy() if mixed else None
+        for inflation in inflations:
+            if inflation.acts_on_prior:
+                inflation.inflate(self.values, self.values)
+        relaxed = any(not inflation.acts_on_prior for inflation in inflations)
+        self._prior = self.values.copy() if relaxed else self.values
+
+    def _missing(self) -> np.ndarray:
+        members, *shape = self.values.shape
+        return count_missing(self.values.reshape(members, -1)).reshape(shape)
+
+    def close(self) -> tuple[np.ndarray, np.ndarray]:
+        """The result, in the shape and type that came in, and the COUNTS."""
+        values, treatment, original = self.values, self.treatment, self._original
+        for inflation in treatment.inflations:
+            if not inflation.acts_on_prior:
+                inflation.inflate(values, self._prior)
+        updated = self.valid & self.reached
+        if self._uninflated is not None:
+            for inflation in self._unobserved:
+                inflation.inflate(self._uninflated, self._uninflated)
+            np.copyto(values, self._uninflated, where=~updated)
+        changed = self.valid if self._unobserved else updated
+        if treatment.rotation is not None:
+            flat = values.reshape(len(values), -1)
+            centred = anomalies(flat)
+            flat += rotation(len(flat), *treatment.rotation).T @ centred - centred
+            changed = self.valid
+        if treatment.log:
+            np.exp(values, out=values)
+        clamped = 0
+        if treatment.bounds is not None:
+            low, high = _inward(treatment.bounds, original.dtype)
+            clamped = int(np.count_nonzero(((values < low) | (values > high)) & changed))
+            np.clip(values, low, high, out=values)
+        result = values.reshape(original.shape).astype(original.dtype, copy=False)
+        if not changed.all():
+            np.copyto(result, original, where=~changed.reshape(original.shape[1:]))
+        counts = np.count_nonzero(updated), self._invalid - self._masked, self._masked, clamped
+        return result, np.array(counts)
+
+
+def measure_of(vertical: Vertical) -> str:
+    """A name shared by verticals in which an observation has the same position."""
+    return vertical.name if vertical.kind == "level" or vertical.is_sea_pressure else vertical.kind
+
+
+def _inward(bounds: tuple[float, float], dtype: np.dtype) -> tuple[float, float]:
+    """Bounds that still hold after rounding to `dtype`."""
+    low, high = np.array(bounds).astype(dtype)
+    if float(low) < bounds[0]:
+        low = np.nextafter(low, high)
+    if float(high) > bounds[1]:
+        high = np.nextafter(high, low)
+    return float(low), float(high)

@@ -1,0 +1,1 @@
+"""What methods with an explicit covariance share."""

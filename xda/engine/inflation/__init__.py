@@ -1,0 +1,1 @@
+"""Inflation as it enters an analysis."""

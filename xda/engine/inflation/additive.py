@@ -1,0 +1,125 @@
+"""Drawing the perturbations of additive inflation for one analysis."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import xarray as xr
+
+from xda.covariance.inflation import anomalies
+from xda.covariance.random_fields import RandomField
+from xda.covariance.sampler import Sampler
+from xda.covariance.varying_inflation import AdditiveInflation
+from xda.engine.step import Setup, Step
+from xda.errors import SettingsError, suggest
+from xda.grid.gather import read_again
+from xda.grid.labels import attribute, is_time, member_dimension
+from xda.grid.layout import Field, as_dataset
+from xda.grid.units import conversion
+from xda.kernels import random
+
+_LARGEST = 1e19  # anything larger is an undeclared fill value
+_samplers: WeakKeyDictionary[Setup, dict[int, tuple[object, Sampler]]] = WeakKeyDictionary()
+
+
+def perturbations(
+    step: Step, inflation: AdditiveInflation, seed: int, position: int
+) -> dict[str, xr.Variable]:
+    """Centred noise by variable. `position` in the list keeps two inflations' draws apart."""
+    seed = seed if inflation.seed is None else inflation.seed
+    noise, purpose = inflation.random_field, f"additive inflation {position}"
+    if noise is None:
+        key = random.key(seed, purpose, step.time if step.cycle is None else step.cycle)
+        return _from_states(step, inflation, key)
+    time = step.time
+    if noise.time_scale is None and step.cycle is not None:
+        purpose, time = f"{purpose} {step.cycle}", None
+    elif noise.time_scale is not None and time is None:
+        raise SettingsError("Noise with a time_scale needs a single `time` on the prior.")
+    known = _samplers.setdefault(step.setup, {})
+    if position not in known or known[position][0] is not inflation:
+        known[position] = inflation, _sampler(step, noise)
+    sampler = known[position][1]
+    drawn = sampler.draw(step.prior.dataset, seed, purpose, time, centre=True)
+    return {
+        field.name: xr.Variable(
+            (sampler.layout.member, *field.dims), drawn[field.name] * inflation.scale, fastpath=True
+        )
+        for field in sampler.fields
+    }
+
+
+def require_same_grid(
+    given: xr.Dataset, dims: set, state: xr.Dataset, field: Field, what: str
+) -> None:
+    """Refuse data whose `dims` are not some of a field's, with its sizes and labels."""
+    for dim in dims:
+        same = dim in field.dims and given.sizes[dim] == state.sizes[dim]
+        if same and dim in given.indexes and dim in state.indexes:
+            own, other = given.indexes[dim].values, state.indexes[dim].values
+            if own.dtype.kind == other.dtype.kind == "f":
+                own, other = own.astype(np.float32), other.astype(np.float32)
+            same = np.array_equal(own, other)
+        if not same:
+            raise SettingsError(
+                f"{what} differs from {field.name!r} along {dim!r}. Put it on the variable's "
+                "grid, with isel or interp_like."
+            )
+
+
+def _sampler(step: Step, noise: RandomField) -> Sampler:
+    analysed = [field.name for field in step.setup.fields]
+    if not isinstance(noise.std, Mapping):
+        noise = replace(noise, std=dict.fromkeys(analysed, noise.std))
+    else:
+        for name in noise.std.keys() - set(analysed):
+            raise SettingsError(
+                f"AdditiveInflation: {name!r} is not analysed. {suggest(name, analysed)}"
+            )
+    return Sampler(noise, step.prior.dataset)
+
+
+def _from_states(step: Step, inflation: AdditiveInflation, key: int) -> dict[str, xr.Variable]:
+    """Each member's own state, for as long as there are enough, less the mean of those drawn."""
+    given, setup, state = inflation.noise, step.setup, step.prior.dataset
+    assert isinstance(given, xr.Dataset | xr.DataArray)
+    if isinstance(given, xr.DataArray) and len(setup.fields) == 1 and given.name not in state:
+        given = given.rename(setup.fields[0].name)
+    states, member = as_dataset(given), setup.layout.member
+    times = [dim for dim, size in states.sizes.items() if size > 1 and is_time(states, dim)]
+    along = member_dimension(states) or next(iter(times), None)
+    fields = [field for field in setup.fields if field.name in states.data_vars]
+    if along is None or states.sizes[along] < 2 or not fields:
+        raise SettingsError(
+            "AdditiveInflation: a static ensemble or history needs several members or times of "
+            f"{' or '.join(field.name for field in setup.fields)}. For a field of standard "
+            "deviations, use xda.RandomField(std)."
+        )
+    labels = state.variables[member].values if member in state.variables else None
+    ranks = np.arange(setup.layout.members) if labels is None else labels.argsort().argsort()
+    order = np.argsort(random.uniform(key, np.arange(states.sizes[along]))[0])
+    drawn = {}
+    for field in fields:
+        variable = states.variables[field.name]
+        single = [d for d, size in variable.sizes.items() if size == 1 and is_time(states, d)]
+        variable = variable.isel(dict.fromkeys(single, 0))
+        needed = {d for d in field.dims if state.sizes[d] > 1} | {along}
+        if not needed <= set(variable.dims):
+            raise SettingsError(
+                f"AdditiveInflation: {field.name!r} in the noise lacks the dimensions "
+                f"{sorted(map(str, needed - set(variable.dims)))}."
+            )
+        require_same_grid(states, set(variable.dims) - {along}, state, field, "The noise")
+        variable = variable.transpose(along, ...)
+        values = read_again(variable.data)[order[ranks % len(order)]].astype(float)
+        values = np.where(abs(values) < _LARGEST, values, np.nan)
+        units = attribute(variable, "units")
+        if units and field.units and units != field.units:
+            factor, offset = conversion(units, field.units, "salinity" in field.standard_name)
+            values = values * factor + offset
+        if field.name in setup.log:
+            values = np.log(np.where(values > 0, values, np.nan))
+        values = np.nan_to_num(anomalies(values) * inflation.scale)
+        drawn[field.name] = xr.Variable((member, *variable.dims[1:]), values)
+    return drawn

@@ -1,0 +1,1 @@
+"""The ensemble in observation space: innovations, their checks and their whitening."""

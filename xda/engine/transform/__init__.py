@@ -1,0 +1,1 @@
+"""Select, weigh, apply: the engine of methods that recombine members."""

@@ -1,0 +1,156 @@
+"""Rows, seeds and sweeps of one experiment, as a labelled table of scores."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.engine.analyze import check_method
+from xda.engine.method import Method
+from xda.engine.step import Options
+from xda.errors import SettingsError
+from xda.experiments.catalogue import find_experiment, find_rows
+from xda.experiments.experiment import Experiment, Row
+from xda.experiments.trial import Score, run_trial
+from xda.experiments.variation import settings_text, varied
+from xda.progress import Report, progress_bar
+
+SEEDS = (1, 2, 3)
+
+
+def twin_scores(
+    experiment: str | Experiment,
+    rows: str | Sequence[str | Row] | None = None,
+    *,
+    method: Method | None = None,
+    members: int | None = None,
+    seeds: Iterable[int] = SEEDS,
+    cycles: int | None = None,
+    burn_in: int | None = None,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
+    progress: Report | bool = True,
+) -> xr.Dataset:
+    """Run a twin experiment, and score each method against the truth.
+
+    Args:
+        experiment: A name that `xda twin` lists, or an `xda.experiments.Experiment`.
+        rows: Labels of its rows. By default all of them, or none if `method` is given.
+        method: A method of your own, as a further row. It needs `members`.
+        members: The ensemble size of every row.
+        seeds: Each decides a truth, its observations and a first ensemble, which all rows share.
+        cycles: How many to score, in place of the experiment's number.
+        burn_in: How many to run before those, in place of the experiment's number.
+        sweep: Values to try for `members` or a method's setting, such as
+            `{"inflation.factor": [1.02, 1.05]}`. Several keys form a grid.
+        progress: As for `cycle`, over all runs.
+
+    Returns:
+        `rmse`, `spread`, `ms_per_cycle`, `diverged` and a `note` on why, along `row`, each swept
+        key and `seed`. The first two are time means of the analyses' values, after the burn-in.
+    """
+    if not isinstance(experiment, Experiment):
+        experiment = find_experiment(experiment)
+    experiment = replace(
+        experiment,
+        cycles=_whole("cycles", experiment.cycles if cycles is None else cycles, 1),
+        burn_in=_whole("burn_in", experiment.burn_in if burn_in is None else burn_in, 0),
+    )
+    seeds = [_whole("A seed", seed, 0) for seed in _distinct("seeds", seeds)]
+    grid = {key: _distinct(key, values) for key, values in (sweep or {}).items()}
+    if members is not None and "members" in grid:
+        raise SettingsError("members is both given and swept. Leave out one of the two.")
+    if method is not None and members is None and "members" not in grid:
+        raise SettingsError("A method of your own needs members, the size of its ensemble.")
+    chosen = _chosen(experiment, [rows] if isinstance(rows, str) else rows, method, members)
+    for index, row in enumerate(chosen):
+        if "members" in grid or members not in (None, row.members):
+            # A reference figure is for its own ensemble size.
+            chosen[index] = replace(row, members=members, reference=None, source="")
+    # Every variant is made before any runs, so that a bad value is refused at once.
+    variants = [
+        _variant(row, dict(zip(grid, values, strict=True)))
+        for row in chosen
+        for values in itertools.product(*grid.values())
+    ]
+    length, scores = experiment.burn_in + experiment.cycles, list[Score]()
+
+    def tick(done: int) -> None:
+        report(len(scores) * length + done, len(seeds) * len(variants) * length)
+
+    with progress_bar("Cycling", progress) as report:
+        for seed in seeds:
+            truth, obs = experiment.simulate(seed)
+            for variant in variants:
+                scores.append(run_trial(variant, seed, truth, obs, tick))
+    return _labelled(scores, chosen, variants, grid, seeds)
+
+
+def _whole(name: str, value: Any, low: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
+        raise SettingsError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+    return int(value)
+
+
+def _distinct(name: str, given: Any) -> list[Any]:
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if not values or any(value in values[:index] for index, value in enumerate(values)):
+        raise SettingsError(f"{name} needs a list of different values, not {given!r}.")
+    return values
+
+
+def _chosen(
+    experiment: Experiment,
+    wanted: Sequence[str | Row] | None,
+    method: Method | None,
+    members: int | None,
+) -> list[Row]:
+    rows = find_rows(experiment.name, wanted) if method is None or wanted else []
+    if method is not None:
+        check_method(method, Options())
+        rows.append(Row(experiment, f"your {type(method).__name__}", method, members))
+    if not rows:
+        raise SettingsError(f"{experiment.name} has no row to run. Give a method and its members.")
+    _distinct("rows", [row.label for row in rows])
+    rows = [replace(row, experiment=experiment) for row in rows]
+    return [replace(row, method=row.built_method()) for row in rows]
+
+
+def _variant(row: Row, changes: Mapping[str, Any]) -> Row:
+    for key, value in changes.items():
+        row = varied(row, key, value)
+    if row.members is not None:
+        _whole("members", row.members, 1)
+    return row
+
+
+def _labelled(
+    scores: list[Score],
+    rows: list[Row],
+    variants: list[Row],
+    grid: dict[str, list[Any]],
+    seeds: list[int],
+) -> xr.Dataset:
+    dims, shape = ("row", *grid), (len(rows), *map(len, grid.values()))
+    data = {}
+    for field in fields(Score):
+        values = np.reshape([getattr(score, field.name) for score in scores], (-1, *shape))
+        data[field.name] = (*dims, "seed"), np.moveaxis(values, 0, -1)
+    coords = {
+        "row": [row.label for row in rows],
+        "seed": seeds,
+        "members": ("row", [row.members or 1 for row in rows]),
+        **{
+            key: [one if np.isscalar(one) else str(one) for one in values]
+            for key, values in grid.items()
+        },
+        "settings": (dims, np.reshape([settings_text(row.method) for row in variants], shape)),
+        "reference": ("row", np.array([row.reference for row in rows], float)),
+        "source": ("row", [row.source for row in rows]),
+    }
+    one = rows[0].experiment
+    attrs = {"experiment": one.name, "cycles": one.cycles, "burn_in": one.burn_in}
+    return xr.Dataset(data, coords, attrs)

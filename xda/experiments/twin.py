@@ -1,0 +1,217 @@
+"""Twin experiments: a run that stands for the truth, and noisy observations of it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate, pairwise
+from numbers import Integral
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from xda.cycling.coupled import forecast_together
+from xda.cycling.schedule import checked_times
+from xda.engine.analyze import observe
+from xda.engine.step import Options
+from xda.engine.window import Coupling, Window
+from xda.errors import ObservationError, SettingsError, StateError, suggest, warn
+from xda.grid.components import as_tree, components_of, is_coupled
+from xda.grid.labels import describing_variables, holds_dates, member_dimension
+from xda.grid.layout import as_dataset
+from xda.grid.masks import is_mask
+from xda.grid.times import elapsed, find_times
+from xda.models.protocol import Model, check_is_model
+from xda.obs.table import VERTICAL_COLUMNS, Table, as_times, observations
+from xda.settings import names
+
+
+@overload
+def truth_run(model: Model, initial: xr.Dataset | xr.DataArray, times: Any) -> xr.Dataset: ...
+@overload
+def truth_run(model: Model, initial: xr.DataTree, times: Any) -> xr.DataTree: ...
+def truth_run(model: Model, initial: Any, times: Any) -> xr.Dataset | xr.DataTree:
+    """Run a model freely from `initial` at `times[0]`, and keep its state at all of `times`.
+
+    The result is in memory, with the data variables of `initial` along `time`.
+    """
+    check_is_model(model)
+    times = checked_times(times)
+    if is_coupled(initial):
+        history = [{name: part.compute() for name, part in components_of(initial).items()}]
+        for start, end in pairwise(times):
+            now = history[-1]
+            windows = {name: unobserved_window(model, now[name], start, end) for name in now}
+            forecasts = forecast_together(model, windows, now, initial.attrs)
+            history.append({name: forecast.state for name, forecast in forecasts.items()})
+        parts = {name: _along_time((h[name] for h in history), times) for name in history[0]}
+        return as_tree(parts, initial.attrs)
+    window = unobserved_window(model, initial, times[0], times[-1])
+    states = accumulate(
+        pairwise(times),
+        lambda state, span: window.forecast(state, *span).state,
+        initial=as_dataset(initial).compute(),
+    )
+    return _along_time(states, times)
+
+
+def _along_time(states: Iterator[xr.Dataset], times: np.ndarray) -> xr.Dataset:
+    state = next(states)
+    first = state.isel(time=0, missing_dims="ignore").drop_vars("time", errors="ignore")
+    fixed = describing_variables(state) | {
+        n for n, v in state.variables.items() if is_mask(str(n), v)
+    }
+    kept = {name: [state.variables[name].values] for name in state.data_vars if name not in fixed}
+    dims = {name: state.variables[name].dims for name in kept}
+    for state in states:
+        for name, history in kept.items():
+            now = state.variables[name]
+            history.append((now if now.dims == dims[name] else now.transpose(*dims[name])).values)
+    stacked = {}
+    for name, history in kept.items():
+        old = first.variables[name]
+        stacked[name] = ("time", *old.dims), np.reshape(history, (-1, *old.shape)), old.attrs
+    return first.assign(stacked).assign_coords(time=times)
+
+
+def unobserved_window(
+    model: Model, initial: xr.Dataset | xr.DataArray, start: Any, end: Any
+) -> Window:
+    """A window outside any run, whose forecasts are checked and completed as a cycle's are."""
+    nothing = Table({}, xr.Dataset(), np.zeros(0, int))
+    return Window(Coupling(model, initial, (), Options()), 1, start, end, nothing)
+
+
+def grid_network(
+    state: xr.Dataset | xr.DataArray,
+    *,
+    error: float,
+    every: int | Mapping[str, int] = 1,
+    variables: str | Sequence[str] | None = None,
+) -> xr.Dataset:
+    """A network for `synthetic_observations` at grid points. Its values are NaN.
+
+    Args:
+        state: A state, ensemble or truth run. Select from it to observe a region or a level.
+        error: The standard deviation of the observations' errors.
+        every: Take every so many points along each dimension, or along the dimensions named.
+        variables: Those to observe; by default every field.
+    """
+    state = as_dataset(state)
+    others = [dim for dim in ("time", member_dimension(state)) if dim in state.dims]
+    state = state.isel(dict.fromkeys(others, 0)).drop_vars(["time", *others], errors="ignore")
+    strides = every if isinstance(every, Mapping) else dict.fromkeys(map(str, state.dims), every)
+    for dim, stride in strides.items():
+        if dim not in state.dims:
+            raise SettingsError(f"every: {dim!r} is no dimension. {suggest(dim, state.dims)}")
+        if not isinstance(stride, Integral) or stride < 1:
+            raise SettingsError(f"every must be a whole number of at least 1, not {stride!r}.")
+    state = state.isel({dim: slice(None, None, stride) for dim, stride in strides.items()})
+    if variables is None:
+        skipped = describing_variables(state)
+        known = {str(n): v.variable for n, v in state.items() if n not in skipped}
+        known = {n: v for n, v in known.items() if v.dtype.kind == "f" and not is_mask(n, v)}
+        variables = [name for name, variable in known.items() if variable.ndim] or list(known)
+    parts = []
+    for name in names(variables):
+        if name not in state.data_vars:
+            raise StateError(f"There is no variable {name!r}. {suggest(name, state.data_vars)}")
+        field = state[name]
+        present = np.isfinite(field.values).ravel()
+        places = {key: field[key].variable for key in (*field.dims, *field.coords)}
+        columns: dict[str, Any] = {
+            str(key): ("obs", place.set_dims(field.sizes).values.ravel()[present], place.attrs)
+            for key, place in places.items()
+            if place.dtype.kind in "fiu"
+        }
+        parts.append(observations(quantity=name, value=np.nan, error=error, **columns))
+    if not parts:
+        raise StateError("There is no variable to observe.")
+    for column in {key for part in parts for key in part.coords}:
+        parts = [
+            p if column in p else p.assign_coords({column: p["value"] * np.nan}) for p in parts
+        ]
+    return xr.concat(parts, "obs")
+
+
+def synthetic_observations(
+    truth: xr.Dataset, network: xr.Dataset, *, seed: int, times: Any = None, **options: Any
+) -> xr.Dataset:
+    """Observe a truth run, and add Gaussian noise of the network's errors.
+
+    An observation's noise depends on the seed, its quantity, position and time, and not on what
+    else is observed. Repeats of one observation have independent noise.
+
+    Args:
+        truth: A single state along `time`, as from `truth_run`.
+        network: Observations whose `value` is absent or ignored. If they have a `time`, the truth
+            is interpolated linearly to it; otherwise they are repeated at each of `times`.
+        seed: Decides the noise.
+        times: Some of the truth's times; by default all but the first.
+        **options: The keyword arguments of `observe`, such as `operators`.
+
+    Returns:
+        The observations, with their values before the noise in a column `truth`.
+    """
+    truth = as_dataset(truth)
+    if "time" not in truth.indexes or member_dimension(truth) is not None:
+        raise StateError(
+            f"The truth is one state along `time`, as truth_run makes, not {dict(truth.sizes)}."
+        )
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise SettingsError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    if isinstance(network, xr.Dataset):
+        labels = network["value"].attrs if "value" in network else {}
+        network = network.assign(value=("obs", np.zeros(network.sizes.get("obs", 1)), labels))
+    table = Table.of(network)
+    if "time" in table:
+        if times is not None:
+            raise SettingsError("The network has its own times: drop those, or leave out `times`.")
+        obs = table.dataset()
+        exact = observe(truth, obs, **options).values
+    else:
+        chosen = truth.isel(time=_indices(truth["time"].values, times))
+        # Times stand in for members, so that H is planned only once.
+        ensemble = chosen.drop_vars("time").rename_dims(time="member")
+        exact = observe(ensemble, table.dataset(), **options).values.ravel()
+        obs = table.take(np.tile(table.rows, chosen.sizes["time"])).dataset()
+        obs = obs.assign_coords(time=("obs", np.repeat(chosen["time"].values, len(table))))
+    if missing := int(np.isnan(exact).sum()):
+        warn(f"{missing} observations lie outside the truth's grid or times, and are NaN.")
+    identity = {"quantity", "lon", "lat", *VERTICAL_COLUMNS, *truth.dims, *truth.coords}
+    noise = _noise(obs, sorted(str(name) for name in obs.variables if name in identity), seed)
+    attrs = obs["value"].attrs
+    return obs.assign(
+        value=("obs", exact + obs["error"].values * noise, attrs), truth=("obs", exact, attrs)
+    )
+
+
+def _indices(known: np.ndarray, times: Any) -> np.ndarray:
+    if times is None:
+        return np.arange(min(1, len(known) - 1), len(known))
+    wanted = as_times(np.atleast_1d(np.asarray(times)))
+    found = find_times(known, wanted)
+    if (found < 0).any():
+        raise ObservationError(
+            f"The truth has no state at {wanted[found < 0][0]}. Add that time to its run, or "
+            "give the network a `time` column to interpolate."
+        )
+    return found
+
+
+def _noise(obs: xr.Dataset, identity: list[str], seed: int) -> np.ndarray:
+    """Standard normal draws (n,), each from a hash of the seed and the row's `identity`."""
+    key = np.zeros(obs.sizes["obs"], np.uint64)
+    for name in identity:
+        column = obs.variables[name].values
+        if holds_dates(column):
+            column = elapsed(column, np.datetime64("2000-01-01", "us"))
+        if column.dtype.kind in "fiu":  # 3 * 0.1 and 0.3 are one time
+            column = np.round(column.astype(float), 9) + 0.0
+        hashed = pd.util.hash_array(column.astype(object) if column.dtype.kind == "U" else column)
+        salt = pd.util.hash_array(np.array([name], object))
+        key += np.where(pd.isna(column), np.uint64(0), pd.util.hash_array(hashed ^ salt))
+    repeat = pd.Series(key).groupby(key).cumcount().to_numpy(np.uint64)
+    offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    bits = pd.util.hash_array(pd.util.hash_array(key ^ offset) + repeat)
+    return ndtri(((bits >> np.uint64(12)) + 0.5) / 2.0**52)

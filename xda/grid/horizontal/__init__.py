@@ -1,0 +1,1 @@
+"""Where a column lies: distances, and each kind of horizontal grid."""

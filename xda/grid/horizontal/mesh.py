@@ -1,0 +1,230 @@
+"""Unstructured meshes, and grids that come in a file of their own."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import ConvexHull, Delaunay, QhullError, cKDTree
+
+from xda.errors import StateError
+from xda.grid.horizontal.base import Grid
+from xda.grid.horizontal.cells import Cells, east_north, lon_lat
+from xda.grid.horizontal.space import Space, Sphere
+from xda.grid.horizontal.topology import TABLE_NAMES
+from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as
+from xda.grid.masks import FLOOR_COUNTS, is_mask, stagger
+from xda.grid.stencil import Stencil
+from xda.grid.vertical.coordinate import is_vertical
+
+_GAP = 2.5  # a triangle with an edge this many times the spacing of its corners bridges a gap
+
+# What else a grid file holds that places a state: angles, levels and the bottom.
+_GEOMETRY = (
+    r"angle|(SIN|COS)ALPHA|h|hc|Cs_[rw]|s_(rho|w)|Vtransform|Vstretching|theta_[sb]|Tcline"
+    r"|nz1?|zbar_[ne]_bottom|bottomDepth|ref(BottomDepth|ZMid)|zgrid|gdep[tw]_1d|mbathy|HGT"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh(Grid):
+    """Columns along one dimension: a mesh's nodes, faces or edges, or points with no tables.
+
+    `faces` (F, most) lists the nodes of each face, padded with -1. For columns that are not the
+    nodes, `nodes` holds the nodes' positions and `touching` the nodes of each column.
+    """
+
+    kind: ClassVar[str] = "unstructured"
+
+    faces: np.ndarray | None = None
+    nodes: tuple[np.ndarray, ...] = ()
+    touching: np.ndarray | None = None
+
+    def locate(self, targets: Sequence[np.ndarray]) -> Stencil:
+        stencil = self._cells.find(targets)[1]
+        inside = stencil.inside
+        if self.touching is not None:
+            outline, owner = self._outline
+            cell, within = outline.find(targets)
+            inside = within.inside
+        # Between the outermost faces' centres and the coast, a face's own value holds.
+        rest = np.flatnonzero(~stencil.inside)
+        if self.touching is not None and self.touching is self.faces:
+            nearest = owner[cell[rest]]
+        else:
+            tree, placed = self._tree
+            distance, found = tree.query(self.space.embed([axis[rest] for axis in targets]))
+            nearest = placed[found]
+            if self.touching is None:  # a node that is in no cell can still be observed
+                inside[rest] = distance <= 1e-7 * np.abs(tree.data).max()
+        stencil.index[rest], stencil.weight[rest] = nearest[:, None], [1.0, 0.0, 0.0, 0.0]
+        return Stencil(stencil.index, stencil.weight, inside)
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The columns (C, 4) around each cell that joins them."""
+        return self._cells._corners
+
+    @cached_property
+    def _tree(self) -> tuple[cKDTree, np.ndarray]:
+        points = self.space.embed(self.positions)
+        placed = np.flatnonzero(np.isfinite(points).all(axis=1))
+        return cKDTree(points[placed]), placed
+
+    @cached_property
+    def _outline(self) -> tuple[Cells, np.ndarray]:
+        assert self.faces is not None
+        corners, owner = _split(self.faces)
+        return Cells(self.space, self.nodes, corners), owner
+
+    @cached_property
+    def _cells(self) -> Cells:
+        if self.faces is None:
+            tree, placed = self._tree
+            polygons = [placed[_triangulate(self.space, tree)]]
+        elif self.touching is None:
+            polygons = [self.faces]
+        else:
+            polygons = [self._around_nodes(self.touching)]
+            if self.touching is not self.faces:
+                polygons.append(_edges_of(self.faces, self.touching))
+        return Cells(self.space, self.positions, np.concatenate([_split(p)[0] for p in polygons]))
+
+    def _around_nodes(self, touching: np.ndarray) -> np.ndarray:
+        """The dual mesh: for each node, the columns that touch it, in order of bearing."""
+        column, slot = np.nonzero(touching >= 0)
+        node = touching[column, slot]
+        offset = self.space.embed(self.positions)[column] - self.space.embed(self.nodes)[node]
+        if isinstance(self.space, Sphere):
+            axes = east_north(*self.nodes)
+            offset = np.stack([(offset * axis[node]).sum(axis=1) for axis in axes], axis=1)
+        order = np.lexsort((np.arctan2(offset[:, 1], offset[:, 0]), node))
+        node, column = node[order], column[order]
+        place = np.arange(len(node)) - np.searchsorted(node, node)
+        rings = np.full((len(self.nodes[0]), place.max(initial=0) + 1), -1)
+        rings[node, place] = column
+        return rings
+
+
+def _split(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Corners (C, 4) of cells, and the polygon of each. Beyond four corners, a fan of triangles."""
+    count = (polygons >= 0).sum(axis=1)
+    owners = [np.flatnonzero(count == 4)]
+    corners = [polygons[owners[0], :4].reshape(-1, 4)]
+    for k in range(2, polygons.shape[1]):
+        owners.append(np.flatnonzero((count > k) & (count != 4)))
+        corners.append(polygons[owners[-1]][:, [0, k - 1, k, k]])
+    return np.concatenate(corners), np.concatenate(owners)
+
+
+def _edges_of(faces: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The edges around each face, from the nodes of both."""
+    count = (faces >= 0).sum(axis=1, keepdims=True)
+    following = np.take_along_axis(faces, (np.arange(faces.shape[1]) + 1) % count.clip(1), axis=1)
+    base = max(faces.max(), edges.max()) + 1
+    keys = edges.min(axis=1) * base + edges.max(axis=1)
+    wanted = np.minimum(faces, following) * base + np.maximum(faces, following)
+    order = np.argsort(keys)
+    found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+    whole = ((keys[found] == wanted) | (faces < 0)).all(axis=1)
+    return np.where(faces >= 0, found, -1)[whole]
+
+
+def _triangulate(space: Space, tree: cKDTree) -> np.ndarray:
+    """Delaunay triangles (T, 3) of a tree's points, without those that bridge gaps."""
+    points = tree.data
+    middle = points.mean(axis=0)
+    try:
+        if not isinstance(space, Sphere):
+            triangles = Delaunay(points - middle).simplices
+        elif (points @ middle).min() > 1e-6:  # stereographic projection keeps circles circles
+            height = 1 + points @ middle / np.linalg.norm(middle)
+            plane = points @ np.stack(east_north(*lon_lat(middle)), axis=1)
+            triangles = Delaunay(plane / height[:, None]).simplices
+        else:
+            hull = ConvexHull(points)
+            triangles = hull.simplices[hull.equations[:, -1] < -1e-6]
+    except QhullError:  # too few points, or all in a line
+        return np.empty((0, 3), np.int64)
+    spacing = tree.query(points, k=[min(5, len(points))])[0][:, 0]
+    edges = np.linalg.norm(points[triangles] - points[np.roll(triangles, 1, axis=1)], axis=-1)
+    return triangles[edges.max(axis=1) <= _GAP * np.median(spacing[triangles], axis=1)]
+
+
+def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
+    """`state` with the positions, connectivity, masks, levels and bottom of a mesh or grid file.
+
+    What the state already has is kept. Dimensions are matched by name, or else by size.
+    """
+    mesh = mesh.isel(
+        {d: 0 for d, n in mesh.sizes.items() if is_time(mesh, d) or (d == "t" and n == 1)},
+        drop=True,
+    )
+    positions = [
+        name
+        for name, variable in mesh.variables.items()
+        if any(marked_as(variable, r) or named_as(name, r) for r in ("longitude", "latitude"))
+        or attribute(variable, "standard_name").startswith("projection_")
+    ]
+    for topology in mesh.variables.values():
+        for part in ("node", "face", "edge"):
+            listed = attribute(topology, f"{part}_coordinates").split()
+            positions += [name for name in listed if name in mesh.variables]
+    if not positions:  # a grid in a plane
+        positions = [name for name in mesh.variables if named_as(name, "X") or named_as(name, "Y")]
+    renamed = _matching_dims(state, mesh, positions)
+    added = {}
+    for name, variable in mesh.variables.items():
+        wanted = (
+            name in positions
+            or name in TABLE_NAMES | set(FLOOR_COUNTS)
+            or name in state.dims
+            or attribute(variable, "cf_role").endswith(("mesh_topology", "_node_connectivity"))
+            or "grid_mapping_name" in variable.attrs
+            or is_mask(str(name), variable)
+            or re.fullmatch(_GEOMETRY, str(name))
+        )
+        if not wanted or name in state.variables:
+            continue
+        dims = [renamed.get(d) or _level_dim(state, mesh, str(name), d) for d in variable.dims]
+        for dim, size in zip(dims, variable.shape, strict=True):
+            if state.sizes.get(dim, size) != size:
+                raise StateError(
+                    f"The mesh's {name!r} has {size} points along {dim!r}, but the state has "
+                    f"{state.sizes[dim]}. Give the mesh file of this run."
+                )
+        added[name] = xr.Variable(dims, variable.data, variable.attrs)
+    if not any({renamed.get(d, d) for d in mesh[n].dims} & set(state.dims) for n in positions):
+        raise StateError(
+            f"The mesh has no positions along the state's dimensions {dict(state.sizes)}. "
+            "Give the mesh file of this run, or rename the dimensions to agree."
+        )
+    return state.assign(added).set_coords([name for name in positions if name in added])
+
+
+def _matching_dims(
+    state: xr.Dataset, mesh: xr.Dataset, positions: Sequence[Hashable]
+) -> dict[Hashable, Hashable]:
+    """The state's names for the mesh's horizontal dimensions, where only sizes can tell."""
+    free = [
+        dim
+        for dim in state.dims
+        if dim not in mesh.dims
+        and dim != member_dimension(state)
+        and not (is_time(state, dim) or is_vertical(state, dim))
+    ]
+    dims = {dim for name in positions for dim in mesh[name].dims} - set(state.dims)
+    pairs = [(dim, own) for dim in dims for own in free if mesh.sizes[dim] == state.sizes[own]]
+    return {a: b for a, b in pairs if sum(a == c or b == d for c, d in pairs) == 1}
+
+
+def _level_dim(state: xr.Dataset, mesh: xr.Dataset, name: str, dim: Hashable) -> Hashable:
+    """NEMO's mesh has one vertical dimension, where its output has deptht, depthu and so on."""
+    if dim in state.dims or dim not in ("z", "nav_lev"):
+        return dim
+    alike = [d for d, n in state.sizes.items() if n == mesh.sizes[dim] and is_vertical(state, d)]
+    own = [d for d in alike if d == f"depth{stagger(name)}"]
+    return (own or alike or [dim])[0]

@@ -1,0 +1,301 @@
+"""Finding the horizontal positions of a variable, and the grid that they make."""
+
+import re
+from collections.abc import Callable, Collection, Hashable, Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import StateError, suggest, warn
+from xda.grid.horizontal.base import Grid, Rectilinear
+from xda.grid.horizontal.cells import combine
+from xda.grid.horizontal.curvilinear import structured_grid
+from xda.grid.horizontal.mesh import Mesh
+from xda.grid.horizontal.rotated import pole_mappings, rotated_axes, rotated_grid
+from xda.grid.horizontal.space import Space, Sphere
+from xda.grid.horizontal.staggered import counterparts, staggered_positions
+from xda.grid.horizontal.topology import Topology, topologies
+from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as
+from xda.grid.masks import stagger
+from xda.grid.units import conversion
+from xda.grid.vertical.coordinate import is_vertical
+
+_ROLES = {"lon": "longitude", "lat": "latitude"}
+
+
+class PositionFinder:
+    """Gives each variable of a state its grid. Variables with the same positions share one.
+
+    `columns` are the observations' columns, which decide between longitude and latitude and the
+    state's own axes. `chosen` are the variables that the user named as positions.
+    """
+
+    def __init__(
+        self, state: xr.Dataset, columns: Collection[str], chosen: Sequence[str] = ()
+    ) -> None:
+        self.state = state
+        self.member = member_dimension(state)
+        for name in chosen:
+            if name not in state.variables:
+                raise StateError(
+                    f"The position {name!r} is not in the state. {suggest(name, state.variables)}"
+                )
+        self._grids: dict[tuple[str, ...], Grid] = {}
+        self._chosen = list(chosen)
+        self._candidates = {axis: self._geographic(role) for axis, role in _ROLES.items()}
+        own = {column: found for column in columns if (found := self._own_axis(column))}
+        on_sphere = all(self._candidates.values()) or bool(chosen and "lon" in columns)
+        on_sphere = on_sphere or bool(pole_mappings(state))
+        if on_sphere and (not own or {"lon", "lat"} <= set(columns)):
+            self.space: Space = Sphere()
+            if len(chosen) == 2 and not all(
+                name in found for name, found in zip(chosen, self._candidates.values(), strict=True)
+            ):
+                self._candidates = {"lon": [chosen[0]], "lat": [chosen[1]]}
+        else:
+            self._candidates = dict(sorted(own.items()))
+            leading = [state[found[0]].variable for found in self._candidates.values()]
+            self.space = Space(
+                tuple(self._candidates),
+                tuple(attribute(axis, "units") for axis in leading),
+                tuple(_period(axis) for axis in leading),
+            )
+        self.nowhere = Grid(self.space)
+
+    def grid(self, name: str) -> Grid:
+        """The grid of a variable; `nowhere` unless it has a position along every axis."""
+        found = [self._choose(name, axis) for axis in self._candidates]
+        names = tuple(position for position in found if position is not None)
+        if names and len(names) == len(found) and any(map(self._varying_dims, names)):
+            if self._centres(name) and self._are_blank(names):
+                return self._derived(name) or self.nowhere
+            return self._shared(names, lambda: self._build(names))
+        if found and (derived := self._derived(name)):
+            return derived
+        if not names or len(names) < len(found):
+            return self.nowhere
+        return self._shared(names, lambda: self._build(names))
+
+    def _shared(self, key: tuple, build: Callable[[], Grid]) -> Grid:
+        if key not in self._grids:
+            self._grids[key] = build()
+        return self._grids[key]
+
+    def _derived(self, name: str) -> Grid | None:
+        """The grid of a variable whose positions the file only implies."""
+        state, dims = self.state, self.state.variables[name].dims
+        if isinstance(self.space, Sphere) and (axes := rotated_axes(state, name)):
+            return self._shared(axes, lambda: rotated_grid(state, *axes))
+        if centres := self._centres(name):
+            own, positions = self._positions(centres)
+            moves = list((counterparts(own, dims) or {}).values())
+            moved = tuple(dim for dim, _ in moves)
+            if len(moved) == len(positions) == 2:
+                faces = staggered_positions(self.space, positions, moves, state.sizes)
+                key = (*centres, *moved)
+                return self._shared(key, lambda: structured_grid(self.space, moved, faces))
+        for topology in topologies(state):
+            for dim in topology.tables.keys() & set(dims):
+                if self._along(topology.nodes):
+                    key = (str(topology.nodes), str(dim))
+                    return self._shared(key, partial(self._on_elements, topology, dim))
+        return None
+
+    def _centres(self, name: str) -> tuple[str, ...]:
+        """The positions of the cells on whose faces a staggered variable lies, if there are any."""
+        dims = self.state.variables[name].dims
+        found = [
+            [p for p in candidates if counterparts(self._varying_dims(p), dims)]
+            for candidates in self._candidates.values()
+        ]
+        return tuple(each[0] for each in found) if all(found) else ()
+
+    def _are_blank(self, names: tuple[str, ...]) -> bool:
+        """Whether positions are mere placeholders, as some tools leave those of the faces."""
+        variables = [self.state.variables[name] for name in names]
+        return not any((variable.max() > variable.min()).values for variable in variables)
+
+    def _along(self, dim: Hashable) -> tuple[np.ndarray, ...]:
+        """The positions that vary along just this dimension, if there is one for each axis."""
+        found = [
+            [p for p in candidates if self._varying_dims(p) == [dim]]
+            for candidates in self._candidates.values()
+        ]
+        return self._positions(tuple(each[0] for each in found))[1] if all(found) else ()
+
+    def _on_elements(
+        self, topology: Topology, dim: Hashable, positions: tuple[np.ndarray, ...] = ()
+    ) -> Mesh:
+        """The faces or edges of a mesh. Without positions, each lies at the mean of its nodes."""
+        nodes, first = self._along(topology.nodes), next(iter(topology.tables))
+        faces = topology.read(self.state, first)
+        touching = faces if dim == first else topology.read(self.state, dim)
+        if not positions:
+            used = touching >= 0
+            share = used / used.sum(axis=1, keepdims=True).clip(1)
+            positions = combine(self.space, nodes, np.where(used, touching, touching[:, :1]), share)
+            positions = tuple(np.where(used[:, 0], each, np.nan) for each in positions)
+        return Mesh(self.space, (str(dim),), positions, faces, nodes, touching)
+
+    def _mesh(self, dim: str, positions: tuple[np.ndarray, ...]) -> Mesh:
+        for topology in topologies(self.state):
+            if dim == topology.nodes:
+                faces = topology.read(self.state, next(iter(topology.tables)))
+                return Mesh(self.space, (dim,), positions, faces)
+            if dim in topology.tables and self._along(topology.nodes):
+                return self._on_elements(topology, dim, positions)
+        return Mesh(self.space, (dim,), positions)
+
+    def horizontal_dims(self) -> set[Hashable]:
+        return {
+            dim
+            for found in self._candidates.values()
+            for position in found
+            for dim in self._varying_dims(position)
+        }
+
+    def _geographic(self, role: str) -> list[str]:
+        other = "latitude" if role == "longitude" else "longitude"
+        return [
+            str(name)
+            for name, variable in self.state.variables.items()
+            if variable.dtype.kind in "fiu"
+            and not attribute(variable, "standard_name").startswith(("grid_", "projection_"))
+            and not marked_as(variable, other)
+            and (marked_as(variable, role) or (named_as(name, role) and self._is_static(name)))
+        ]
+
+    def _is_static(self, name: Hashable) -> bool:
+        return name in self.state.coords or self.member not in self.state.variables[name].dims
+
+    def _own_axis(self, column: str) -> list[str]:
+        """The coordinates that an observation column such as `x` refers to, its namesake first."""
+        state, found = self.state, []
+        letter = column.upper() if column in ("x", "y") else ""
+        if column != "obs" and (column in state.dims or column in state.coords):
+            axis = state[column]
+            if column in _ROLES and column not in state.coords:
+                return []  # degrees are not indices
+            ruled_out = any(
+                dim == self.member or is_time(state, dim) or is_vertical(state, dim)
+                for dim in axis.dims
+            )
+            if axis.ndim and axis.dtype.kind in "fiu" and not ruled_out:
+                found.append(column)
+                letter = next((a for a in "XY" if marked_as(axis.variable, a)), letter)
+        if letter:
+            found += [
+                str(name)
+                for name, axis in state.coords.items()
+                if name != column
+                and axis.ndim
+                and (marked_as(axis.variable, letter) or named_as(name, letter))
+            ]
+        return found
+
+    def _varying_dims(self, position: str) -> list[Hashable]:
+        dims = self.state[position].dims
+        return [dim for dim in dims if dim != self.member and not is_time(self.state, dim)]
+
+    def _choose(self, name: str, axis: str) -> str | None:
+        variable = self.state.variables[name]
+        listed = attribute(variable, "coordinates").split()
+        fitting = [
+            position
+            for position in self._candidates[axis]
+            if position != name and set(self._varying_dims(position)) <= set(variable.dims)
+        ]
+        role = _ROLES.get(axis) if isinstance(self.space, Sphere) else None
+        preferences = (
+            lambda p: p in self._chosen,
+            lambda p: len(self._varying_dims(p)) > 0,
+            lambda p: p in listed,
+            lambda p: p.startswith(("glam", "gphi")) and stagger(p) == stagger(name),
+            lambda p: marked_as(self.state.variables[p], role) if role else p == axis,
+            # Beside true 2-D positions, 1-D ones are only nominal, as in MOM's tripolar output.
+            lambda p: bool(role) and len(self._varying_dims(p)) == 2 and self._is_static(p),
+            lambda p: p in self.state.coords,
+        )
+        for prefers in preferences:
+            fitting = [position for position in fitting if prefers(position)] or fitting
+        if len(fitting) > 1 and not self._all_equal(fitting):
+            raise StateError(
+                f"Any of {', '.join(fitting)} could be the {role or axis} of {name!r}. Choose with "
+                f"positions=[{fitting[0]!r}, ...], or list one in its `coordinates` attribute."
+            )
+        return fitting[0] if fitting else None
+
+    def _all_equal(self, names: list[str]) -> bool:
+        return all(self.state[names[0]].variable.equals(self.state[n].variable) for n in names[1:])
+
+    def _positions(self, names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[np.ndarray, ...]]:
+        variables = [self._read(name, axis) for axis, name in enumerate(names)]
+        # Latitude before longitude, y before x: the order in which most files store them.
+        dims = tuple(dict.fromkeys(str(dim) for v in reversed(variables) for dim in v.dims))
+        return dims, tuple(variable.set_dims(dims).values for variable in variables)
+
+    def _build(self, names: tuple[str, ...]) -> Grid:
+        dims, positions = self._positions(names)
+        if sum(len(self._varying_dims(name)) for name in names) == len(dims) <= len(names):
+            return Rectilinear(self.space, dims, positions)
+        if len(names) == 2 and len(dims) == 2:
+            return structured_grid(self.space, dims, positions)
+        if len(names) == 2 and len(dims) == 1:
+            return self._mesh(dims[0], positions)
+        raise StateError(
+            f"The positions {', '.join(names)} vary along ({', '.join(dims)}), which is not a "
+            "rectilinear, curvilinear or unstructured grid. Stack tiles into one dimension."
+        )
+
+    def _read(self, name: str, axis: int) -> xr.Variable:
+        """One position, without member or time, in the units of the space; NaN where invalid."""
+        variable = self.state[name].variable.to_base_variable().compute()
+        varying = self._varying_dims(name)
+        first = variable.isel({dim: 0 for dim in variable.dims if dim not in varying})
+        if not (np.isclose(abs(variable - first), 0, atol=1e-4) | first.isnull().values).all():
+            raise StateError(
+                f"The position {name!r} differs between times or members. "
+                "Select a single time, and put all members on one grid."
+            )
+        values, units = first.values.astype(float), attribute(variable, "units")
+        limit = 1e19
+        if isinstance(self.space, Sphere):
+            # MPAS writes radians, and in many files does not say so.
+            unlabelled = not units and re.fullmatch(r"(lon|lat)(Cell|Edge|Vertex)", name)
+            small = not np.any(np.abs(values) > (2 * np.pi, np.pi / 2)[axis] + 1e-5)
+            if units.lower().startswith("rad") or (unlabelled and small):
+                values = np.degrees(values)
+            limit = (1080.0, 90.001)[axis]
+        elif units and self.space.units[axis]:
+            values = values * conversion(units, self.space.units[axis])[0]
+        invalid = np.abs(values) > limit
+        if invalid.any():
+            example = values[invalid].flat[0]
+            if np.any(np.abs(values[invalid]) < 999) or invalid.all():
+                raise StateError(f"The position {name!r} holds {example:g}, which is not degrees.")
+            warn(f"{invalid.sum()} values of {name!r}, such as {example:g}, are taken as missing.")
+            values = np.where(invalid, np.nan, values)
+        if np.isnan(values).all():
+            raise StateError(f"The position {name!r} is missing everywhere.")
+        return xr.Variable(first.dims, values)
+
+
+def _period(axis: xr.Variable) -> float:
+    """The `modulo` attribute; where that is blank or true, the axis's length plus one step."""
+    if "modulo" not in axis.attrs:
+        return 0.0
+    values, given = axis.values.astype(float), axis.attrs["modulo"]
+    extent = float(np.ptp(values))
+    if isinstance(given, bool | np.bool_) or str(given).strip().lower() in ("", "true"):
+        return extent * values.size / max(values.size - 1, 1) if str(given) != "False" else 0.0
+    try:
+        period = float(np.asarray(given).item())
+    except ValueError:
+        period = np.nan
+    if not (period > 0 and period >= extent * (1 - 1e-6)):
+        raise StateError(
+            f"The axis {axis.dims[0]!r} spans {extent:g}, so its `modulo` attribute must be a "
+            f"period of at least that, not {given!r}."
+        )
+    return period

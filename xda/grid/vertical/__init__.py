@@ -1,0 +1,1 @@
+"""Where a level lies: vertical coordinates, stored or computed."""

@@ -1,0 +1,252 @@
+"""Finding the vertical coordinate of a variable."""
+
+import re
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import SettingsError, StateError, suggest, warn
+from xda.grid.labels import attribute, is_time, marked_as, member_dimension
+from xda.grid.vertical.coordinate import (
+    Vertical,
+    classify,
+    fixed_vertical,
+    is_vertical,
+    log_pressure,
+    unit_scale,
+)
+from xda.grid.vertical.parametric import coefficients, parametric_vertical, recipes
+from xda.grid.vertical.stagger import shifts
+
+VerticalChoice: TypeAlias = str | Mapping[str, str] | None
+
+_KINDS = ("pressure", "depth", "height")
+_LEVEL_STANDARD_NAMES = r"depth(_below_geoid)?|height(_above_\w+)?|altitude|geopotential(_height)?"
+_LEVEL_STANDARD_NAMES += r"|air_pressure|sea_water_pressure(_due_to_sea_water)?"
+_LEVEL_NAMES = r"depth|height|altitude|pressure|pres|z_rho|z_w"
+_SURFACES = {"pressure": ("surface_air_pressure", "Pa"), "height": ("surface_altitude", "m")}
+
+
+class LevelFinder:
+    """Gives each variable of a state its vertical. Variables on the same levels share one.
+
+    Where a state offers several kinds, the observations' `columns` decide which are used.
+    """
+
+    def __init__(
+        self, state: xr.Dataset, columns: Collection[str] = (), choice: VerticalChoice = None
+    ) -> None:
+        if not isinstance(choice, str | Mapping | None):
+            raise SettingsError("vertical must be a name, or a mapping of names by variable.")
+        self.state, self._columns, self._choice = state, set(columns), choice
+        self._member = member_dimension(state)
+        self._found: dict[tuple, Vertical | None] = {}
+        named = list(choice.values()) if isinstance(choice, Mapping) else [choice] * bool(choice)
+        for name in named:
+            if not isinstance(name, str) or name not in (*state.variables, *state.dims, *_KINDS):
+                hint = suggest(str(name), state.variables)
+                raise StateError(f"vertical: the state has no variable {name!r}. {hint}")
+        self._holders = [
+            str(name) for name in state.variables if name in named or self._holds_levels(str(name))
+        ]
+
+    def describing(self, horizontal: Collection[Hashable]) -> set[str]:
+        """Variables that only place the levels. Pressure and geopotential are also predicted."""
+        found = coefficients(self.state)
+        for name in self._holders:
+            variable = self.state.variables[name]
+            predicted = re.search("pressure|geopotential", attribute(variable, "standard_name"))
+            rows = [d for d in variable.dims if d not in horizontal and d != self._member]
+            rows = [d for d in rows if not is_time(self.state, d)]
+            layered = bool(rows) and not set(horizontal).isdisjoint(variable.dims)
+            if layered or any(is_vertical(self.state, d) for d in rows) or self._is_named(name):
+                if not predicted and classify(name, variable)[0] != "pressure":
+                    found.add(name)
+        return found
+
+    def vertical(self, name: str, dims: Sequence[str]) -> Vertical | None:
+        """The vertical of a variable whose dimensions, beyond members and columns, are `dims`."""
+        choice = self._choice
+        chosen = choice.get(name) if isinstance(choice, Mapping) else choice
+        dim = self._dimension(name, dims, chosen)
+        variable = self.state.variables[name]
+        own = tuple(str(d) for d in variable.dims)
+        listed = tuple(n for n in attribute(variable, "coordinates").split() if n in self._holders)
+        key = (dim, frozenset(own), chosen, listed)
+        if key not in self._found:
+            self._found[key] = None if dim is None else self._choose(dim, own, chosen, listed)
+        if self._found[key] is None and chosen and isinstance(choice, Mapping):
+            raise StateError(f"vertical: {name!r} {own} has no levels that {chosen!r} could give.")
+        return self._found[key]
+
+    def _is_named(self, name: str) -> bool:
+        choice = self._choice
+        return name in choice.values() if isinstance(choice, Mapping) else name == choice
+
+    def _holds_levels(self, name: str) -> bool:
+        variable = self.state.variables[name]
+        if variable.dtype.kind not in "fiu" or not variable.ndim or name in self.state.dims:
+            return False
+        standard = attribute(variable, "standard_name")
+        if attribute(variable, "formula_terms"):
+            return False
+        if re.fullmatch(_LEVEL_STANDARD_NAMES, standard):
+            return True
+        if not standard and re.fullmatch(_LEVEL_NAMES, name, re.IGNORECASE):
+            return True
+        may_be = name in self.state.coords or attribute(variable, "axis") == "Z"
+        if not may_be and marked_as(variable, "vertical") and not standard:
+            # Fluxes and displacements are `positive` too, and arithmetic spreads the attribute.
+            axes = [(str(d), self.state.variables[d]) for d in variable.dims if d in self.state]
+            placed = any(
+                is_vertical(self.state, d) and classify(d, v)[0] != "level" for d, v in axes
+            )
+            may_be = not placed and classify(name, variable)[0] != "level"
+        return may_be and is_vertical(self.state, name)
+
+    def _dimension(self, name: str, dims: Sequence[str], chosen: str | None) -> str | None:
+        state = self.state
+        dims = [d for d in dims if state[d].dtype.kind in "fiu" and not is_time(state, d)]
+        candidates = [dim for dim in dims if is_vertical(state, dim)]
+        if chosen is not None and (chosen in state.variables or chosen in state.dims):
+            spanned = [dim for dim in dims if dim in state[chosen].dims]
+            candidates = [dim for dim in spanned if dim in candidates] or spanned or candidates
+        spanned = [d for d in dims if any(d in state.variables[n].dims for n in self._holders)]
+        candidates = candidates or [d for d in dims if any(recipes(state, d))] or spanned
+        if len(candidates) > 1:
+            raise StateError(
+                f"Any of {', '.join(candidates)} could be the vertical of {name!r}. "
+                f"Choose with vertical={candidates[0]!r}."
+            )
+        return candidates[0] if candidates else None
+
+    def _choose(
+        self, dim: str, dims: tuple[str, ...], chosen: str | None, listed: tuple[str, ...]
+    ) -> Vertical:
+        state = self.state
+        if dim in state.variables:
+            own = fixed_vertical(dim, state.variables[dim])
+        else:
+            own = Vertical(dim, dim, "level", levels=state[dim].values * 1.0)
+        if (
+            chosen in self._holders
+            and chosen != dim
+            and not attribute(state.variables[chosen], "formula_terms")
+        ):
+            if (named := self._from_variable(chosen, dim, dims)) is not None:
+                return named
+            if dim in state[chosen].dims or isinstance(self._choice, Mapping):
+                raise StateError(
+                    f"vertical: {chosen!r} {state[chosen].dims} does not fit the dimensions "
+                    f"({', '.join(dims)}). Give a mapping of names by variable."
+                )
+        offers, problem = self._offers(dim, dims, listed, own)
+        if chosen in _KINDS and chosen not in state.variables:
+            if chosen not in offers:
+                raise problem or StateError(f"vertical: nothing gives the {chosen} along {dim!r}.")
+            usable = [offers[chosen]]
+        else:
+            usable = [each for each in offers.values() if self._places(each[0])]
+        if not usable and problem is not None and self._columns & set(_KINDS):
+            raise problem
+        if dim in self._columns and own.kind == "level":
+            usable.append([own])
+        usable = usable or [*offers.values()][:1] or [[own]]
+        for each in usable:
+            if len(each) > 1:
+                raise StateError(
+                    f"Any of {', '.join(one.name for one in each)} could give the {each[0].kind} "
+                    f"along {dim!r}. Choose with vertical={each[0].name!r}."
+                )
+        return replace(usable[0][0], others=tuple(each[0] for each in usable[1:]))
+
+    def _places(self, vertical: Vertical) -> bool:
+        """Whether the observations have a column that places them along `vertical`."""
+        names = {vertical.name, *(("pressure",) * vertical.is_below_surface)}
+        names |= {"pressure"} if vertical.kind == "pressure" else {"depth", "height"}
+        return bool(names & self._columns)
+
+    def _offers(
+        self, dim: str, dims: tuple[str, ...], listed: tuple[str, ...], own: Vertical
+    ) -> tuple[dict[str, list[Vertical]], StateError | None]:
+        """By kind, the best sources of levels; and why a formula could not be used."""
+        offers = {} if own.kind == "level" else {own.kind: [own]}
+        problem = None
+        for recipe in recipes(self.state, dim):
+            try:
+                if recipe.formula.kind not in offers:
+                    offers[recipe.formula.kind] = [
+                        parametric_vertical(self.state, recipe, dim, dims)
+                    ]
+            except StateError as error:
+                problem = error
+        ranked: dict[str, list[tuple[tuple, Vertical]]] = {}
+        for name in self._holders:
+            along = set(self.state.variables[name].dims)
+            found = self._from_variable(name, dim, dims) if dim in along else None
+            if found is not None and found.kind != "level" and found.kind not in offers:
+                rank = (name in listed, found.levels is None, along - {self._member} <= set(dims))
+                ranked.setdefault(found.kind, []).append((rank, found))
+        for kind in sorted(ranked, key=_KINDS.index):
+            best = max(rank for rank, _ in ranked[kind])
+            offers[kind] = [found for rank, found in ranked[kind] if rank == best]
+        if "depth" in offers:  # in water, heights and pressures are converted to depths
+            offers = {"depth": offers["depth"]}
+        return offers, problem
+
+    def _from_variable(self, name: str, dim: str, dims: tuple[str, ...]) -> Vertical | None:
+        """The levels that a variable holds, if it can be moved onto `dims`."""
+        state, variable = self.state, self.state.variables[name]
+        if variable.dims == (dim,) and variable.chunks is None:
+            return fixed_vertical(name, variable)
+        steps = shifts(state, [str(d) for d in variable.dims], dims, dim)
+        if steps is None or dim not in (*variable.dims, *(step.target for step in steps)):
+            return None
+        kind, sea_pressure, measure = classify(name, variable, by_values=False)
+        if kind == "level" and self._columns & set(_KINDS) and self._is_named(name):
+            warn(f"{name!r} is no depth, height or pressure until it has `units` and `positive`.")
+        marine = name in ("z_rho", "z_w") or any(
+            dim in each.dims and attribute(each, "standard_name").startswith("sea_water")
+            for each in state.variables.values()
+        )
+        kind = "depth" if kind == "height" and marine else kind
+        ground = self._ground(kind, variable, dim, dims)
+
+        def compute(now: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
+            levels = measure(now.variables[name].to_base_variable().astype(float))
+            for step in steps:
+                levels = step(levels)
+            if kind == "depth":  # as on fixed levels, the values decide the sign
+                return xr.where(levels.sum(dim) < 0, -levels, levels), xr.Variable((), 0.0)
+            if ground is not None:
+                surface = now.variables[ground[0]].to_base_variable().astype(float) * ground[1]
+                for step in ground[2]:
+                    surface = step(surface)
+                return levels, log_pressure(surface) if kind == "pressure" else surface
+            if kind != "height":
+                return levels, xr.Variable((), np.nan)
+            if attribute(variable, "standard_name") == "height":  # above the ground
+                return levels, xr.Variable((), 0.0)
+            return levels, xr.where(levels.sum(dim) < 0, 0.0, np.nan)
+
+        units = attribute(variable, "units")
+        own = (lambda z: abs(measure(z))) if kind == "depth" else measure
+        return Vertical(dim, name, kind, units, None, np.nan, compute, sea_pressure, own)
+
+    def _ground(
+        self, kind: str, levels: xr.Variable, dim: str, dims: tuple[str, ...]
+    ) -> tuple[str, float, list] | None:
+        """The variable that holds the surface, its scale, and the steps onto `dims`."""
+        if kind not in _SURFACES or attribute(levels, "standard_name") == "height":
+            return None
+        standard, units = _SURFACES[kind]
+        for name, variable in self.state.variables.items():
+            if attribute(variable, "standard_name") == standard:
+                steps = shifts(self.state, [str(d) for d in variable.dims], dims, dim)
+                if steps is not None:
+                    given = attribute(variable, "units") or units
+                    return str(name), unit_scale(str(name), given, units), steps
+        return None

@@ -1,0 +1,1 @@
+"""Opening members' files as one lazy ensemble."""

@@ -1,0 +1,1 @@
+"""One module for each format. One that defines `READER` is found without being listed."""

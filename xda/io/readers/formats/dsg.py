@@ -1,0 +1,90 @@
+"""CF discrete sampling geometries: points, time series, profiles and trajectories."""
+
+from collections.abc import Hashable, Iterator, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import FileError
+from xda.io.readers.cf_variables import Variables
+from xda.io.readers.decoding import attribute, numbers
+from xda.io.readers.formats import gridded
+from xda.io.readers.protocol import Reader, Source
+from xda.io.readers.rows import Links
+
+
+def detect(source: Source) -> bool:
+    declared = {str(key).lower(): str(value).lower() for key, value in source.dataset.attrs.items()}
+    if declared.get("featuretype", "").startswith(("point", "timeseries", "profile", "trajectory")):
+        return True
+    lon, lat = gridded.positions(source)
+    return lon is not None and lat is not None and lon.dims == lat.dims and lon.ndim < 2
+
+
+def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterator[xr.Dataset]:
+    links, dataset = _links(source), source.dataset
+    # Space that is reserved for features yet to come has no owner.
+    for dim in list(links):
+        if not (owned := links[dim][1] >= 0).all():
+            _refuse_orphans(source, dataset.isel({dim: ~owned}), dim)
+            dataset, links = dataset.isel({dim: owned}), _without(links, dim, owned)
+    source.dataset = dataset
+    yield from Variables(source, columns, links).tables()
+
+
+def _refuse_orphans(source: Source, spare: xr.Dataset, dim: Hashable) -> None:
+    for name, one in spare.data_vars.items():
+        if dim in one.dims and one.dtype.kind == "f" and numbers(one).notnull().any():
+            raise FileError(
+                f"{source.path}: {name!r} has values that belong to no feature. "
+                f"Correct the counts or indices of {dim!r}."
+            )
+
+
+def _without(links: Links, dim: Hashable, keep: np.ndarray) -> Links:
+    renumbered = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
+    return {
+        key: (other, places[keep] if key == dim else renumbered[places] if other == dim else places)
+        for key, (other, places) in links.items()
+    }
+
+
+def _links(source: Source) -> Links:
+    """The owner of each element of a ragged dimension, or -1; outer features come first."""
+    dataset = source.dataset
+    links: dict[Hashable, tuple[Hashable, np.ndarray]] = {}
+    for name in dataset.variables:
+        one = dataset[name]
+        sample, owner = attribute(one, "sample_dimension"), attribute(one, "instance_dimension")
+        if not (sample or owner):
+            continue
+        if one.ndim != 1 or (sample or owner) not in dataset.sizes:
+            raise FileError(
+                f"{source.path}: {name!r} must have one dimension and name another that exists, "
+                f"not {sample or owner!r}."
+            )
+        size = dataset.sizes[sample or owner]
+        values = np.nan_to_num(numbers(one).values, nan=0 if sample else -1).astype(np.int64)
+        if owner and values.max(initial=-1) >= size:
+            raise FileError(
+                f"{source.path}: {name!r} reaches {values.max()}, but {owner!r} has {size} "
+                "elements. CF counts them from zero."
+            )
+        if sample and (values.sum() > size or (values < 0).any()):
+            raise FileError(
+                f"{source.path}: the counts in {name!r} add up to {values.sum()}, but {sample!r} "
+                f"has {size} elements. Was the file cut along one dimension only?"
+            )
+        if owner:
+            links[one.dims[0]] = (owner, values)
+        else:
+            places = np.repeat(np.arange(len(values)), values)
+            links[sample] = (
+                one.dims[0],
+                np.pad(places, (0, size - len(places)), constant_values=-1),
+            )
+    owners = {owner for owner, _ in links.values()}
+    return dict(sorted(links.items(), key=lambda link: link[0] not in owners))
+
+
+READER = Reader("dsg", detect, read, generality=50)

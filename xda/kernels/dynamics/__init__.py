@@ -1,0 +1,1 @@
+"""The steps of the built-in models, with their tangents and adjoints."""

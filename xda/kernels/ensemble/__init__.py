@@ -1,0 +1,1 @@
+"""Weights of the ensemble Kalman filters, and their application."""

@@ -1,0 +1,1 @@
+"""Updates with an explicit covariance: Kalman, sigma-point and variational."""

@@ -1,0 +1,1 @@
+"""Importance weights, resampling and proposal densities."""

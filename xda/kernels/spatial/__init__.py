@@ -1,0 +1,1 @@
+"""Searches, interpolation, tapers and correlations in space."""

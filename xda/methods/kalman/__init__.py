@@ -1,0 +1,1 @@
+"""The Kalman gain from an explicit covariance: OI, the KF, EKF and sigma-point filters."""

@@ -1,0 +1,113 @@
+"""The Kalman filter and the extended Kalman filter."""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array
+
+from xda.engine.step import Step
+from xda.engine.window import Window
+from xda.errors import SettingsError
+from xda.methods.kalman.base import GaussianFilter
+from xda.methods.kalman.estimate import Belief
+from xda.methods.kalman.propagation import forecast_points, propagate, sizes
+from xda.obs.interpolation import Sample
+from xda.obs.linear import is_interpolation, tangent_matrix
+from xda.obs.plan import Plan
+
+_SMALLEST_PROBE = 1e-3  # of the state's size, so that curvature stands out from rounding
+_TANGENTS: WeakKeyDictionary[Plan, tuple[tuple, csr_array]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class EKF(GaussianFilter):
+    """The extended Kalman filter: the model and H are linearised about the mean.
+
+    It uses the model's `tangent` if there is one, and otherwise differences an ensemble forecast.
+    A covariance is a variance for every value, a matrix, or one such as `SpatialCovariance`.
+
+    Args:
+        covariance: That of a single initial state. An ensemble brings its own.
+        model_error: The covariance Q that is added at the end of each window, however long.
+        model_error_per: A length of time, such as "6 h". A window then gets Q * window / this.
+        inflation: Its factor multiplies the spread in each window, and so P by its square.
+    """
+
+    def predict(self, window: Window, belief: Belief) -> tuple[xr.Dataset, np.ndarray]:
+        return propagate(window, belief, belief.root)
+
+    def project(self, step: Step, belief: Belief) -> tuple[list[Sample], np.ndarray]:
+        samples = step.plan.run(step.tasks, belief.arrays, step.table)
+        return samples, (observation_tangent(step, belief) @ belief.root.T).T
+
+
+@dataclass(frozen=True)
+class KF(EKF):
+    """The Kalman filter, which is exact for a linear model and linear observation operators.
+
+    It has the settings of `EKF`. In every cycle it tests the model and the operators at one
+    further state, and refuses them if they are not linear; a constant term is allowed.
+    """
+
+    def predict(self, window: Window, belief: Belief) -> tuple[xr.Dataset, np.ndarray]:
+        state, root = super().predict(window, belief)
+        weights = _probe(belief)
+        points = np.stack([belief.mean, belief.mean + weights @ belief.root])
+        ends, expected = forecast_points(window, belief, points)[1], weights @ root
+        valid = Belief.of(belief.vector, state, root).valid
+        for name, part in belief.vector.slices.items():
+            kept, dtype = valid[part], state.variables[name].dtype
+            here, there = ends[:, part][:, kept]
+            if not _is_linear(here, there, expected[part][kept], dtype):
+                raise SettingsError(
+                    f"KF needs a linear model, but the forecast of {name!r} to {window.end} is "
+                    "not linear, or its tangent is wrong. Use xda.EKF for a nonlinear model."
+                )
+        return state, root
+
+    def project(self, step: Step, belief: Belief) -> tuple[list[Sample], np.ndarray]:
+        samples, observed = super().project(step, belief)
+        weights, vector = _probe(belief), belief.vector
+        moved = belief.arrays.replace(vector.unpack(belief.mean + weights @ belief.root))
+        others, expected = step.plan.run(step.tasks, moved, step.table), weights @ observed
+        dtypes = [belief.arrays[name].dtype for name in vector.slices]
+        dtype = min(dtypes, key=lambda each: each.itemsize)
+        for piece, here, there in zip(step.plan.pieces, samples, others, strict=True):
+            kept = here.status == 0
+            ends = here.values[kept, 0], there.values[kept, 0]
+            if not _is_linear(*ends, expected[piece.rows[kept]], dtype):
+                raise SettingsError(
+                    f"KF needs linear operators, but that for {piece.quantity!r} is not linear. "
+                    "Use xda.EKF."
+                )
+        return samples, observed
+
+
+def observation_tangent(step: Step, belief: Belief) -> csr_array:
+    """H about the mean. Plain interpolation is kept for as long as its plan and its coast last."""
+    plan, key = step.plan, (belief.vector, belief.valid.tobytes())
+    if plan in _TANGENTS and _TANGENTS[plan][0] == key:
+        return _TANGENTS[plan][1]
+    h = tangent_matrix(plan, belief.arrays, step.table, belief.vector)
+    if is_interpolation(plan, belief.vector):
+        _TANGENTS[plan] = key, h
+    return h
+
+
+def _probe(belief: Belief) -> np.ndarray:
+    """Weights (r,) of the root's rows that make a typical error, or one large enough to see."""
+    weights = np.random.default_rng(0).normal(size=len(belief.root))
+    move, scale = np.abs(weights @ belief.root), sizes(belief)
+    parts = [part for part in belief.vector.slices.values() if move[part].any()]
+    share = max((move[part].max() / scale[part].max() for part in parts), default=1.0)
+    return weights * max(1.0, _SMALLEST_PROBE / share)
+
+
+def _is_linear(here: np.ndarray, there: np.ndarray, expected: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether a change is what the tangent `expected`, but for rounding and differencing."""
+    eps = float(np.finfo(dtype).eps)
+    allowed = max(1e-6, 100 * eps ** (2 / 3)) * np.abs(expected).max(initial=0)
+    allowed += 100 * eps * np.abs(here).max(initial=0)
+    return bool((np.abs(there - here - expected) <= allowed).all())

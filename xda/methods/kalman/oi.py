@@ -1,0 +1,162 @@
+"""Optimal interpolation: analysis = x + B H' (H B H' + R)^-1 (y - H(x)), with B prescribed."""
+
+import copy
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xda.covariance.localization import Localization, Taper, as_localization
+from xda.covariance.models.base import Covariance, Root, check_is_covariance
+from xda.engine.blocks.reach import by_quantity
+from xda.engine.explicit.static import StandIn, add_increments, analyse_locally, posterior_mean
+from xda.engine.method import Method, Outcome
+from xda.engine.observed.innovations import compare, report
+from xda.engine.step import Step
+from xda.errors import SettingsError
+from xda.grid.layout import Arrays
+from xda.grid.tasks import Tasks
+from xda.grid.vector import StateVector
+from xda.kernels.gaussian.optimal import solve
+from xda.methods.kalman.local_oi import LocalOI
+from xda.obs.linear import tangent_matrix
+from xda.obs.plan import Plan
+from xda.obs.sources import Interpolated
+from xda.obs.status import Status, flag
+
+MOST_OBSERVATIONS = 5000
+MOST_WORK = 10**9  # observations times the values in the state or control vector
+
+
+@dataclass(frozen=True)
+class OI(Method):
+    """Optimal interpolation of a single state, with a prescribed covariance.
+
+    Given an ensemble for a prior, it shifts every member by the increment of their mean.
+
+    Args:
+        covariance: B, such as a `SpatialCovariance`.
+        localization: With None, the analysis is the exact best linear unbiased estimate; it reads
+            the state into memory, and takes at most 5,000 observations. With a taper or a
+            `Localization`, each column is analysed lazily from the observations near it, with the
+            covariance's nominal correlation, which takes no notice of land.
+    """
+
+    covariance: Covariance
+    localization: Taper | Localization | None = None
+
+    def __post_init__(self) -> None:
+        check_is_covariance(self.covariance)
+        as_localization(self.localization)
+
+    @property
+    def unsupported(self) -> Collection[str]:
+        return ("hx", "log") if self.localization is None else ("hx", "log", "error_correlation")
+
+    def assimilate(self, step: Step) -> Outcome:
+        if self.localization is None:
+            return self._globally(step)
+        stand_in = StandIn.of(step, self, self.covariance.nominal)
+        work = partial(LocalOI, stand_in.terms)
+        return analyse_locally(step, stand_in, as_localization(self.localization), work)
+
+    def _globally(self, given: Step) -> Outcome:
+        table, options = given.table, given.setup.options
+        if len(table) > MOST_OBSERVATIONS:
+            raise _too_large(f"at most {MOST_OBSERVATIONS:,} observations, not {len(table):,}")
+        step = held_in_memory(given)
+        samples = step.plan.run(step.tasks, (step.trajectory or step).prior, table)
+        results = report(step, compare(_unchecked(step), samples, None), samples)
+        projection = _Projection.of(step, self.covariance)
+        hbh = projection.hbh
+        status, misfit = results["status"], table["value"] - results["prior_mean"]
+        variance = np.where(np.isnan(results["prior_mean"]), np.nan, hbh.diagonal().clip(0))
+        for piece in step.plan.pieces if options.background_check is not None else ():
+            if (limit := by_quantity(options.background_check, piece)) is not None:
+                far = misfit**2 > limit**2 * (variance + table["error"] ** 2)
+                flag(
+                    status,
+                    far & np.isin(np.arange(len(table)), piece.rows),
+                    Status.BACKGROUND_CHECK,
+                )
+        used = np.flatnonzero(status == 0)
+        error, correlation = table["error"][used], np.eye(len(used))
+        if options.error_correlation is not None:
+            for rows, places in options.error_correlation.blocks(table, used):
+                options.error_correlation.inverse_root(places)  # refuses an indefinite block
+                within = np.searchsorted(used, rows)
+                correlation[np.ix_(within, within)] = options.error_correlation.between(places)
+        across = hbh[used] / error[:, None]
+        right = np.column_stack([misfit[used] / error, across])
+        solved = solve(across[:, used] / error + correlation, right)
+        z = np.zeros(len(table))
+        z[used] = solved[:, 0] / error
+        increments = projection.vector.unpack(projection.spread(z))
+        posterior, counts = add_increments(given, increments)
+        explained = np.einsum("ij,ij->j", across, solved[:, 1:])
+        results["prior_spread"] = np.sqrt(variance)
+        results["posterior_spread"] = np.sqrt((variance - explained).clip(0))
+        results["posterior_mean"] = posterior_mean(given, posterior, results["prior_mean"])
+        return Outcome(posterior, results, counts)
+
+
+class _Projection:
+    """H B H' and B H', which are kept from cycle to cycle while neither can have changed."""
+
+    @classmethod
+    def of(cls, step: Step, covariance: Covariance) -> "_Projection":
+        setup, known = step.setup, step.setup.kept.get(cls)
+        vector = known.vector if known else StateVector(setup.layout, setup.fields)
+        plan, root = setup.plan(step.table), covariance.resolve(vector, vector.valid(step.prior))
+        if not (known and known.constant and known.plan is plan and known.root is root):
+            known = setup.kept[cls] = cls(step, plan, vector, root)
+        return known
+
+    def __init__(self, step: Step, plan: Plan, vector: StateVector, root: Root) -> None:
+        self.plan, self.vector, self.root = plan, vector, root
+        count, size = len(step.table), max(vector.size, root.size)
+        if count * size > MOST_WORK:
+            raise _too_large(f"at most {MOST_WORK // size:,} observations of a state this large")
+        self.constant = all(_is_constant(source) for _, source, _ in plan.quantities)
+        self._h = tangent_matrix(plan, step.prior, step.table, vector)
+        self.hbh, batches, self._bh = np.empty((count, count)), root.batches(count), None
+        for part in batches:
+            bh = root.apply(root.adjoint(self._h[part].T.toarray()))
+            self.hbh[:, part], self._bh = self._h @ bh, bh if len(batches) == 1 else None
+
+    def spread(self, z: np.ndarray) -> np.ndarray:
+        """B H' z."""
+        if self._bh is not None:
+            return self._bh @ z
+        return self.root.apply(self.root.adjoint(self._h.T @ z))
+
+
+def _is_constant(source: object) -> bool:
+    if not isinstance(source, Interpolated) or source.operator is not None or not source.field:
+        return False
+    return source.field.vertical is None or source.field.vertical.levels is not None
+
+
+def held_in_memory(step: Step) -> Step:
+    if not step.tasks.lazy:
+        return step
+    prior = Arrays(step.setup.layout, step.prior.dataset.compute())
+    path = step.trajectory and held_in_memory(step.trajectory)
+    return replace(step, prior=prior, tasks=Tasks(), trajectory=path)
+
+
+def _unchecked(step: Step) -> Step:
+    """The step without its background check, which needs the spread that B implies."""
+    if step.setup.options.background_check is None:
+        return step
+    setup = copy.copy(step.setup)
+    setup.options = replace(setup.options, background_check=None)
+    return replace(step, setup=setup)
+
+
+def _too_large(limit: str) -> SettingsError:
+    return SettingsError(
+        f"Without localization, OI takes {limit}. Give localization=xda.GaspariCohn(...), or use "
+        "Var3D with the same covariance."
+    )

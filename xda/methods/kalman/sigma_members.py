@@ -1,0 +1,89 @@
+"""Vectors as the members of an ensemble, to pass them through H or a local analysis."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xda.covariance.inflation import anomalies
+from xda.covariance.localization import Localization
+from xda.engine.blocks.mapping import map_blocks
+from xda.engine.blocks.reach import Reach
+from xda.engine.observed.innovations import Departures, compare
+from xda.engine.observed.whitening import whiten
+from xda.engine.step import Setup, Step
+from xda.engine.transform.method import Transform
+from xda.kernels.ensemble.etkf import etkf_weights
+from xda.kernels.gaussian.sigma import centred_basis, marginal_weights
+from xda.methods.kalman.estimate import Belief
+from xda.obs.interpolation import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """H of a Gaussian, in the order of the table."""
+
+    mean: np.ndarray  # (p,)
+    root: np.ndarray  # (k, p)
+    status: np.ndarray  # (p,)
+
+    def samples(self, step: Step, rows: np.ndarray | None = None) -> list[Sample]:
+        """For each piece, the mean, or members with the anomalies `rows` (N, p)."""
+        values = self.mean[:, None] if rows is None else (self.mean + rows).T
+        return [Sample(values[piece.rows], self.status[piece.rows]) for piece in step.plan.pieces]
+
+
+def in_table_order(step: Step, parts: list[np.ndarray], blank: np.ndarray) -> np.ndarray:
+    """(p, *blank.shape) from an array for each piece. Rows in no piece are `blank`."""
+    whole = np.full((len(step.table), *blank.shape), blank)
+    for piece, part in zip(step.plan.pieces, parts, strict=True):
+        whole[piece.rows] = part
+    return whole
+
+
+def sampled(step: Step, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """H (width, p) of a step's `width` members, and its status (p,)."""
+    samples = step.plan.run(step.tasks, step.prior, step.table)
+    values = in_table_order(step, [each.values for each in samples], np.full(width, np.nan))
+    return values.T, in_table_order(step, [each.status for each in samples], np.zeros((), np.int8))
+
+
+def as_members(step: Step, belief: Belief, points: np.ndarray) -> Step:
+    """The step of a single state, with vectors (N, n) as its members, in float64."""
+    ensemble = belief.ensemble(points, float)
+    setups = step.setup.kept.setdefault(Observed, {})
+    if len(points) not in setups:
+        setups[len(points)] = Setup(ensemble, step.table.columns, step.setup.options)
+    members = Step.of(setups[len(points)], ensemble, step.table)
+    return replace(members, cycle=step.cycle, time=step.time)
+
+
+def update_locally(
+    step: Step, prior: Belief, observed: Observed, localization: Localization, inflations: tuple
+) -> tuple[np.ndarray, np.ndarray, list[Departures], np.ndarray]:
+    """The increment (n,), the posterior root (r, n), the step's Departures and the COUNTS.
+
+    The r rows become r + 1 members of the same covariance, which the LETKF's weights update.
+    `observed` is that of the prior after its inflation.
+    """
+    count, whole, vector = len(prior.root), len(observed.root), prior.vector
+    basis = centred_basis(count)
+    members = as_members(step, prior, prior.mean + math.sqrt(count) * basis @ prior.root)
+    reach = Reach.of(members, localization)
+    rows = math.sqrt(whole) * centred_basis(whole) @ observed.root
+    found = compare(members, observed.samples(members, rows), reach)
+
+    def weigh(s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
+        return marginal_weights(etkf_weights(s, d, taper), count)
+
+    work = Transform(members, weigh, whiten(members, found), reach)
+    vertical = bool(reach.rules.vertical)
+    new, counts = map_blocks(
+        members, members.prior, work, inflations, levels=vertical, bounded=False
+    )
+    with np.errstate(invalid="ignore"):
+        moved = np.where(prior.valid, vector.pack(new) - prior.mean, 0.0)
+    status = in_table_order(members, [each.status for each in found], np.zeros((), np.int8))
+    # The members' pieces need not be those of the single state.
+    found = compare(step, replace(observed, status=status).samples(step, rows), None)
+    return moved.mean(axis=0), basis.T @ anomalies(moved) / math.sqrt(count), found, counts

@@ -1,0 +1,94 @@
+"""The bootstrap particle filter, regularised, with optional residual nudging."""
+
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from xda.engine.method import Outcome
+from xda.engine.step import Step
+from xda.kernels.particle.resampling import Scheme
+from xda.methods.particle.base import Evidence, ParticleMethod, Selection
+from xda.methods.particle.likelihood import GaussianLikelihood, Likelihood, LogDensity
+
+_RANK_TOLERANCE = 1e-6  # directions with less of the largest spread than this are not nudged along
+
+
+@dataclass(frozen=True)
+class ParticleFilter(ParticleMethod):
+    """Weigh each member by its likelihood, and resample when the weights grow uneven.
+
+    The weights are the posterior's `log_weight` coordinate. It suits a few observations at a time:
+    the members needed grow exponentially with their number.
+
+    Args:
+        seed: With the cycle, it decides the resampling and the jitter.
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        threshold: Resample when the effective sample size is below this share of the members.
+        regularization: The jitter that parts the copies of a particle, as a multiple of Scott's
+            bandwidth. With 0 they stay exact copies, which needs a model with noise of its own.
+            By default 2 in `cycle`, and 0 in a single `analyze`.
+        likelihood: Such as `StudentLikelihood(4)`, or a function `f(value, hx, error)` of arrays
+            (n, 1), (n, N) and (n, 1) that returns log densities (n, N). By default Gaussian.
+        residual_limit: Shift all members alike when the root mean square of
+            (value - mean H(x)) / error exceeds this, until it no longer does (Luo and Hoteit 2014).
+    """
+
+    _: KW_ONLY
+    seed: int = 0
+    resampling: Scheme = "systematic"
+    threshold: float = 0.3
+    regularization: float | None = None
+    cycling_regularization: ClassVar[float] = 2.0
+    likelihood: Likelihood | LogDensity | None = None
+    residual_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.likelihood
+        if given is not None and (not callable(given) or isinstance(given, type)):
+            raise self._refuse("likelihood", "one such as StudentLikelihood(4), or a function")
+        if self.residual_limit is not None:
+            self._check_number("residual_limit", above=True)
+
+    @property
+    def unsupported(self) -> Collection[str]:
+        # Whitening makes errors independent only if they are Gaussian.
+        is_gaussian = isinstance(self.likelihood, GaussianLikelihood | None)
+        return () if is_gaussian else ("error_correlation",)
+
+    def assimilate(self, step: Step) -> Outcome:
+        step.require_ensemble(self)
+        evidence = Evidence.of(step)
+        chosen = self.select(step, evidence.log_likelihood(self.likelihood))
+        if self.residual_limit is None:
+            return self.outcome(step, evidence, chosen)
+        nudge = _nudge(evidence.residuals, chosen, self.residual_limit)
+        outcome = self.outcome(step, evidence, replace(chosen, shifts=chosen.shifts + nudge))
+        return replace(outcome, diagnostics=outcome.diagnostics | {"nudged": float(len(nudge))})
+
+
+@dataclass(frozen=True, eq=False)
+class Nudge:
+    """One combination (N,) of the old members' anomalies, added to every new member."""
+
+    combination: np.ndarray
+
+    def __call__(self, old: np.ndarray, new: np.ndarray) -> None:
+        new += self.combination @ (old - old.mean(axis=0))
+
+
+def _nudge(residuals: np.ndarray, chosen: Selection, limit: float) -> tuple[Nudge, ...]:
+    """The least step towards the anomalies' best fit that brings the mean within the limit."""
+    misfit = np.exp(chosen.log_weights) @ chosen.applied(residuals.T)
+    allowed = limit**2 * len(misfit)
+    if misfit @ misfit <= allowed:
+        return ()
+    anomalies = residuals.mean(axis=1, keepdims=True) - residuals  # of H(x), whitened
+    combination = np.linalg.lstsq(anomalies, misfit, rcond=_RANK_TOLERANCE)[0]
+    reachable = np.sum((anomalies @ combination) ** 2)
+    if not reachable:
+        return ()
+    left = np.sqrt(max(allowed - (misfit @ misfit - reachable), 0) / reachable)
+    return (Nudge((1 - left) * combination),)

@@ -1,0 +1,178 @@
+"""Hybrid ensemble-variational analysis, with the extended control variable of Lorenc (2003).
+
+With w the weight, B = U U', the taper L L', and X_n(t) a member's anomaly over sqrt(N - 1):
+
+    increment(t) = sqrt(1 - w) U v + sqrt(w) sum over n of X_n(t) * (L a_n)
+
+The controls v and a_n hold through the window, so the members' trajectories replace the adjoint.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xda.covariance.inflation import anomalies
+from xda.covariance.localization import Localization, Taper
+from xda.covariance.models.base import Covariance, Root, check_is_covariance
+from xda.covariance.models.ensemble import EnsembleCovariance, Localizer, check_tapers
+from xda.covariance.models.hybrid import StackedRoot
+from xda.engine.blocks.mapping import Kernel, map_blocks
+from xda.engine.blocks.reach import Reach
+from xda.engine.inflation.resolved import Inflating, reach_all
+from xda.engine.method import Method, Outcome
+from xda.engine.step import Step
+from xda.engine.transform.method import TransformMethod
+from xda.grid.blocks import block_slices
+from xda.grid.horizontal.base import Grid
+from xda.grid.vector import StateVector
+from xda.methods.ensemble.etkf import LETKF
+from xda.methods.kalman.oi import held_in_memory
+from xda.methods.variational.base import Variational
+from xda.methods.variational.recentring import as_filter, mean_change, recentred, screened
+from xda.methods.variational.var3d import FirstGuess
+
+
+@dataclass(frozen=True)
+class EnVar(Variational):
+    """Hybrid 3D or 4D ensemble-variational analysis of the mean, with a filter recentred on it.
+
+    It is four-dimensional when the model returns a trajectory, and needs no adjoint. It reads the
+    ensemble into memory. `iterations` and the other limits are those of `Var3D`.
+
+    Args:
+        covariance: The static part of B. With None, B is the localised ensemble's alone.
+        weight: The ensemble's share of the variance, from 0 to 1; by default half, or without a
+            static part, all.
+        localization: The taper of the ensemble's covariance, as for `EnsembleCovariance`. By
+            default that of `method`.
+        method: The filter that updates the perturbations; by default `LETKF(localization)`. Its
+            inflation of the prior also enters B.
+    """
+
+    covariance: Covariance | None = None
+    weight: float | None = None
+    localization: Taper | Localization | None = None
+    method: Method | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.covariance is not None:
+            check_is_covariance(self.covariance)
+        if self.weight is not None:
+            self._check_number("weight", 0, 1)
+            if self.covariance is None and self.weight != 1:
+                raise self._refuse("weight", "1 unless there is a static covariance")
+        _ = self.inner
+        check_tapers(self, self._tapers)
+
+    @cached_property
+    def inner(self) -> TransformMethod:
+        return LETKF(self.localization) if self.method is None else as_filter(self, self.method)
+
+    @property
+    def unsupported(self) -> Collection[str]:
+        return tuple(dict.fromkeys((*super().unsupported, *self.inner.unsupported)))
+
+    @property
+    def _tapers(self) -> Taper | Localization | None:
+        return self.inner.localization if self.localization is None else self.localization
+
+    def assimilate(self, step: Step) -> Outcome:
+        step.require_ensemble(self)
+        own = held_in_memory(step)
+        filtered = self.inner.assimilate(own)
+        guesses = _Trajectories(screened(own, filtered))
+        at_end, throughout = self._roots(own, guesses)
+        first, status = guesses.guess(throughout)
+        again = None if guesses.linear else lambda control: guesses.guess(throughout, control)[0]
+        found = self.solve(guesses.step, throughout.size, first, status, again)
+        after = (
+            again(found.control).values if again else first.values + first.forward(found.control)
+        )
+        shifts = {
+            name: increment - mean_change(own.prior[name], filtered.posterior[name])
+            for name, increment in guesses.vector.unpack(at_end.apply(found.control)).items()
+        }
+        filtered = replace(
+            filtered,
+            results=filtered.results | {"status": found.results["status"]},
+            series=filtered.series | found.series,
+            diagnostics=filtered.diagnostics | found.diagnostics,
+        )
+        return recentred(step, own, filtered, shifts, after)
+
+    def _roots(self, step: Step, guesses: "_Trajectories") -> tuple[Root, Root]:
+        """U from one control vector to the window's end, and to all that H reads."""
+        vector, valid, path = guesses.vector, guesses.valid, step.trajectory
+        weight = self.weight
+        if weight is None:
+            weight = 1.0 if self.covariance is None else 0.5
+        parts = []
+        if weight < 1 and self.covariance is not None:
+            static = self.covariance.resolve(vector, valid)
+            held = static if guesses.places is None else _Held(static, guesses.places)
+            parts.append((math.sqrt(1 - weight), static, held))
+        if weight > 0:
+            localizer = self._localizer(step, vector)
+            end = whole = localizer(self._factors(step, step, vector), valid)
+            if path is not None:
+                long, present = guesses.read
+                whole = localizer.along(long)(self._factors(step, path, long), present)
+            parts.append((math.sqrt(weight), end, whole))
+        return (
+            StackedRoot([(scale, root) for scale, root, _ in parts]),
+            StackedRoot([(scale, root) for scale, _, root in parts]),
+        )
+
+    def _localizer(self, step: Step, vector: StateVector) -> Localizer:
+        known = step.setup.kept.get(Localizer)
+        if known is None or known[0] is not self or known[1].vector is not vector:
+            localizer = EnsembleCovariance(step.prior.dataset, self._tapers).localizer(vector)
+            known = step.setup.kept[Localizer] = self, localizer
+        return known[1]
+
+    def _factors(self, step: Step, source: Step, vector: StateVector) -> dict[str, np.ndarray]:
+        """The anomalies of the step or its trajectory, inflated as the filter sees them."""
+        inner, prior = self.inner, source.prior
+
+        def work(grid: Grid) -> tuple[Kernel, list[tuple]]:
+            return reach_all, [()] * len(block_slices(source.setup.blocks(grid)))
+
+        if any(inflation.acts_on_prior for inflation in inner.inflations):
+            reach = Reach.of(step, inner.locality, inner.stride) if inner.locality else None
+            inflations = Inflating(step, inner.inflations, inner.seed, reach).on_state
+            before = tuple(each for each in inflations if each.acts_on_prior)
+            prior, _ = map_blocks(source, prior, work, before, bounded=False)
+        factors = {}
+        with np.errstate(invalid="ignore"):
+            for name in vector.slices:
+                factors[name] = anomalies(np.asarray(prior[name], float))
+                factors[name] /= math.sqrt(vector.layout.members - 1)
+        return factors
+
+
+class _Trajectories(FirstGuess):
+    """A first guess whose increments are given at every time that H reads, rather than held."""
+
+    def __init__(self, step: Step) -> None:
+        super().__init__(step)
+        self.places, self._places = self._places, None
+        self.read = self._vector, self._valid
+
+
+class _Held(Root):
+    """A state's increment at every time: `places` gives each point's place in the state."""
+
+    def __init__(self, root: Root, places: np.ndarray) -> None:
+        self.root, self.places = root, places
+        self.size, self.state_size = root.size, len(places)
+
+    def _apply(self, v: np.ndarray) -> np.ndarray:
+        return self.root.apply(v)[self.places]
+
+    def _adjoint(self, x: np.ndarray) -> np.ndarray:
+        sums = [np.bincount(self.places, column, self.root.state_size) for column in x.T]
+        return self.root.adjoint(np.column_stack(sums))

@@ -1,0 +1,66 @@
+"""What the hybrid methods share: a filter's analysis is moved onto a variational mean."""
+
+import copy
+from dataclasses import replace
+
+import dask.array as da
+import numpy as np
+
+from xda.engine.explicit.static import add_increments
+from xda.engine.method import Method, Outcome
+from xda.engine.step import Step
+from xda.engine.transform.method import TransformMethod
+from xda.errors import SettingsError
+from xda.grid.layout import Array, Arrays
+from xda.grid.tasks import is_lazy
+from xda.methods.variational.base import evaluate
+
+
+def as_filter(owner: Method, method: object) -> TransformMethod:
+    if not isinstance(method, TransformMethod):
+        raise owner._refuse("method", "an ensemble filter such as xda.LETKF or xda.ETKF")
+    if method.weights:
+        raise SettingsError(
+            f"{type(owner).__name__} moves the mean outside the members' span, so no weights turn "
+            "its prior into its posterior. Leave out weights=True."
+        )
+    return method
+
+
+def screened(step: Step, filtered: Outcome) -> Step:
+    """The step with the filter's verdict on each observation, in place of a check of its own."""
+    setup, status = step.setup, filtered.results["status"]
+    if setup.options.background_check is not None:
+        setup = copy.copy(setup)
+        setup.options = replace(setup.options, background_check=None)
+    table = replace(step.table, withheld=status)
+    path = step.trajectory and replace(step.trajectory, table=table)
+    return replace(step, setup=setup, table=table, trajectory=path)
+
+
+def mean_change(before: Array, after: Array) -> np.ndarray:
+    """(1, ...) from members (N, ...). It is exactly zero where no member changed."""
+    with np.errstate(invalid="ignore"):
+        return np.subtract(after, before, dtype=float).mean(axis=0, keepdims=True)
+
+
+def recentred(
+    given: Step, step: Step, filtered: Outcome, shifts: dict[str, np.ndarray], along: np.ndarray
+) -> Outcome:
+    """The filter's outcome, shifted within masks and bounds, and chunked as `given` was.
+
+    `step` is `given` in memory. `along` (n,) is the new H(x), for when H reads a trajectory.
+    """
+    posterior, counts = add_increments(replace(step, prior=filtered.posterior), shifts)
+    clamped = counts[:, -1] + filtered.counts[:, -1]
+    counts = np.column_stack([np.maximum(counts, filtered.counts)[:, :-1], clamped])
+    after = along if step.trajectory else evaluate(step.plan, posterior, step.table)[0]
+    if given.tasks.lazy:
+        arrays = {name: _like(posterior[name], given.prior[name]) for name in shifts}
+        posterior = Arrays(posterior.layout, given.prior.dataset, arrays)
+    results = filtered.results | {"posterior_mean": after}
+    return replace(filtered, posterior=posterior, results=results, counts=counts)
+
+
+def _like(values: np.ndarray, other: Array) -> Array:
+    return da.from_array(values, other.chunks, name=False) if is_lazy(other) else values

@@ -1,0 +1,291 @@
+"""Incremental 4D-Var. With U and V the roots of B and Q, the trajectory through the stops k is
+
+    x_0 = x_b + U v_0        x_k = M_k(x_k-1) + sqrt(share of the k-th leg) V v_k
+
+and J = v'v / 2 + sum_k |R^-1/2 (y_k - H(x_k))|² / 2. The strong constraint has no v_k.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.covariance.models.base import Covariance, check_is_covariance
+from xda.engine.explicit.static import add_increments
+from xda.engine.method import Outcome
+from xda.engine.step import Step
+from xda.engine.window import _ROUNDING, Window
+from xda.errors import ModelError, SettingsError
+from xda.grid.labels import holds_dates
+from xda.grid.layout import Arrays
+from xda.grid.tasks import Tasks
+from xda.grid.times import duration, elapsed, later
+from xda.grid.units import split_amount
+from xda.methods.kalman.estimate import mean_and_root, vector_of
+from xda.methods.variational.base import Guess, Variational, check_limits, evaluate, tangent_of
+from xda.methods.variational.trajectory import Orbit, run_orbit
+from xda.models.builtin.base import BuiltinModel
+from xda.models.builtin.tangent import linear_part
+from xda.models.error.noise import without_noise
+from xda.obs.plan import Plan
+from xda.obs.table import Table
+
+# Up to these sizes, one batch of tangents gives the Jacobian, and the inner loop needs no model.
+MOST_DENSE_CONTROLS = 100
+_MOST_DENSE_VALUES = 10**6
+
+
+@dataclass(frozen=True)
+class Var4D(Variational):
+    """Four-dimensional variational analysis, for `cycle` and a model with a tangent and adjoint.
+
+    The posterior is the end of the analysed trajectory. The run is of a single state, in memory;
+    an initial ensemble gives its mean.
+
+    Args:
+        covariance: B at the start of the assimilation window.
+        model_error: Q, the covariance of the model's error over one window, which makes the
+            constraint weak. Each leg between two stops gets its share.
+        model_error_per: The time over which the error reaches Q, if it is not one window.
+        lag: The assimilation window spans this many cycles and slides by one. Only the newest
+            observations enter the cost, so each is used once.
+        time_step: The model can stop only at multiples of this from a window's start, and each
+            observation meets it at the nearest. A built-in model's own step is the default;
+            other models are stopped at every observation's time.
+        iterations: As for `Var3D`, as are `tolerance`, `outer_loops` and `outer_tolerance`.
+    """
+
+    covariance: Covariance
+    model_error: Covariance | None = None
+    model_error_per: float | str | None = None
+    lag: int = 1
+    time_step: float | str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_is_covariance(self.covariance)
+        self._check_integer("lag")
+        if self.model_error is not None:
+            check_is_covariance(self.model_error, "model_error")
+            if self.lag > 1:
+                raise self._refuse("lag", "1 with model_error (make the windows longer)")
+        if self.model_error_per is not None:
+            if self.model_error is None or not split_amount(self.model_error_per)[0] > 0:
+                raise self._refuse("model_error_per", "a positive time, given with model_error")
+        if self.time_step is not None and not 0 < split_amount(self.time_step)[0] < np.inf:
+            raise self._refuse("time_step", "a positive time")
+
+    @property
+    def unsupported(self) -> Collection[str]:
+        # With a lag, the next cycle does not start from the posterior that bounds would clamp.
+        return ("hx", "log") if self.lag == 1 else ("hx", "log", "bounds")
+
+    def assimilate(self, step: Step) -> Outcome:
+        raise SettingsError(
+            "Var4D runs the model through a window. Use it in xda.cycle, or give analyze a Var3D."
+        )
+
+    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
+        model = window.coupling.model
+        inner = without_noise(model)
+        for kind in ("adjoint", "tangent"):
+            if linear_part(inner, kind) is None:
+                raise SettingsError(
+                    f"Var4D needs the model's {kind}, and this {type(inner).__name__} has none. "
+                    "Give xda.FunctionModel a tangent and an adjoint, or use xda.EnVar, which "
+                    "needs neither."
+                )
+        if inner is not model and self.model_error is None:
+            raise SettingsError(
+                f"Var4D runs the model inside {type(model).__name__}, without its noise. Give the "
+                "covariance of that noise as model_error=."
+            )
+        state, setup = initial.compute(), window.coupling.setup(initial)
+        if setup.layout.member is not None:
+            state = mean_and_root(vector_of(setup), state)[0]
+        return {"ensemble": state}
+
+    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
+        earlier = []
+        if "window_times" in window.carry:
+            earlier = list(window.carry["window_times"].variables["time"].values)
+        # Of the earlier times, only this window's start and the next one's need a stop.
+        problem = _Problem(self, window, window.carry.get("window_start", state), earlier[:2])
+        setup, table, prior = problem.setup, window.table, problem.orbit()
+        plan = problem.groups[-1].plan if problem.groups else setup.plan(table)
+        step = Step(setup, prior.arrays(-1), table, plan, Tasks(), None, window.cycle, window.end)
+        first, status = problem.guess(prior)
+        limits = np.full(len(table), np.inf)
+        for group in problem.groups:
+            limits[group.rows] = check_limits(setup, group.plan)
+        background = None if self.model_error is None else problem.root.size
+        found = self.solve(
+            step, problem.size, first, status, problem.again, limits=limits, background=background
+        )
+        orbit = problem.orbit(found.control)
+        end, vector = orbit.arrays(-1), problem.analysed
+        with np.errstate(invalid="ignore"):
+            change = vector.pack(end) - vector.pack(step.prior)
+        clamped, counts = add_increments(step, vector.unpack(change))
+        posterior, carry = end.replace({name: clamped[name] for name in vector.slices}), {}
+        if self.lag > 1:
+            drop = int(len(earlier) + 1 == self.lag)
+            starts = [*earlier, window.start][drop:]
+            carry["window_start"] = orbit.states[drop]
+            carry["window_times"] = xr.Dataset({"time": ("lag", np.array(starts))})
+        orbit.states[-1] = posterior.dataset
+        own = np.abs(problem.offsets) <= _ROUNDING * window.length
+        results = found.results | {
+            "posterior_mean": problem.guess(orbit)[0].values,
+            "time_offset": np.where(own, 0.0, problem.offsets),
+            "at_own_time": own.astype(np.int8),
+        }
+        diagnostics = found.diagnostics | {"at_own_times": 1, "moved_in_time": (~own).sum()}
+        return step, Outcome(posterior, results, counts, carry, diagnostics, series=found.series)
+
+
+class _Group(NamedTuple):
+    """The observations that meet the trajectory at one stop."""
+
+    stop: int
+    rows: np.ndarray
+    table: Table
+    plan: Plan
+
+
+class _Problem:
+    """One assimilation window: its stops, its controls, and H along any trajectory."""
+
+    def __init__(self, method: Var4D, window: Window, state: xr.Dataset, earlier: list) -> None:
+        self.window, self.state = window, state
+        self.setup = setup = window.coupling.setup(state)
+        self.analysed = vector_of(setup)
+        self.vector = vector_of(setup, tuple(setup.layout.state_variables()))
+        self.valid = self.vector.valid(Arrays(setup.layout, state))
+        spans = (self.vector.slices[name] for name in self.analysed.slices)
+        self.places = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        self.root = method.covariance.resolve(self.analysed, self.valid[self.places])
+
+        since = np.minimum(elapsed(window.table["time"], window.start), window.length)
+        met = _nearest_stops(since, window, _time_step(method, window))
+        self.offsets = np.nan_to_num(met - since)
+        stops = np.unique([0.0, window.length, *met])
+        inside = [later(window.start, stop) for stop in stops[1:-1]]
+        self.times = [*earlier, window.start, *inside, window.end]
+        self.groups = []
+        for stop in np.unique(met):
+            rows = np.flatnonzero(met == stop)
+            part = window.table if len(rows) == len(met) else window.table.take(rows)
+            number = len(earlier) + int(np.searchsorted(stops, stop))
+            self.groups.append(_Group(number, rows, part, setup.plan(part)))
+
+        # By stop: the root that pushes the state there, its controls and its scale.
+        self.size = self.root.size
+        self.pushes = {0: (self.root, slice(0, self.size), 1.0)}
+        if method.model_error is not None:
+            q = method.model_error.resolve(self.analysed, self.valid[self.places])
+            per = _length(method.model_error_per, window) or window.length
+            for stop, leg in enumerate(np.diff(stops), 1):
+                self.pushes[stop] = q, slice(self.size, self.size + q.size), np.sqrt(leg / per)
+                self.size += q.size
+        values = self.size * max(self.vector.size, len(window.table))
+        self.dense = self.size <= MOST_DENSE_CONTROLS and values <= _MOST_DENSE_VALUES
+        self._latest: tuple[np.ndarray, Orbit] | None = None
+
+    def orbit(self, control: np.ndarray | None = None) -> Orbit:
+        control = np.zeros(self.size) if control is None else control
+        if self._latest is None or not np.array_equal(control, self._latest[0]):
+
+            def push(stop: int) -> np.ndarray | None:
+                moves = stop in self.pushes and control.any()
+                return self._push(stop, control[:, None])[0] if moves else None
+
+            orbit = run_orbit(self.window, self.vector, self.valid, self.state, self.times, push)
+            self._latest = control, orbit
+        return self._latest[1]
+
+    def again(self, control: np.ndarray) -> Guess | None:
+        """None if the step has made the model blow up, so that a shorter one is tried."""
+        try:
+            return self.guess(self.orbit(control))[0]
+        except ModelError:
+            return None
+
+    def guess(self, orbit: Orbit) -> tuple[Guess, np.ndarray]:
+        count = len(self.window.table)
+        values, status = np.empty(count), np.empty(count, np.int8)
+        for stop, rows, table, plan in self.groups:
+            values[rows], status[rows] = evaluate(plan, orbit.arrays(stop), table)
+
+        @cache
+        def slopes() -> dict[int, tuple]:
+            about = self.vector, self.valid
+            return {
+                stop: (rows, *tangent_of(self.setup, plan, orbit.arrays(stop), table, *about))
+                for stop, rows, table, plan in self.groups
+            }
+
+        jacobian = cache(lambda: self._forward(orbit, slopes(), np.eye(self.size)))
+        if self.dense:
+            return Guess(values, lambda v: jacobian() @ v, lambda y: y @ jacobian()), status
+        return Guess(
+            values,
+            lambda v: self._forward(orbit, slopes(), v[:, None])[:, 0],
+            lambda y: self._adjoint(orbit, slopes(), y),
+        ), status
+
+    def _push(self, stop: int, controls: np.ndarray) -> np.ndarray:
+        """What controls (size, m) add to the state at a stop: (m, vector.size)."""
+        root, part, scale = self.pushes[stop]
+        rows = np.zeros((controls.shape[1], self.vector.size))
+        rows[:, self.places] = scale * root.apply(controls[part]).T
+        return rows
+
+    def _forward(self, orbit: Orbit, slopes: dict[int, tuple], controls: np.ndarray) -> np.ndarray:
+        """From controls (size, m) to observations (n, m)."""
+        observed = np.zeros((len(self.window.table), controls.shape[1]))
+        moves = self._push(0, controls)
+        for stop in range(max(slopes, default=-1) + 1):
+            if stop:
+                moves = orbit.linear("tangent", stop, moves)
+                if stop in self.pushes:
+                    moves += self._push(stop, controls)
+            if stop in slopes:
+                rows, h, _ = slopes[stop]
+                observed[rows] = h @ moves.T
+        return observed
+
+    def _adjoint(self, orbit: Orbit, slopes: dict[int, tuple], weights: np.ndarray) -> np.ndarray:
+        """From observations (n,) to controls (size,)."""
+        control, sensitivity = np.zeros(self.size), np.zeros(self.vector.size)
+        for stop in range(max(slopes, default=-1), -1, -1):
+            if stop in slopes:
+                rows, _, transposed = slopes[stop]
+                sensitivity += transposed @ weights[rows]
+            if stop in self.pushes:
+                root, part, scale = self.pushes[stop]
+                control[part] = scale * root.adjoint(sensitivity[self.places])
+            if stop:
+                sensitivity = orbit.linear("adjoint", stop, sensitivity[None])[0]
+        return control
+
+
+def _length(amount: Any, window: Window) -> float | None:
+    return None if amount is None else duration(amount, holds_dates(np.asarray(window.start)))
+
+
+def _time_step(method: Var4D, window: Window) -> float | None:
+    model = without_noise(window.coupling.model)
+    if method.time_step is None and isinstance(model, BuiltinModel):
+        return model.dt * model._unit
+    return _length(method.time_step, window)
+
+
+def _nearest_stops(since: np.ndarray, window: Window, step: float | None) -> np.ndarray:
+    """When (n,) each observation meets the model, from the window's start."""
+    met = since if step is None else np.round(since / step) * step
+    at_end = ~(window.length - met > _ROUNDING * window.length)
+    return np.where(at_end, window.length, met)

@@ -1,0 +1,1 @@
+"""Small models for twin experiments."""

@@ -1,0 +1,1 @@
+"""Model error: noise and bias, as wrappers around any model."""

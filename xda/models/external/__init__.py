@@ -1,0 +1,1 @@
+"""Models that are programs, with states exchanged as files."""

@@ -1,0 +1,360 @@
+"""A model that is a program: one process for each member, with states exchanged as files."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import FileError, ModelError, SettingsError, warn
+from xda.grid.components import is_coupled
+from xda.grid.labels import member_dimension
+from xda.grid.layout import as_dataset
+from xda.io.cluster import again_if_torn
+from xda.io.ensembles.opening import open_ensemble
+from xda.io.files import Paths, expand_paths
+from xda.io.writing import naming_failures
+from xda.models.external import inputs
+from xda.models.external.dispatch import run_members
+from xda.models.external.member import MemberJob, Result
+from xda.models.external.outputs import Expected, convert, join_outputs, open_state
+from xda.models.external.templates import BUILT_IN, mentions, plain, window_values
+from xda.models.external.tree import forecast_tree
+from xda.models.workspace import Workspace
+from xda.settings import OPERATIONAL, Settings
+
+# Once members have been dropped, this coordinate says which of `parameters` are whose.
+_POSITION = "initial_position"
+
+
+@dataclass(frozen=True)
+class ExternalModel(Settings):
+    """A program that reads a state from a file, advances it, and writes it to another.
+
+    Each member runs in a fresh directory, without a shell. Commands, templates, links and the
+    environment may hold the placeholders {input}, {output}, {member}, {start}, {end}, {seconds}
+    and {workdir}, the names of `parameters`, and the state's variables that lie along members
+    only. They take format specifications, as in {member:03d} and {start:%Y%m%d}.
+
+    For a DataTree, `input` and `output` hold a NetCDF group for each component. Names without a
+    suffix are folders, with a file such as `ocean.nc` for each.
+
+    Args:
+        command: The program and its arguments.
+        input: The name of the file that the model reads: NetCDF, or Zarr if it ends in `.zarr`.
+        output: The name of the file that it writes. It may be the same as `input`.
+        history: The name of a second file that it writes, with variables at several times.
+        templates: Text files to fill in, by their names in the member's directory.
+        links: Files and folders to link there: a list, or a mapping from their names there.
+        environment: Variables to add to the environment.
+        parameters: Further placeholders, each a list with one value for each member.
+        read: `read(path)` gives the Dataset in an output file of another format.
+        write: `write(state, path)` puts one member in the copy of its restart that is at `path`.
+        check_advance: Refuse output that is for the wrong time, or is merely the input.
+        on_failure: With "drop", carry on without a member whose every attempt has failed.
+        timeout: Seconds after which an attempt is ended.
+        retries: Further attempts for a member that fails.
+        launcher: Arguments to put before the command, such as `["srun", "-n", "16"]`.
+        concurrency: The most members to run at once. By default, one per core or worker thread.
+        scratch: Where members run. By default in the run's store, or else a temporary folder.
+        logs: Where their output is kept. By default in the same place.
+        directory: What relative paths such as `./ocean` start from. By default, the current one.
+        increment: The name of a file with the member's increment, which the model adds as forcing
+            for `IAU`. It is "increment.nc" if {increment} is used. Other forecasts get zeros.
+    """
+
+    command: Sequence[str]
+    input: str = "input.nc"
+    output: str = "output.nc"
+    history: str | None = None
+    templates: Mapping[str, Path] = field(default_factory=dict)
+    links: Mapping[str, Path] | Sequence[Path] = ()
+    environment: Mapping[str, str | int | float] = field(default_factory=dict)
+    parameters: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    read: Callable[[Path], xr.Dataset] | None = None
+    write: Callable[[xr.Dataset, Path], Any] | None = None
+    # These decide whether a run stops, so one that has stopped may resume with others.
+    check_advance: bool = field(default=True, metadata=OPERATIONAL)
+    on_failure: Literal["raise", "drop"] = field(default="raise", metadata=OPERATIONAL)
+    timeout: float | None = field(default=None, metadata=OPERATIONAL)
+    retries: int = field(default=0, metadata=OPERATIONAL)
+    launcher: Sequence[str] = field(default=(), metadata=OPERATIONAL)
+    concurrency: int | None = field(default=None, metadata=OPERATIONAL)
+    scratch: Path | None = field(default=None, metadata=OPERATIONAL)
+    logs: Path | None = field(default=None, metadata=OPERATIONAL)
+    directory: Path | None = field(default=None, metadata=OPERATIONAL)
+    increment: str | None = None
+
+    def __post_init__(self) -> None:
+        if os.name != "posix":
+            raise SettingsError("ExternalModel needs Linux or macOS. On Windows, use WSL.")
+        for name in ("command", "launcher"):
+            words = getattr(self, name)
+            if not _is_list(words) or not all(isinstance(w, str | os.PathLike) for w in words):
+                raise self._refuse(name, 'a list of strings, such as ["./ocean", "{input}"]')
+            self._set(name, tuple(map(os.fspath, words)))
+        if not self.command:
+            raise self._refuse("command", "a list that starts with a program")
+        for name in ("templates", "environment", "parameters"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise self._refuse(name, "a mapping by name")
+        for name in ("read", "write"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise self._refuse(name, "a function")
+        if self.timeout is not None:
+            self._check_number("timeout", above=True)
+        self._check_integer("retries", 0)
+        self._check_integer("concurrency", optional=True)
+        self._check_choice("on_failure", "raise", "drop")
+        self._set("directory", Path(self.directory or "").expanduser().absolute())
+        self._settle_files()
+        self._settle_parameters()
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _settle_files(self) -> None:
+        if not (isinstance(self.links, Mapping) or _is_list(self.links)):
+            raise self._refuse("links", "a list of paths, or a mapping from names to paths")
+        links: Any = self.links
+        pairs = list(links.items() if isinstance(links, Mapping) else map(_named, links))
+        exchanged = {self.input, self.output}
+        names = [*exchanged, *self.templates, *(name for name, _ in pairs)]
+        paths: list[Path] = []
+        names += [name for name in (self.history, self.increment) if name is not None]
+        for name in names:
+            path = Path(name) if isinstance(name, str) else Path()
+            if path.is_absolute() or ".." in path.parts or not path.parts:
+                raise SettingsError(
+                    f"ExternalModel: {name!r} must be a name within the member's directory."
+                )
+            # A file inside a linked folder would be written to the original, by every member.
+            for other in paths:
+                if path.is_relative_to(other) or other.is_relative_to(path):
+                    raise SettingsError(
+                        f"ExternalModel: {str(other)!r} and {name!r} would take the same place in "
+                        "the member's directory. Give each file and link a name of its own."
+                    )
+            paths.append(path)
+        if pairs:
+            self._set("links", {name: self.locate(path) for name, path in pairs})
+        self._set("templates", {name: self.locate(path) for name, path in self.templates.items()})
+        for name in ("scratch", "logs"):
+            if getattr(self, name) is not None:
+                self._set(name, self.locate(getattr(self, name)))
+
+    def _settle_parameters(self) -> None:
+        settled = {}
+        for name, values in self.parameters.items():
+            if name in (*BUILT_IN, "history", "increment") or not str(name).isidentifier():
+                raise SettingsError(f"ExternalModel: a parameter cannot be named {name!r}.")
+            if not (_is_list(values) or np.ndim(values) == 1):
+                raise SettingsError(
+                    f"ExternalModel: the parameter {name!r} must be a list with a value for each "
+                    f"member, not {values!r}."
+                )
+            each = values if _is_list(values) else np.asarray(values)
+            settled[name] = [str(self.locate(v)) if isinstance(v, Path) else plain(v) for v in each]
+        self._set("parameters", settled)
+
+    def locate(self, path: str | os.PathLike[str]) -> Path:
+        """A path that is relative to `directory`, as an absolute one."""
+        return Path(self.directory or "", os.path.expanduser(path))
+
+    def link_targets(self) -> dict[str, str]:
+        """Each link's target, relative where possible, since a placeholder may be a whole path."""
+        home, links = self.locate(""), self.links if isinstance(self.links, Mapping) else {}
+        return {
+            name: str(path.relative_to(home) if path.is_relative_to(home) else path)
+            for name, path in links.items()
+        }
+
+    def open(self, paths: Paths, **options: Any) -> xr.Dataset:
+        """Open restarts through the `read` hook: one as a state, or several as an ensemble.
+
+        Args:
+            paths: A path, a pattern or a list.
+            **options: Those of `open_ensemble`, such as `chunks` and `variables`.
+        """
+        sources = files = expand_paths(paths)
+        if self.read is not None:
+            folder = Workspace().folder(self.scratch)
+            files = [folder / f"{row}-{path.name}.nc" for row, path in enumerate(sources)]
+            with inputs.EXCHANGE_LOCK:
+                for source, file in zip(sources, files, strict=True):
+                    convert(self.read, source, file)
+        if len(files) > 1:
+            names = np.array([str(path) for path in sources], object)
+            return open_ensemble(files, **options).assign_coords(source_file=("member", names))
+        if member_dimension(state := open_state(files[0])) is not None:
+            return open_ensemble(files, **options)
+        if options:
+            raise SettingsError(f"{', '.join(options)}: only for an ensemble, not for one state.")
+        return state.compute().assign_coords(source_file=np.array(str(sources[0]), object))
+
+    def forecast(self, state: Any, start: Any, end: Any) -> Any:
+        """Run every member from `start` to `end`, and open their output lazily.
+
+        Raises:
+            ModelError: If a member fails every attempt. It names the command and the log.
+        """
+        if is_coupled(state):
+            return forecast_tree(self, state, start, end)
+        return self._forecast(state, None, start, end)
+
+    @property
+    def forced(self) -> Callable[[Any, Any, Any, Any], Any] | None:
+        """`forced(state, increment, start, end)`, or None if the program takes no increment."""
+        texts = [*self.launcher, *self.command, *map(str, self.environment.values())]
+        texts += [*self.link_targets().values(), *self._templates().values()]
+        if self.increment is None and not any(mentions(text, "increment") for text in texts):
+            return None
+        if self.increment is None:
+            replace(self, increment=self.increment_name)  # refuses a name that is taken
+        return self._forecast
+
+    @property
+    def increment_name(self) -> str:
+        return self.increment or "increment.nc"
+
+    def _forecast(self, state: Any, increment: Any, start: Any, end: Any) -> Any:
+        given = as_dataset(state)
+        dim = member_dimension(given)
+        ensemble = inputs.as_ensemble(given, dim)
+        workspace = Workspace.current() or Workspace()
+        expected = Expected.of(ensemble, start, end)
+        with naming_failures(self.scratch or workspace.logs.parent):
+            folder = workspace.folder(self.scratch)
+        logs, count = (self.logs or workspace.logs) / folder.name, ensemble.sizes["member"]
+
+        def attempt() -> dict[int, Result]:
+            with naming_failures(folder):
+                # A name of its own, since the workers of a killed run may still be writing theirs.
+                staging = Path(tempfile.mkdtemp(prefix="inputs-", dir=folder))
+            try:
+                jobs = self._jobs(ensemble, expected, staging, logs)
+                self._stage(ensemble, jobs)
+                if paths := [job.increment for job in jobs if job.increment is not None]:
+                    inputs.write_increments(given, dim, increment, paths)
+                return self._run(jobs, workspace, min(count, 2))
+            finally:
+                shutil.rmtree(staging, ignore_errors=True)
+
+        results = again_if_torn(attempt)
+        if len(results) < count:
+            if self.parameters and _POSITION not in ensemble.coords:
+                ensemble = ensemble.assign_coords({_POSITION: ("member", np.arange(count))})
+            ensemble = ensemble.isel(member=list(results))
+        outputs, *histories = zip(*(result.files for result in results.values()), strict=True)
+        restarts = np.array([str(result.restart) for result in results.values()], object)
+        forecast = join_outputs(ensemble, expected, outputs, histories[0] if histories else ())
+        forecast = forecast.assign_coords(source_file=("member", restarts))
+        if dim is None:
+            forecast = forecast.isel(member=0)
+            forecast = forecast if "member" in given.coords else forecast.drop_vars("member")
+        elif dim != "member":
+            forecast = forecast.rename(member=dim)
+        if isinstance(state, xr.DataArray):
+            return forecast[next(iter(given.data_vars))].rename(state.name)
+        return forecast
+
+    def _templates(self) -> dict[str, str]:
+        templates = {}
+        for name, path in self.templates.items():
+            try:
+                templates[name] = path.read_bytes().decode(errors="surrogateescape")
+            except OSError as error:
+                raise FileError(f"Cannot read the template {path}: {error.strerror}.") from None
+        return templates
+
+    def _jobs(
+        self, ensemble: xr.Dataset, expected: Expected, staging: Path, logs: Path
+    ) -> list[MemberJob]:
+        templates, is_forced = self._templates(), self.forced is not None
+        suffix = Path(self.increment_name).suffix
+        sources, jobs = inputs.sources_of(ensemble), []
+        for row, values in enumerate(self._values(ensemble)):
+            label = values["member"]
+            name = f"member-{label:03}" if isinstance(label, int) else f"position-{row:03}"
+            staged = staging / name / Path(self.input).name
+            staged.parent.mkdir()
+            job = MemberJob(
+                model=self,
+                values=values | window_values(expected.start, expected.end),
+                templates=templates,
+                expected=expected,
+                folder=staging.parent / name,
+                logs=logs,
+                source=sources[row] if sources else None,
+                staged=staged,
+                reference=staged if self.write is None else staging / f"{name}.nc",
+                increment=staging / f"{name}-increment{suffix}" if is_forced else None,
+            )
+            # A misspelt placeholder or a missing file is found before anything runs.
+            for target in job.launch(job.folder).links.values():
+                if not target.exists():
+                    raise FileError(f"{target}, linked for member {label}, does not exist.")
+            jobs.append(job)
+        return jobs
+
+    def _values(self, ensemble: xr.Dataset) -> list[dict[str, Any]]:
+        """Each member's own placeholders."""
+        count = ensemble.sizes["member"]
+        columns = {
+            str(name): variable.values
+            for name, variable in ensemble.variables.items()
+            if variable.dims == ("member",) and (name == "member" or name not in BUILT_IN)
+        }
+        positions = columns.pop(_POSITION, None)
+        for name, values in self.parameters.items():
+            if name in columns:
+                raise SettingsError(f"{name!r} is both in the state and in parameters. Keep one.")
+            if len(values) != count if positions is None else len(values) <= positions.max():
+                raise SettingsError(
+                    f"The parameter {name!r} has {len(values)} values, for {count} members."
+                )
+            rows = range(count) if positions is None else positions
+            columns[name] = np.fromiter((values[row] for row in rows), object)
+        return [{name: plain(each[row]) for name, each in columns.items()} for row in range(count)]
+
+    def _stage(self, ensemble: xr.Dataset, jobs: list[MemberJob]) -> None:
+        ensemble = ensemble.drop_vars(_POSITION, errors="ignore")
+        sources, paths = inputs.sources_of(ensemble), [job.staged for job in jobs]
+        if self.write is not None:
+            references = [job.reference for job in jobs]
+            inputs.write_with_hook(ensemble, self.write, sources, paths, references)
+        elif sources and self.read is None and inputs.can_patch(sources[0], paths[0]):
+            inputs.write_patched(ensemble, sources, paths, diagnostics=self.history is not None)
+        else:
+            inputs.write_whole(ensemble, paths)
+
+    def _run(self, jobs: list[MemberJob], workspace: Workspace, fewest: int) -> dict[int, Result]:
+        results, failures = {}, []
+        with closing(run_members(jobs, self.concurrency)) as ended:
+            for row, result in ended:
+                if result.failure is None:
+                    results[row] = result
+                    continue
+                workspace.preserve()
+                if self.on_failure == "raise":
+                    raise ModelError(result.failure)
+                failures.append(result.failure)
+                if len(jobs) - len(failures) < fewest:
+                    raise ModelError(f"Too few members are left to drop another. {result.failure}")
+        for failure in failures:
+            warn(f"A member is dropped from the ensemble. {failure}")
+        return dict(sorted(results.items()))
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
+
+
+def _named(path: str | os.PathLike[str]) -> tuple[str, Any]:
+    return Path(path).name, path

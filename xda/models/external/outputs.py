@@ -1,0 +1,283 @@
+"""Checking what a member wrote, and joining the members' files into one lazy ensemble."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from xda.errors import ModelError, ObservationError, suggest
+from xda.grid.labels import attribute, is_time, time_coordinate
+from xda.grid.times import elapsed
+from xda.io.ensembles.agreement import same_units, same_values
+from xda.io.ensembles.chunking import Layout, choose_chunks
+from xda.io.ensembles.roles import is_time as holds_valid_time
+from xda.io.ensembles.stacking import read_lazily
+from xda.io.files import fingerprint, open_file
+from xda.io.netcdf import keeping_files_open
+from xda.io.writing import write_datasets
+
+Reader = Callable[[Path], xr.Dataset]
+
+_UNWRITTEN = 9.9e36  # just below what netCDF gives for values that were never written
+_ROUNDING = 1e-6  # of a window's length
+
+
+def open_state(path: Path) -> xr.Dataset:
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    dataset = open_file(path, decode_timedelta=durations, cache=False)
+    return dataset.isel(member=0, drop=True) if dataset.sizes.get("member") == 1 else dataset
+
+
+def convert(read: Reader, path: Path, copy: Path) -> None:
+    """Save what a hook reads as NetCDF, which can then be read lazily and by blocks."""
+    try:
+        dataset = read(path)
+        if not isinstance(dataset, xr.Dataset):
+            raise TypeError(f"it must return a Dataset, not {type(dataset).__name__}")
+        with dataset:
+            loaded = dataset.compute(scheduler="synchronous")
+    except Exception as error:
+        raise ModelError(f"the read hook failed on {path}: {error!r}") from error
+    write_datasets([(loaded, copy)])
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What a member's output must hold. It has labels but no field, so it is cheap to send."""
+
+    sizes: Mapping[Hashable, Mapping[Hashable, int]]  # of each variable, without members or time
+    units: Mapping[Hashable, str]
+    labels: Mapping[Hashable, np.ndarray]
+    start: Any
+    end: Any
+
+    @classmethod
+    def of(cls, state: xr.Dataset, start: Any, end: Any) -> "Expected":
+        aside = {"member", *(d for d, n in state.sizes.items() if n == 1 and is_time(state, d))}
+        sizes = {
+            name: {dim: size for dim, size in variable.sizes.items() if dim not in aside}
+            for name, variable in state.variables.items()
+            if "member" in variable.dims and (name in state.data_vars or variable.ndim > 1)
+        }
+        units = {name: attribute(state.variables[name], "units") for name in sizes}
+        labels = {d: state.variables[d].values for d in state.dims if d in state.indexes}
+        return cls(sizes, units, {d: v for d, v in labels.items() if d not in aside}, start, end)
+
+    def aligned(self, dataset: xr.Dataset) -> xr.Dataset:
+        """A file in the state's order, which may be a selection of the file's grid."""
+        for dim, ours in self.labels.items():
+            if dim in dataset.indexes and not same_values(ours, dataset[dim].values, rounding=True):
+                try:
+                    dataset = dataset.sel({dim: ours})
+                except (KeyError, ValueError):
+                    raise ModelError(f"its output's {dim!r} differs from the state's") from None
+        return dataset
+
+    def time_dim(self, dataset: xr.Dataset) -> Hashable | None:
+        used = {d for n in self.sizes if n in dataset.variables for d in dataset.variables[n].dims}
+        own = {dim for sizes in self.sizes.values() for dim in sizes}
+        return next((d for d in dataset.dims if d in used - own and is_time(dataset, d)), None)
+
+    def fractions(self, times: np.ndarray) -> np.ndarray | None:
+        """Times as fractions of the window, or None if they are of another kind than the run's."""
+        try:
+            length = elapsed(np.array([self.end]), self.start)[0]
+            return 1 + elapsed(times, self.end) / (length or 1)
+        except (ObservationError, TypeError, ValueError):
+            return None
+
+    def slack(self, times: np.ndarray) -> float:
+        """The rounding of times in a file, as a fraction of the window."""
+        if times.dtype.kind != "f" or np.asarray(self.end).dtype.kind not in "fiu":
+            return _ROUNDING
+        spacing = float(np.spacing(np.abs(times).max()))
+        return max(_ROUNDING, 4 * spacing / (abs(self.end - self.start) or 1))
+
+
+def check_output(
+    expected: Expected, given: Path, output: Path, history: Path | None, check_advance: bool
+) -> None:
+    """Raise a `ModelError` that says why a member's output cannot be used, if it cannot."""
+    before, after = (expected.aligned(open_state(path)) for path in (given, output))
+    files = [after] if history is None else [after, expected.aligned(open_state(history))]
+    changed = False
+    for name, sizes in expected.sizes.items():
+        holders = [file for file in files if name in file.variables]
+        if not holders and sizes:
+            raise ModelError(f"its output lacks {name!r}. {suggest(name, after.data_vars)[:-1]}")
+        for file in holders:
+            changed |= _check_variable(expected, name, before, file)
+    for file in files:
+        _check_records(expected, file, is_history=file is not after)
+    if history is not None:
+        _check_history(expected, *files)
+    if check_advance and expected.start != expected.end:
+        _check_advance(expected, before, after, changed)
+
+
+def _check_variable(
+    expected: Expected, name: Hashable, before: xr.Dataset, after: xr.Dataset
+) -> bool:
+    """Check one variable's shape, units and values. Returns whether they have changed."""
+    sizes, variable, dim = expected.sizes[name], after.variables[name], expected.time_dim(after)
+    if {d: n for d, n in variable.sizes.items() if d != dim} != sizes or not variable.size:
+        raise ModelError(f"its output has {name!r} of shape {dict(variable.sizes)}, not {sizes}")
+    ours, theirs = expected.units[name], attribute(variable, "units")
+    if ours and theirs and not same_units(ours, theirs):
+        raise ModelError(f"its output has {name!r} in {theirs!r}, not {ours!r}")
+    if variable.dtype.kind not in "fiub":
+        return False
+    old = None
+    if name in before.variables:
+        last = {d: -1 for d in before.variables[name].dims if d not in sizes}
+        old = before.variables[name].isel(last).compute().transpose(*sizes).values
+    for record in range(variable.sizes.get(dim, 1)):
+        new = variable.isel({dim: record}, missing_dims="ignore").compute().transpose(*sizes).values
+        lost = ~_usable(new)
+        lost = lost & (lost.all() if old is None else _usable(old))
+        if lost.any():
+            raise ModelError(
+                f"its output has {name!r} NaN, infinite or unwritten at {lost.sum():,} new points"
+            )
+    if old is not None and new.dtype.kind == "f":
+        old = old.astype(new.dtype)
+    return old is not None and not np.array_equal(old, new, equal_nan=True)
+
+
+def _usable(values: np.ndarray) -> np.ndarray:
+    return np.abs(values) < np.float64(_UNWRITTEN)
+
+
+def _times(dataset: xr.Dataset, dim: Hashable | None) -> np.ndarray | None:
+    """The valid times along `dim`, or else the file's one valid time."""
+    name: Hashable | None = None if dim is None else time_coordinate(dataset, dim)
+    if name is None:
+        found = (n for n, v in dataset.variables.items() if v.size == 1 and holds_valid_time(n, v))
+        name = next(found, None)
+    return None if name is None else dataset.variables[name].values.ravel()
+
+
+def _check_records(expected: Expected, file: xr.Dataset, is_history: bool) -> None:
+    dim = expected.time_dim(file)
+    if is_history or file.sizes.get(dim, 1) > 1:
+        times = None if dim is None else _times(file, dim)
+        fractions = None if times is None else expected.fractions(times)
+        if fractions is None or len(fractions) != file.sizes[dim] or np.isnan(fractions).any():
+            raise ModelError(
+                f"its {'history' if is_history else 'output'} needs variables of the state along "
+                f"a time coordinate with values like {expected.end}, but has the times {times}"
+            )
+        if (np.diff(fractions) <= 0).any():
+            raise ModelError(f"its times do not rise: {times}")
+
+
+def _check_history(expected: Expected, output: xr.Dataset, history: xr.Dataset) -> None:
+    times = _times(history, expected.time_dim(history))
+    assert times is not None
+    fractions, slack = expected.fractions(times), expected.slack(times)
+    assert fractions is not None
+    if not slack < fractions[-1] <= 1 + slack:
+        raise ModelError(f"its history ends at {times[-1]}, outside the window")
+    for name in expected.sizes:
+        if name in history.variables and name not in output.variables and fractions[-1] < 1 - slack:
+            raise ModelError(f"{name!r} is only in its history, which ends early, at {times[-1]}")
+
+
+def _check_advance(
+    expected: Expected, before: xr.Dataset, after: xr.Dataset, changed: bool
+) -> None:
+    advice = "(if that is as it should be, set check_advance=False)"
+    then, now = (_times(file, expected.time_dim(file)) for file in (before, after))
+    if now is not None and (fractions := expected.fractions(now)) is not None:
+        if not abs(fractions[-1] - 1) <= expected.slack(now):
+            raise ModelError(f"its output is for the time {now[-1]}, not {expected.end} {advice}")
+    elif now is not None and then is not None and str(now[-1]) == str(then[-1]):
+        raise ModelError(f"its output is stale, with the input's time {now[-1]} {advice}")
+    elif not changed:
+        raise ModelError(f"its output is stale, with the same values as its input {advice}")
+
+
+@keeping_files_open()
+def join_outputs(
+    state: xr.Dataset, expected: Expected, outputs: Sequence[Path], histories: Sequence[Path]
+) -> xr.Dataset:
+    """`state` with the members' new fields, read lazily, and along time if there are several."""
+    final, final_times = _stacked(state, expected, outputs)
+    path, times = _stacked(state, expected, histories) if histories else (final, final_times)
+    own = next((d for d, n in state.sizes.items() if n == 1 and is_time(state, d)), None)
+    dim, inside = own or "time", np.zeros(0, int)
+    if times is not None and (fractions := expected.fractions(times)) is not None:
+        slack = expected.slack(times)
+        # The window supplies the start, which in a patched restart may be one of many records.
+        inside = np.flatnonzero((fractions > slack) & (fractions < 1 - slack))
+    fields = {}
+    for name, variable in (path | final).items():
+        last = variable.isel(time=-1) if "time" in variable.dims else variable
+        order = state.variables[name].dims
+        if len(inside) and name in path and "time" in path[name].dims:
+            early = path[name].isel(time=inside).astype(last.dtype)
+            last = xr.Variable.concat([early, last.set_dims(early.dims)], "time")
+            last = xr.Variable([dim if d == "time" else d for d in last.dims], last.data)
+            order = order if dim in order else (dim, *order)
+        elif len(inside):
+            order = tuple(d for d in order if d != own)
+        old = state.variables[name]
+        data = last.set_dims(order).data
+        fields[name] = xr.Variable(order, data, variable.attrs | old.attrs, old.encoding)
+    clocks = {
+        name: variable
+        for name, variable in state.variables.items()
+        if name not in fields and variable.size == 1 and holds_valid_time(name, variable)
+    }
+    result = state.drop_vars([*fields, *clocks])
+    if len(inside):
+        assert times is not None
+        result = result.drop_dims([dim], errors="ignore")
+        end = _like(times, expected)
+        result = result.assign_coords({dim: (dim, np.append(times[inside], end), {"axis": "T"})})
+    else:
+        for name, clock in clocks.items():
+            now = np.array([expected.end]) if final_times is None else final_times[-1:]
+            result[name] = xr.Variable(clock.dims, now.reshape(clock.shape), clock.attrs)
+    result = result.assign(fields)
+    return result.set_coords([name for name in state.coords if name in result.variables])
+
+
+def _like(times: np.ndarray, expected: Expected) -> Any:
+    """The window's end, as the kind of time that a file holds."""
+    if times.dtype.kind in "fiu":
+        return np.float64(expected.end)
+    seconds = -float(elapsed(times[-1:], expected.end)[0])
+    span = np.timedelta64(round(seconds * 1e6), "us")
+    return times[-1] + (span.item() if times.dtype.kind == "O" else span)
+
+
+def _stacked(
+    state: xr.Dataset, expected: Expected, paths: Sequence[Path]
+) -> tuple[dict[Hashable, xr.Variable], np.ndarray | None]:
+    """The state's variables in these files, along `member` and any `time`; and their times."""
+    files = [expected.aligned(open_state(path)) for path in paths]
+    first, dim = files[0], expected.time_dim(files[0])
+    names, times = [name for name in expected.sizes if name in first.variables], _times(first, dim)
+    for path, file in zip(paths, files, strict=True):
+        alike = all(n in file.variables and file[n].dims == first[n].dims for n in names)
+        if alike and dim is not None and max(first.sizes[dim], file.sizes[dim]) > 1:
+            alike = np.array_equal(np.asarray(times), np.asarray(_times(file, dim)))
+        if not alike:
+            raise ModelError(f"{path} differs from {paths[0]} in its times or its variables.")
+    layouts = [Layout.of(first.variables[name], len(files)) for name in names]
+    chunks = dict(choose_chunks(layouts, first, None, len(files))) if names else {}
+    token, stacked = tokenize([fingerprint(path) for path in paths], expected.labels), {}
+    for name in names:
+        own = {
+            d: n for d, n in state.variables[name].chunksizes.items() if d not in ("member", dim)
+        }
+        sources = [(path, file.variables[name]) for path, file in zip(paths, files, strict=True)]
+        variable = read_lazily(name, sources, chunks | own, token, stacked=True)
+        variable.dims = tuple("time" if d == dim else d for d in variable.dims)
+        stacked[name] = variable
+    return stacked, times

@@ -1,0 +1,1 @@
+"""Models made of Python functions, or of other models."""

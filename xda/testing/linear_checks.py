@@ -1,0 +1,121 @@
+"""The Taylor and dot-product tests of a model's tangent and adjoint."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.covariance.ensembles import like
+from xda.engine.window import Window
+from xda.errors import ModelError
+from xda.grid.layout import as_dataset
+from xda.models.builtin.tangent import linear_part
+
+Vector = dict[str, np.ndarray]
+
+_STEPS = 10.0 ** -np.arange(2, 9)  # of a variable's size
+
+
+class LinearChecks:
+    """Checks about a single state, along a random direction in the variables `names`."""
+
+    def __init__(self, window: Window, state: Any, names: list[str], tolerance: float) -> None:
+        self.window, self.given, self.state = window, state, as_dataset(state)
+        self.values = {name: self.state[name].values for name in names}
+        self.eps = max(float(np.finfo(values.dtype).eps) for values in self.values.values())
+        self.tolerance, self.random = tolerance, np.random.default_rng(0)
+        self.sizes = {n: np.abs(np.nan_to_num(v)).max() or 1.0 for n, v in self.values.items()}
+        self.direction = self._draw(1)
+
+    def taylor(self) -> None:
+        """As the step shrinks, differences must approach the tangent until rounding takes over."""
+        tangent, best = self._apply("tangent", self.direction), np.inf
+        for step in _STEPS:
+            found = self._difference(step)
+            gap = self._norm({name: found[name] - tangent[name] for name in found})
+            best = min(best, gap / (self._norm(found) or 1.0))
+            if best <= self._allowed + self.tolerance:
+                return
+        raise ModelError(
+            f"differences between forecasts come no closer to it than {best:.3g} of their size."
+        )
+
+    def dot_product(self) -> None:
+        """<M dx, dy> = <dx, M' dy>. Without a tangent, differences stand in for it."""
+        sensitivity = self._draw(-1)
+        back = _dot(self.direction, self._apply("adjoint", sensitivity))
+        if linear_part(self.window.coupling.model, "tangent") is None:
+            forward, allowed = [self._difference(step) for step in _STEPS], self._allowed
+        else:
+            forward, allowed = [self._apply("tangent", self.direction)], 1e3 * self.eps
+        gaps = [abs(_dot(each, sensitivity) - back) / (self._norm(each) or 1.0) for each in forward]
+        if not (gap := np.fmin.reduce(gaps)) <= allowed + self.tolerance:
+            raise ModelError(f"<M dx, dy> and <dx, M' dy> differ by {gap:.3g} of their size.")
+
+    @property
+    def _allowed(self) -> float:
+        return max(1e-6, 100 * self.eps ** (2 / 3))
+
+    def _draw(self, power: int) -> Vector:
+        return {
+            name: np.isfinite(values)
+            * self.random.normal(size=values.shape)
+            * self.sizes[name] ** power
+            for name, values in self.values.items()
+        }
+
+    def _norm(self, vector: Vector) -> float:
+        scaled = {name: values / self.sizes[name] for name, values in vector.items()}
+        return float(np.sqrt(_dot(scaled, scaled)))
+
+    def _with(self, base: xr.Dataset, vector: Vector) -> xr.Dataset:
+        return base.assign({name: base[name].copy(data=v) for name, v in vector.items()})
+
+    def _read(self, output: xr.Dataset) -> Vector:
+        return {
+            name: np.where(np.isfinite(old), output[name].transpose(*self.state[name].dims), 0.0)
+            for name, old in self.values.items()
+        }
+
+    def _difference(self, step: float) -> Vector:
+        ends = []
+        for move in (step, -step):
+            moved = {
+                name: np.asarray(values + move * self.direction[name], values.dtype)
+                for name, values in self.values.items()
+            }
+            ends.append(self._read(self.window.forecast(self._with(self.state, moved)).state))
+        return {name: (ends[0][name] - ends[1][name]) / (2 * step) for name in self.values}
+
+    def _apply(self, kind: Any, vector: Vector) -> Vector:
+        """The tangent or adjoint of one vector, which must be the same along `member`."""
+        function, window = linear_part(self.window.coupling.model, kind), self.window
+        assert function is not None
+        zeros = {n: xr.zeros_like(v) for n, v in self.state.items() if v.dtype.kind == "f"}
+        one, results = self._with(self.state.assign(zeros), vector), []
+        one = one.drop_vars("member", errors="ignore")
+        pair = xr.DataArray([1.0, -2.0], dims="member")
+        several = one.assign({n: (pair * one[n]).assign_attrs(one[n].attrs) for n in zeros})
+        for given in (one, several):
+            output = function(self.given, like(self.given, given), window.start, window.end)
+            if isinstance(output, xr.DataArray):
+                output = output.to_dataset(name=next(iter(self.values)))
+            if not isinstance(output, xr.Dataset):
+                raise ModelError(f"it returned a {type(output).__name__}, not a state.")
+            for name in self.values:
+                if name not in output and not self.state[name].ndim:
+                    output = output.assign({name: given[name]})
+                if name not in output or dict(output[name].sizes) != dict(given[name].sizes):
+                    raise ModelError(f"it must return {name!r} along {dict(given[name].sizes)}.")
+            results.append(output)
+        alone, second = self._read(results[0]), self._read(results[1].isel(member=1))
+        gap = self._norm({name: second[name] + 2 * alone[name] for name in alone})
+        if not gap <= (1e3 * self.eps + self.tolerance) * self._norm(alone):
+            raise ModelError(
+                "it is not finite and linear in each of several vectors along `member`."
+            )
+        return alone
+
+
+def _dot(first: Vector, second: Vector) -> float:
+    return float(sum(np.sum(first[name] * second[name]) for name in first))
