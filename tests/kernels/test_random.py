@@ -22,3 +22,9 @@ def test_a_draw_depends_on_its_key_and_counters_alone():
     assert key == random.key(np.int64(3), "test", 7)
     assert len({key, random.key(4, "test", 7), random.key(3, "other", 7)}) == 3
     assert random.generator(1, "a").random() == random.generator(1, "a").random()
+
+
+def test_a_numbered_generator_is_numpys_own():
+    for integers, seed in [((0,), 0), ((7,), 7), ((2**40,), 2**40), ((3, np.int64(5)), [3, 5])]:
+        expected = np.random.default_rng(seed).normal(size=5)
+        np.testing.assert_array_equal(random.numbered_generator(*integers).normal(size=5), expected)

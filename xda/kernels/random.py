@@ -55,6 +55,14 @@ def generator(*parts: object) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(key(*parts) % 2**64))
 
 
+def numbered_generator(*integers: int) -> np.random.Generator:
+    """NumPy's own generator for these non-negative integers, such as a seed and a member's number.
+
+    Nothing names a purpose, so equal integers give equal draws. Prefer `generator` in new code.
+    """
+    return np.random.default_rng(list(integers))
+
+
 def _integers(values: ArrayLike) -> np.ndarray:
     return plain(values, np.int64).ravel()  # type: ignore[arg-type]
 
