@@ -53,8 +53,8 @@ from .models.error.bias import BiasCorrected
 from .models.error.bias_fit import fit_model_bias
 from .models.error.noise import AdditiveNoise, PerturbedTendencies
 from .models.external.model import ExternalModel
-from .models.protocol import FunctionModel
 from .models.python.coupled import CoupledModel
+from .models.python.function import FunctionModel
 from .obs.operators import PointOperator
 from .obs.profiles import AveragingKernel, LayerAverage
 from .obs.quality import DuplicateCheck, Passive, RangeCheck, Superobs, Thinning, quality_control

@@ -14,6 +14,7 @@ from xda.grid.times import elapsed
 from xda.grid.unchecked import with_values
 from xda.models.error.bias import BiasCorrected
 from xda.models.error.noise import AdditiveNoise, PerturbedTendencies
+from xda.models.forecast import surviving
 from xda.settings import Settings
 
 _WRAPPERS = (AdditiveNoise, PerturbedTendencies, BiasCorrected)
@@ -23,7 +24,9 @@ def require_forcing(model: Any, components: Collection[str]) -> None:
     """Refuse a model that cannot take an increment of these components."""
     while isinstance(model, _WRAPPERS):
         model = model.model
-    if not callable(getattr(model, "forced", None)):
+    if hasattr(model, "_require_forcing"):  # it is made of other models
+        model._require_forcing(components)
+    elif not callable(getattr(model, "forced", None)):
         raise SettingsError(
             "IAU needs a model that takes an increment as forcing, and this "
             f"{type(model).__name__} does not. Give a class a method forced(state, increment, "
@@ -65,11 +68,12 @@ class _Forced(Settings):
 def members_of(survivors: xr.Dataset, state: xr.Dataset) -> xr.Dataset:
     """`state` without the members that a model has dropped, and with its notes on the rest."""
     member = member_dimension(state)
-    if member is None or survivors.sizes[member] == state.sizes[member]:
+    kept = surviving(state, survivors)
+    if kept is state:
         return state
     notes = {
         name: coordinate.variable
         for name, coordinate in survivors.coords.items()
         if coordinate.dims == (member,) and name not in (*state.variables, "source_file")
     }
-    return state.sel({member: survivors[member].values}).assign_coords(notes)
+    return kept.assign_coords(notes)

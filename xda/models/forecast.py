@@ -54,10 +54,7 @@ class Forecaster:
 
     def run(self, states: Mapping[str, xr.Dataset], start: Any, end: Any) -> Components:
         """The model's output, unchecked, and computed only once."""
-        given = self.form.join(states)
-        # Users' own classes get a copy, lest they alter in place what is recorded or run again.
-        given = given if isinstance(self.model, Settings) else given.copy(deep=True)
-        parts = self._components(self.model.forecast(given, start, end), states, end)
+        parts = output_of(self.model, states, self.form, start, end)
         lazy = [array for part in parts.values() for array in _lazy(part)]
         if not lazy:
             return parts
@@ -67,34 +64,60 @@ class Forecaster:
             (parts,) = dask.persist(parts)
         return {n: part.compute() if n in self.in_memory else part for n, part in parts.items()}
 
-    def _components(self, output: Any, states: Mapping[str, xr.Dataset], end: Any) -> Components:
-        kind, got = self.form.kind, type(output).__name__
-        if kind is xr.DataTree:
-            if is_coupled(output) and output.children.keys() == states.keys():
-                parts = components_of(output)
-                return {name: parts[name] for name in states}
-            got = f"a tree of {list(output.children)}" if is_coupled(output) else got
-            raise ModelError(
-                f"The forecast to {end} must be a DataTree of {list(states)}, not {got}."
-            )
-        if kind is xr.DataArray and isinstance(output, xr.DataArray):
-            output = output.to_dataset(name=self.form.variable)
-        if not isinstance(output, xr.Dataset):
-            raise ModelError(f"The forecast to {end} is a {got}, not a {kind.__name__}.")
-        return {SOLE: output}
+
+def output_of(
+    model: Model, states: Mapping[str, xr.Dataset], form: Form, start: Any, end: Any
+) -> Components:
+    """Call a model with the state in its own form, and take apart what it returns."""
+    given = form.join(states)
+    # Users' own classes get a copy, lest they alter in place what is recorded or run again.
+    given = given if isinstance(model, Settings) else given.copy(deep=True)
+    output = model.forecast(given, start, end)
+    got = type(output).__name__
+    if form.kind is xr.DataTree:
+        if is_coupled(output) and output.children.keys() == states.keys():
+            parts = components_of(output)
+            return {name: parts[name] for name in states}
+        got = f"a tree of {list(output.children)}" if is_coupled(output) else got
+        raise ModelError(f"The forecast to {end} must be a DataTree of {list(states)}, not {got}.")
+    if form.kind is xr.DataArray and isinstance(output, xr.DataArray):
+        output = output.to_dataset(name=form.variable)
+    if not isinstance(output, xr.Dataset):
+        raise ModelError(f"The forecast to {end} is a {got}, not a {form.kind.__name__}.")
+    return {SOLE: output}
 
 
 def checked(output: xr.Dataset, state: xr.Dataset, start: Any, end: Any) -> Forecast:
     """What a model made of `state`, completed, and divided into a state and a trajectory."""
     output, trajectory = _in_order(output, state), None
-    if output.sizes != state.sizes:
-        grown = [d for d, size in output.sizes.items() if size != state.sizes.get(d)]
-        for dim in [dim for dim in grown if is_time(output, dim)][:1]:
-            output, trajectory = _divide(output, str(dim), state, start, end)
+    if (dim := time_dimension(output, state)) is not None:
+        output, trajectory = _divide(output, dim, state, start, end)
     _require_finite(output, state, end)
     if output.sizes.get("time") == 1:
         output = _moved_on(output, start, end)
     return Forecast(_completed(output, state, end), trajectory)
+
+
+def time_dimension(output: xr.Dataset, before: xr.Dataset) -> str | None:
+    """The dimension along which a forecast is a trajectory, if it is one."""
+    sizes = before.sizes
+    grown = (dim for dim, size in output.sizes.items() if size != sizes.get(dim))
+    return next((str(dim) for dim in grown if is_time(output, dim)), None)
+
+
+def last_record(output: xr.Dataset, dim: str | None, before: xr.Dataset) -> xr.Dataset:
+    """The end of a trajectory along `dim`, with the dimensions of the state that went in."""
+    if dim is None:
+        return output
+    return output.isel({dim: [-1] if dim in before.dims else -1}, drop=True)
+
+
+def surviving(state: xr.Dataset, output: xr.Dataset) -> xr.Dataset:
+    """`state` without the members that a model has dropped from its `output`."""
+    member = member_dimension(output)
+    if member is None or state.sizes.get(member) in (None, output.sizes[member]):
+        return state
+    return state.sel({member: output[member].values})
 
 
 def _lazy(state: xr.Dataset) -> list[Any]:
@@ -118,12 +141,10 @@ def _divide(
             f"The forecast from {start} to {end} has output along {dim!r}, whose coordinate "
             f"must rise within the window and finish at its end, not be {output[dim].values}."
         )
-    final = output.isel({dim: [-1] if dim in before.dims else -1}, drop=True)
+    final = last_record(output, dim, before)
     path = output.drop_vars([n for n, c in output.coords.items() if dim in c.dims])
-    member = member_dimension(output)
     if times[0] > slack:
-        if member is not None and output.sizes[member] != before.sizes[member]:
-            before = before.sel({member: output[member].values})
+        before = surviving(before, output)
         times = np.insert(times, 0, 0.0)
         extended = {
             key: _prepended(before.variables.get(key), variable, dim)
@@ -163,14 +184,11 @@ def _moved_on(output: xr.Dataset, start: Any, end: Any) -> xr.Dataset:
 def _require_finite(output: xr.Dataset, before: xr.Dataset, end: Any) -> None:
     """Refuse a field in memory that has blown up altogether; an analysis would only skip it."""
     for name, variable in output.variables.items():
-        if variable.dtype.kind == "f" and not is_chunked(variable) and name in before.data_vars:
-            if (
-                not np.isfinite(variable.values).any()
-                and np.isfinite(before.variables[name].data).any()
-            ):
-                raise ModelError(
-                    f"The forecast of {name!r} to {end} holds no point that is finite."
-                )
+        if variable.dtype.kind != "f" or is_chunked(variable) or name not in before.data_vars:
+            continue
+        old = before.variables[name].data
+        if not np.isfinite(variable.values).any() and np.isfinite(old).any():
+            raise ModelError(f"The forecast of {name!r} to {end} holds no point that is finite.")
 
 
 def _prepended(first: xr.Variable | None, rest: xr.Variable, dim: str) -> xr.Variable:
@@ -183,11 +201,8 @@ def _prepended(first: xr.Variable | None, rest: xr.Variable, dim: str) -> xr.Var
 
 def _completed(output: xr.Dataset, before: xr.Dataset, end: Any) -> xr.Dataset:
     """Check a forecast against what went in, and carry over parameters, constants and labels."""
-    if output.variables.keys() >= before.variables.keys() and output.sizes == before.sizes:
-        missing = {}
-    else:
-        missing = _missing(output, before)
-    if missing:
+    whole = output.variables.keys() >= before.variables.keys() and output.sizes == before.sizes
+    if not whole and (missing := _missing(output, before)):
         output = output.assign(missing).set_coords([n for n in missing if n in before.coords])
     unlabelled = {
         name: old

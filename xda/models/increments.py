@@ -1,10 +1,12 @@
 """Analysis increments, as models receive them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
 from xda.errors import StateError, suggest
+from xda.grid.components import SOLE, Components, components_of
 from xda.grid.labels import describing_variables, is_time, member_dimension
 from xda.grid.masks import is_mask
 
@@ -21,6 +23,22 @@ def forcible(state: xr.Dataset) -> list[str]:
         and name not in describing
         and not is_mask(str(name), variable)
     ]
+
+
+def increments_of(increment: Any, states: Mapping[str, xr.Dataset]) -> Components:
+    """An increment in any form, or None, as a Dataset for each component. Some may be empty."""
+    if increment is None:
+        given = {}
+    elif SOLE not in states:
+        given = components_of(increment)
+    elif isinstance(increment, xr.DataArray):
+        given = {SOLE: increment.to_dataset(name=next(iter(states[SOLE].data_vars)))}
+    else:
+        given = {SOLE: increment}
+    for name in given.keys() - states.keys():
+        hint = suggest(name, states)
+        raise StateError(f"The increment has a component {name!r}, which the state lacks. {hint}")
+    return {name: given.get(name, xr.Dataset()) for name in states}
 
 
 def arranged(increment: xr.Dataset, state: xr.Dataset) -> dict[Any, Any]:

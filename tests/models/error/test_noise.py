@@ -62,3 +62,26 @@ def test_noise_keeps_a_cycled_filter_from_collapsing():
     model = xda.AdditiveNoise(STILL, xda.RandomField(1.0, 2))
     run = xda.cycle(ring(members=30), model, obs, xda.ETKF(), times=np.arange(21.0))
     assert run["prior"].u.sel(statistic="spread", x=0).mean() == pytest.approx(1, abs=0.15)
+
+
+def test_each_component_of_a_tree_gets_noise_of_its_own():
+    zeros = xr.DataTree.from_dict(dict.fromkeys(("ocean", "air"), ring(100, 200) * 0))
+    both = xda.AdditiveNoise(STILL, xda.RandomField(2.0), every=1.0).forecast(zeros, 0.0, 2.0)
+    values = [both[name].u.values.ravel() for name in both.children]
+    np.testing.assert_allclose(np.cov(values), 8 * np.eye(2), atol=4 * 8 * 0.01)
+    model = xda.AdditiveNoise(STILL, xda.RandomField({"air/u": 2.0}), every=1.0)
+    one = model.forecast(zeros, 0.0, 2.0)
+    assert one["air"].equals(both["air"])
+    assert not one["ocean/u"].any()
+    with pytest.raises(xda.XdaError, match="as in 'ocean/temp', not 'u'"):
+        xda.AdditiveNoise(STILL, xda.RandomField({"u": 2.0})).forecast(zeros, 0.0, 1.0)
+
+
+def test_tendencies_of_a_model_that_works_in_place_are_perturbed():
+    class InPlace:
+        def forecast(self, state, start, end):
+            state.u.values += end - start
+            return state
+
+    ours, theirs = (xda.PerturbedTendencies(m, xda.RandomField(0.3)) for m in (InPlace(), DRIFT))
+    xr.testing.assert_equal(ours.forecast(ring(), 0.0, 1.0), theirs.forecast(ring(), 0.0, 1.0))

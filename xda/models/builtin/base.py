@@ -15,6 +15,7 @@ from xda.errors import ModelError, SettingsError, StateError
 from xda.grid.times import duration, elapsed, later
 from xda.grid.unchecked import is_chunked, with_values
 from xda.kernels.compiling import plain
+from xda.kernels.random import numbered_generator
 from xda.models.increments import arranged
 from xda.settings import Settings
 
@@ -76,24 +77,22 @@ class BuiltinModel(Settings):
             spread: Make the members from this seed's single state, plus white noise with this
                 standard deviation. Without it they are independent of that state and each other.
         """
-        for name, value, low in (("members", members, 1), ("seed", seed, 0)):
-            if not (isinstance(value, Integral) and value >= low) and (low, value) != (1, None):
-                raise SettingsError(f"{name} must be a whole number from {low}, not {value!r}.")
+        if members is not None and not (isinstance(members, Integral) and members >= 1):
+            raise SettingsError(f"members must be a whole number from 1, not {members!r}.")
+        if not (isinstance(seed, Integral) and seed >= 0):
+            raise SettingsError(f"seed must be a whole number from 0, not {seed!r}.")
         if spread is not None and not (members and isinstance(spread, Real) and spread >= 0):
             raise SettingsError(f"spread needs members, and must be at least 0, not {spread!r}.")
-        streams = [np.random.default_rng([seed, k]) for k in range(1 + (members or 0))]
-        drawn = [
-            self._draw(r) for r in (streams[1:] if members and spread is None else streams[:1])
-        ]
-        values = self._run(
-            np.stack([field for field, _ in drawn]),
-            *(getattr(self, name) for name in self.parameters),
-            stops=(math.ceil(drawn[0][1] / self.dt),),
-        )[..., 0]
+        single, *streams = (numbered_generator(seed, k) for k in range(1 + (members or 0)))
+        independent = members is not None and spread is None
+        fields, spin_ups = zip(*map(self._draw, streams if independent else [single]), strict=True)
+        parameters = [getattr(self, name) for name in self.parameters]
+        steps = math.ceil(spin_ups[0] / self.dt)
+        values = self._run(np.stack(fields), *parameters, stops=(steps,))[..., 0]
         if not np.isfinite(values).all():
             raise ModelError(f"{self} blew up while spinning up. Choose a smaller dt.")
         if spread is not None:
-            values = np.stack([r.normal(values[0], spread) for r in streams[1:]])
+            values = np.stack([r.normal(values[0], spread) for r in streams])
         axes, attrs = self._axes(), {"long_name": self.long_name}
         if members is None:
             return xr.Dataset({self.variable: (tuple(axes), values[0], attrs)}, axes)
@@ -115,23 +114,21 @@ class BuiltinModel(Settings):
         if isinstance(state, xr.DataArray):
             result = self.forced(state.to_dataset(name=self.variable), increment, start, end)
             return result[self.variable].rename(state.name)
-        steps, push = self._steps(start, end), None
+        steps, forcing = self._steps(start, end), None
         if increment is not None:
             if not steps:
                 raise ModelError(f"There is no step from {start} to {end} to take an increment.")
-            pushes = arranged(increment, state)
-            push = pushes.pop(self.variable, None)
-            state = with_values(state, {n: state.variables[n].data + v for n, v in pushes.items()})
+            given = arranged(increment, state)
+            forcing = given.pop(self.variable, None)
+            state = with_values(state, {n: state.variables[n].data + v for n, v in given.items()})
         if self.output_every is None:
-            values = self._values(state, (steps,), push)[..., 0]
+            values = self._values(state, (steps,), forcing)[..., 0]
             result = with_values(state, {self.variable: values})
             stamp = state.variables.get("time")
-            return (
-                result.assign_coords(time=end) if stamp is not None and not stamp.ndim else result
-            )
+            return result if stamp is None or stamp.ndim else result.assign_coords(time=end)
         if state.sizes.get("time") == 1:
-            if push is not None and "time" in (dims := self._field(state).dims):
-                push = push.squeeze(dims.index("time"))
+            if forcing is not None and "time" in (dims := self._field(state).dims):
+                forcing = forcing.squeeze(dims.index("time"))
             state = state.isel(time=0)
         if "time" in state.sizes:
             raise StateError("With output_every, start from one time: state.isel(time=-1).")
@@ -139,7 +136,7 @@ class BuiltinModel(Settings):
         stops = (*range(every, steps, every), steps)
         times = [*(later(start, stop * self.dt * self._unit) for stop in stops[:-1]), end]
         old = state.variables.get(self.variable)
-        values = np.moveaxis(self._values(state, stops, push), -1, 0)
+        values = np.moveaxis(self._values(state, stops, forcing), -1, 0)
         field = xr.Variable(("time", *old.dims), values, old.attrs)
         return state.drop_vars("time", errors="ignore").assign(
             {self.variable: field, "time": times}
@@ -147,6 +144,7 @@ class BuiltinModel(Settings):
 
     def external(self, **options: Any) -> "ExternalModel":
         """This model as a program, run once for each member, with `ExternalModel`'s options."""
+        # Imported only here, or every run of `python -m xda.models` would take a sixth longer.
         from xda.models.external.model import ExternalModel
 
         command = [sys.executable, "-m", "xda.models", type(self).__name__]
@@ -204,7 +202,7 @@ class BuiltinModel(Settings):
         assert field is not None
         return field
 
-    def _values(self, state: xr.Dataset, stops: tuple[int, ...], push: Any = None) -> Any:
+    def _values(self, state: xr.Dataset, stops: tuple[int, ...], forcing: Any = None) -> Any:
         """The field after each number of steps: (*its own dimensions, len(stops))."""
         field, grid = self._field(state), tuple(self._grid)
         batch = tuple(dim for dim in field.dims if dim not in grid)
@@ -227,8 +225,10 @@ class BuiltinModel(Settings):
         data = field.data.transpose(order)
         dtype = field.dtype if field.dtype.kind == "f" else np.dtype(float)
         core, signature = ",".join(grid), ",()" * len(parameters)
-        if push is not None:
-            parameters.append(push.transpose(order) if lazy else np.asarray(push).transpose(order))
+        if forcing is not None:
+            parameters.append(
+                forcing.transpose(order) if lazy else np.asarray(forcing).transpose(order)
+            )
             signature += f",({core})"
         if not lazy:
             result = self._run(data, *parameters, stops=stops)

@@ -16,6 +16,8 @@ import xarray as xr
 from xda.errors import ModelError, StateError
 from xda.grid.components import as_tree, components_of
 from xda.grid.unchecked import with_values
+from xda.kernels.random import numbered_generator
+from xda.models.increments import arranged, increments_of
 from xda.settings import Settings
 
 _SPIN_UP = 3.0  # units of time
@@ -58,7 +60,7 @@ class TwoScaleLorenz96(Settings):
         """A random state on the attractor, or an ensemble of others that are independent of it."""
         streams = range(1, members + 1) if members else [0]
         count = self.size * (1 + self.ratio)
-        values = np.stack([np.random.default_rng([seed, k]).normal(size=count) for k in streams], 1)
+        values = np.stack([numbered_generator(seed, k).normal(size=count) for k in streams], 1)
         values[self.size :] /= self.amplitude
         values = self._advance(values, math.ceil(_SPIN_UP / self.dt))
         parts = {}
@@ -73,16 +75,39 @@ class TwoScaleLorenz96(Settings):
 
     def forecast(self, state: Any, start: Any, end: Any) -> xr.DataTree:
         """The tree at `end`, in memory."""
+        return self.forced(state, None, start, end)
+
+    def forced(self, state: Any, increment: Any, start: Any, end: Any) -> xr.DataTree:
+        """A forecast in which each step gets an equal share of `increment`.
+
+        Half of the share is added before the step and half after it. Variables other than `u` get
+        theirs at once.
+        """
         parts, sizes = components_of(state), {"slow": self.size, "fast": self.size * self.ratio}
         fields = {name: part.variables.get("u") for name, part in parts.items()}
         if {name: u is not None and u.sizes.get("x") for name, u in fields.items()} != sizes:
             raise StateError(f"{self} needs `u` along `x` of sizes {sizes}, as in initial_state().")
-        steps = (float(end) - float(start)) / self.dt
-        if steps < 0 or abs(steps - round(steps)) > _ROUNDING:
+        ratio = (float(end) - float(start)) / self.dt
+        steps = round(ratio)
+        if ratio < 0 or abs(ratio - steps) > _ROUNDING:
             raise ModelError(f"From {start} to {end} is no whole number of steps of {self.dt:g}.")
+        if increment is not None and not steps:
+            raise ModelError(f"There is no step from {start} to {end} to take an increment.")
         axes = {name: parts[name].variables["u"].dims.index("x") for name in sizes}
-        rings = [np.moveaxis(parts[n].variables["u"].values, axes[n], 0) for n in sizes]
-        values = self._advance(np.concatenate(rings, dtype=float), round(steps))
+        increments, rings, forcings = increments_of(increment, parts), [], []
+        for name in sizes:
+            known, given = parts[name].variables, arranged(increments[name], parts[name])
+            u = known["u"].values
+            rings.append(np.moveaxis(u, axes[name], 0))
+            forcings.append(np.moveaxis(np.asarray(given.pop("u", 0 * u)), axes[name], 0))
+            parts[name] = with_values(parts[name], {n: known[n].data + v for n, v in given.items()})
+        values = np.concatenate(rings, dtype=float)
+        if increment is None:
+            values = self._advance(values, steps)
+        else:
+            half = np.concatenate(forcings, dtype=float) / (2 * steps)
+            for _ in range(steps):
+                values = self._advance(values + half, 1) + half
         for name, ring in zip(sizes, np.split(values, [self.size]), strict=True):
             parts[name] = with_values(parts[name], {"u": np.moveaxis(ring, 0, axes[name]).copy()})
         return as_tree(parts, state.attrs)

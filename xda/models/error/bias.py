@@ -10,21 +10,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.covariance.ensembles import like
-from xda.errors import ModelError, SettingsError, StateError, suggest
+from xda.errors import SettingsError, StateError, suggest
+from xda.grid.components import SOLE, split
 from xda.grid.labels import attribute, holds_dates, time_coordinate
-from xda.grid.layout import as_dataset
 from xda.grid.times import elapsed
 from xda.grid.unchecked import is_chunked, with_values
 from xda.io.ensembles.agreement import same_units
 from xda.io.files import open_file
-from xda.models.error.noise import time_dimension
+from xda.models.forecast import ROUNDING, output_of, time_dimension
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
 
 FORMAT_KEY, FORMAT = "xda_model_bias_format", 1
 LARGEST = 1e19  # anything larger is an undeclared fill value
-ROUNDING = 1e-6  # of a window
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +58,14 @@ class BiasCorrected(Settings):
                 f"{source} has format {bias.attrs[FORMAT_KEY]}, and this xda reads format "
                 f"{FORMAT}. Fit it again, or upgrade xda."
             )
-        needed = ["variable", "window", "dated"]
+        needed, kinds = ["variable", "window", "dated"], ["mean_error"]
+        if "diurnal_amplitude" in bias:
+            needed += ["period", "phase"]
+            kinds += ["diurnal"]
+        if "regression" in bias:
+            kinds += ["climate", "predictor", "response"]
         for name in np.ravel(bias.variables.get("variable", ())):
-            kinds = ["mean_error", *["diurnal"] * ("diurnal_amplitude" in bias)]
-            kinds += ["climate", "predictor", "response"] * ("regression" in bias)
             needed += [f"{name}_{kind}" for kind in kinds]
-        needed += ["period", "phase"] * ("diurnal_amplitude" in bias)
         if lacking := [name for name in needed if name not in bias.variables]:
             raise SettingsError(f"{source} lacks {', '.join(lacking)}. Fit it again.")
         # Contents in place of a path, so that a resumed run notices a file that has changed.
@@ -74,9 +74,9 @@ class BiasCorrected(Settings):
     @cached_property
     def _arrays(self) -> dict[Hashable, np.ndarray]:
         """The numbers, with zero at the points that are not corrected."""
-        variables = as_dataset(self.bias).variables.items()  # type: ignore[arg-type]
-        return {n: np.nan_to_num(v.values) if np.isnan(v.values).any() else v.values
-                for n, v in variables if v.dtype.kind in "fi"}  # fmt: skip
+        bias: Any = self.bias
+        numbers = {n: v.values for n, v in bias.variables.items() if v.dtype.kind in "fi"}
+        return {n: np.nan_to_num(v) if np.isnan(v).any() else v for n, v in numbers.items()}
 
     @cached_property
     def _grids(self) -> dict[str, tuple[Hashable, ...]]:
@@ -84,14 +84,15 @@ class BiasCorrected(Settings):
         return {str(n): bias[f"{n}_mean_error"].dims for n in np.ravel(bias["variable"])}
 
     def forecast(self, state: Any, start: Any, end: Any) -> Any:
-        before, length = as_dataset(state), self._checked_length(start, end)
+        states, form = split(state)
+        if SOLE not in states:
+            raise StateError(
+                "A bias is learnt for one component. Wrap that component's model in "
+                "BiasCorrected, within a CoupledModel."
+            )
+        before, length = states[SOLE], self._checked_length(start, end)
         self._check_grids(before, [name for name in self._grids if name in before.variables])
-        output = self.model.forecast(state, start, end)
-        if isinstance(state, xr.DataArray) and isinstance(output, xr.DataArray):
-            output = output.to_dataset(name=next(iter(before.data_vars)))
-        if not isinstance(output, xr.Dataset):
-            kind, wanted = type(output).__name__, type(state).__name__
-            raise ModelError(f"The forecast to {end} is a {kind}, not a {wanted}.")
+        output = output_of(self.model, states, form, start, end)[SOLE]
         self._check_grids(output, list(self._grids))
         dim = time_dimension(output, before)
         final = {name: output.variables[name] for name in self._grids}
@@ -106,7 +107,7 @@ class BiasCorrected(Settings):
                 share = xr.Variable(dim, elapsed(times, start) / learnt)  # type: ignore[assignment]
             new = (old - error * share).data.astype(np.result_type(old.dtype, np.float32))
             values[name] = new.rechunk(old.chunks) if is_chunked(old) else new
-        return like(state, with_values(output, values))
+        return form.join({SOLE: with_values(output, values)})
 
     def _errors(
         self, final: dict[str, xr.Variable], end: Any, shift: float
@@ -151,7 +152,7 @@ class BiasCorrected(Settings):
         if holds_dates(np.asarray(start)) != dated:
             kind = "dates" if dated else "plain numbers"
             raise SettingsError(f"The bias was learnt on {kind}, so it cannot start at {start}.")
-        length, unit = float(elapsed(np.array([end]), start)[0]), " s" * dated
+        length, unit = float(elapsed(np.array([end]), start)[0]), " s" if dated else ""
         if not self.rescale and abs(length - learnt) > ROUNDING * learnt:
             raise SettingsError(
                 f"The bias was learnt on forecasts of {learnt:g}{unit}, but that from {start} to "

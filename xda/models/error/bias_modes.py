@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xda.kernels.random import numbered_generator
+
 _NEGLIGIBLE = 1e-6  # of an amplitude; inner products square it, to near the rounding error
 _SMALL = 50  # rows or columns, up to which a whole SVD is quicker than iterating
 
@@ -91,5 +93,5 @@ def _leading(matrix: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     else:
         from scipy.sparse.linalg import svds
 
-        u, s, vt = svds(matrix, 1, v0=np.random.default_rng(0).normal(size=min(matrix.shape)))
+        u, s, vt = svds(matrix, 1, v0=numbered_generator(0).normal(size=min(matrix.shape)))
     return u[:, 0], s[0], vt[0]

@@ -1,27 +1,42 @@
 """Model error, as wrappers around any model."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
-from xda.covariance.ensembles import added, like
+from xda.covariance.ensembles import added
 from xda.covariance.random_fields import RandomField, check_is_noise
 from xda.covariance.sampler import Sampler
-from xda.errors import ModelError, SettingsError
-from xda.grid.labels import holds_dates, is_time, member_dimension
-from xda.grid.layout import as_dataset
+from xda.errors import SettingsError, suggest
+from xda.grid.components import SOLE, joined_name, naming_component, split
+from xda.grid.labels import holds_dates
+from xda.grid.layout import Array, Layout
 from xda.grid.tasks import is_lazy
 from xda.grid.times import duration, elapsed, later
 from xda.grid.unchecked import with_values
 from xda.grid.units import split_amount
+from xda.models.forecast import ROUNDING, checked, last_record, output_of, surviving, time_dimension
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
 
-_ROUNDING = 1e-6  # of a sub-step
 _MOST_STEPS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class _SubStep:
+    """What a model made of one component in one sub-step, and the noise drawn for it."""
+
+    before: xr.Dataset
+    output: xr.Dataset
+    dim: str | None  # of the output's times, if it has several
+    final: xr.Dataset  # the output's last time
+    layout: Layout
+    noise: dict[str, Array]
+    share: float  # its length, as a share of `every`
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,9 @@ class _Stochastic(Settings):
     noise: RandomField
     seed: int = 0
     every: float | str | None = None
-    _samplers: list[Sampler] = field(default_factory=list, init=False, repr=False, compare=False)
+    _samplers: dict[str, list[Sampler]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     def __post_init__(self) -> None:
         check_is_model(self.model)
@@ -44,7 +61,7 @@ class _Stochastic(Settings):
             raise self._refuse("every", "a positive length of time")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_samplers": []}
+        return {**self.__dict__, "_samplers": {}}
 
     def steps(self, start: Any, end: Any) -> list[tuple[Any, Any, float]]:
         """The start and end of each sub-step, and its length as a share of `every`."""
@@ -52,47 +69,68 @@ class _Stochastic(Settings):
             return [(start, end, 1.0)]
         step = duration(self.every, holds_dates(np.asarray(start)))
         ratio = float(elapsed(np.array([end]), start)[0]) / step
-        count = max(math.ceil(ratio - _ROUNDING), 1)
+        count = max(math.ceil(ratio - ROUNDING), 1)
         if count > _MOST_STEPS:
             raise SettingsError(f"every={self.every!r} makes {count} sub-steps. Lengthen it.")
         edges = [start, *(later(start, n * step) for n in range(1, count)), end]
         last = ratio - count + 1
-        shares = [1.0] * (count - 1) + [1.0 if abs(last - 1) <= _ROUNDING else last]
+        shares = [1.0] * (count - 1) + [1.0 if abs(last - 1) <= ROUNDING else last]
         return list(zip(edges[:-1], edges[1:], shares, strict=True))
 
-    def sampler(self, state: xr.Dataset) -> Sampler:
-        """The noise on this state's grids."""
-        for known in self._samplers:
-            if known.fits(state):
-                return known
-        self._samplers[:] = [Sampler(self.noise, state, self._shares_pattern), *self._samplers[:1]]
-        return self._samplers[0]
-
     def forecast(self, state: Any, start: Any, end: Any) -> Any:
-        before, steps = as_dataset(state), self.steps(start, end)
-        pieces: list[tuple[str, xr.Dataset]] = []
-        for first, last, share in steps:
-            output = self.model.forecast(like(state, before), first, last)
-            if isinstance(state, xr.DataArray) and isinstance(output, xr.DataArray):
-                output = output.to_dataset(name=next(iter(before.data_vars)))
-            if not isinstance(output, xr.Dataset):
-                kind, wanted = type(output).__name__, type(state).__name__
-                raise ModelError(f"The forecast to {last} is a {kind}, not a {wanted}.")
-            dim = time_dimension(output, before)
-            output = self._disturbed(before, output, dim, last, share)
-            if dim is not None:
-                # A model may repeat its starting time, which the previous piece already has.
-                repeats = bool(pieces) and _starts_at(output, dim, first, last)
-                pieces.append((dim, output.isel({dim: slice(int(repeats), None)})))
-            if len(steps) > 1:
-                before = _carried(_final(output, dim, before), before)
-        if len(pieces) > 1:
-            output = _joined([piece for _, piece in pieces], pieces[0][0])
-        return like(state, output)
+        states, form = split(state)
+        steps, noises = self.steps(start, end), self._noises(states)
+        pieces: dict[str, list[xr.Dataset]] = {name: [] for name in states}
+        for number, (first, last, share) in enumerate(steps, 1):
+            outputs = output_of(self.model, states, form, first, last)
+            for name, output in outputs.items():
+                before = states[name]
+                dim = time_dimension(output, before)
+                with naming_component(name):
+                    if name in noises:
+                        final = last_record(output, dim, before)
+                        sampler = self._sampler(name, noises[name], final)
+                        drawn = sampler.draw(
+                            final, self.seed, joined_name(self._purpose, name), last
+                        )
+                        step = _SubStep(before, output, dim, final, sampler.layout, drawn, share)
+                        outputs[name] = output = self._disturbed(step)
+                    if number < len(steps):
+                        states[name] = checked(output, before, first, last).state
+                if dim is not None:
+                    # A model may repeat its starting time, which the previous piece already has.
+                    repeats = bool(pieces[name]) and _starts_at(output, dim, first, last)
+                    pieces[name].append(output.isel({dim: slice(int(repeats), None)}))
+                    if number == len(steps) and len(pieces[name]) > 1:
+                        outputs[name] = _joined(pieces[name], dim)
+        return form.join(outputs)
 
-    def _disturbed(
-        self, before: xr.Dataset, output: xr.Dataset, dim: str | None, time: Any, share: float
-    ) -> xr.Dataset:
+    def _noises(self, components: Collection[str]) -> dict[str, RandomField]:
+        """The noise of each component that has any. In a tree, `std` names "ocean/temp"."""
+        if SOLE in components or not isinstance(self.noise.std, Mapping):
+            return dict.fromkeys(components, self.noise)
+        stds: dict[str, dict[str, Any]] = {}
+        for key, std in self.noise.std.items():
+            name, _, variable = key.partition("/")
+            if name not in components or not variable:
+                raise SettingsError(
+                    f"For a tree, std names variables as in 'ocean/temp', not {key!r}. "
+                    f"{suggest(name, components)}"
+                )
+            stds.setdefault(name, {})[variable] = std
+        return {name: replace(self.noise, std=std) for name, std in stds.items()}
+
+    def _sampler(self, component: str, noise: RandomField, state: xr.Dataset) -> Sampler:
+        """The noise on this state's grids. Two are kept, as for an ensemble and its truth."""
+        kept = self._samplers.get(component, [])
+        for sampler in kept:
+            if sampler.fits(state):
+                return sampler
+        sampler = Sampler(noise, state, self._shares_pattern)
+        self._samplers[component] = [sampler, *kept[:1]]
+        return sampler
+
+    def _disturbed(self, step: _SubStep) -> xr.Dataset:
         raise NotImplementedError
 
     @property
@@ -125,15 +163,11 @@ class AdditiveNoise(_Stochastic):
         """That of the model inside, along its path without noise; None if it has none."""
         return getattr(self.model, "adjoint", None)
 
-    def _disturbed(
-        self, before: xr.Dataset, output: xr.Dataset, dim: str | None, time: Any, share: float
-    ) -> xr.Dataset:
-        final = _final(output, dim, before)
-        sampler = self.sampler(final)
-        noise = sampler.draw(final, self.seed, self._purpose, time)
-        if share != 1:
-            noise = {name: values * math.sqrt(share) for name, values in noise.items()}
-        final = added(sampler.layout, final, noise)
+    def _disturbed(self, step: _SubStep) -> xr.Dataset:
+        output, dim, noise = step.output, step.dim, step.noise
+        if step.share != 1:
+            noise = {name: values * math.sqrt(step.share) for name, values in noise.items()}
+        final = added(step.layout, step.final, noise)
         if dim is None:
             return final
         values = {}
@@ -169,15 +203,10 @@ class PerturbedTendencies(_Stochastic):
         super().__post_init__()
         self._check_number("clip", above=True)
 
-    def _disturbed(
-        self, before: xr.Dataset, output: xr.Dataset, dim: str | None, time: Any, share: float
-    ) -> xr.Dataset:
-        final = _final(output, dim, before)
-        sampler = self.sampler(final)
-        layout, member, values = sampler.layout, sampler.layout.member, {}
-        if member in before.sizes and before.sizes[member] != layout.members:
-            before = before.sel({member: final[member].values})  # the model dropped failed members
-        for name, pattern in sampler.draw(final, self.seed, self._purpose, time).items():
+    def _disturbed(self, step: _SubStep) -> xr.Dataset:
+        output, dim, layout = step.output, step.dim, step.layout
+        before, member, values = surviving(step.before, output), layout.member, {}
+        for name, pattern in step.noise.items():
             if name not in before.variables:
                 continue  # only diagnosed, so it has no increment
             new, field = output.variables[name], layout.field(name)
@@ -202,42 +231,15 @@ def without_noise(model: Model) -> Model:
     return without_noise(model.model) if isinstance(model, _Stochastic) else model
 
 
-def time_dimension(output: xr.Dataset, before: xr.Dataset) -> str | None:
-    """The dimension along which a forecast is a trajectory, if it is one."""
-    sizes = before.sizes
-    grown = (dim for dim, size in output.sizes.items() if size != sizes.get(dim))
-    return next((str(dim) for dim in grown if is_time(output, dim)), None)
-
-
-def _final(output: xr.Dataset, dim: str | None, before: xr.Dataset) -> xr.Dataset:
-    if dim is None:
-        return output
-    return output.isel({dim: [-1] if dim in before.dims else -1}, drop=dim not in before.coords)
-
-
 def _starts_at(output: xr.Dataset, dim: str, first: Any, last: Any) -> bool:
     since = elapsed(output[dim].values[:1], first)[0]
-    return bool(since <= _ROUNDING * elapsed(np.array([last]), first)[0])
-
-
-def _carried(state: xr.Dataset, before: xr.Dataset) -> xr.Dataset:
-    """`state`, with the parameters and constants that the model did not return."""
-    missing = [name for name in before.variables if name not in state.variables]
-    if not missing:
-        return state
-    member = member_dimension(before)
-    if member in state.indexes and state.sizes[member] != before.sizes[member]:
-        before = before.sel({member: state[member].values})
-    state = state.assign({name: before.variables[name] for name in missing})
-    return state.set_coords([name for name in missing if name in before.coords])
+    return bool(since <= ROUNDING * elapsed(np.array([last]), first)[0])
 
 
 def _joined(pieces: list[xr.Dataset], dim: str) -> xr.Dataset:
     """One trajectory. What does not vary along it, such as restart files, is the last piece's."""
     last = pieces[-1]
-    member = member_dimension(last)
-    if member in last.indexes and last.sizes[member] != pieces[0].sizes[member]:
-        pieces = [piece.sel({member: last[member].values}) for piece in pieces]
+    pieces = [surviving(piece, last) for piece in pieces]
     timed = {
         name: xr.Variable.concat([p.variables[name].to_base_variable() for p in pieces], dim)
         for name, variable in last.variables.items()

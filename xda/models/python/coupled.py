@@ -1,7 +1,7 @@
 """A coupled model made of one model for each component, and a coupler between their steps."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -10,13 +10,23 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import ModelError, SettingsError
-from xda.grid.components import as_tree, components_of, is_coupled, member_labels
-from xda.grid.labels import holds_dates, is_time, member_dimension
+from xda.grid.components import (
+    SOLE,
+    Components,
+    Form,
+    as_tree,
+    components_of,
+    is_coupled,
+    member_labels,
+    naming_component,
+)
+from xda.grid.labels import holds_dates, member_dimension
 from xda.grid.times import duration, elapsed, later
+from xda.models.forcing import require_forcing, with_forcing
+from xda.models.forecast import ROUNDING, checked, output_of, surviving
+from xda.models.increments import increments_of
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
-
-_ROUNDING = 1e-6  # of a step
 
 
 @dataclass(frozen=True)
@@ -50,32 +60,57 @@ class CoupledModel(Settings):
 
     def forecast(self, state: Any, start: Any, end: Any) -> xr.DataTree:
         parts, times, history = components_of(state), self._times(start, end), []
-        if parts.keys() != self.models.keys():
-            raise SettingsError(
-                f"CoupledModel has models for {', '.join(self.models)}, but the components are "
-                f"{', '.join(parts)}. Give each one a model."
-            )
+        self._require_models(parts)
+        whole = len(times) == 2  # then a model's own trajectory is the window's
         for first, last in pairwise(times):
             if self.exchange is not None:
                 tree = self.exchange(as_tree(parts, state.attrs).copy(deep=True), first, last)
                 if not is_coupled(tree) or tree.children.keys() != parts.keys():
                     raise ModelError(f"exchange must return a DataTree of {', '.join(parts)}.")
                 parts = components_of(tree)
-            whole = len(times) == 2  # then a model's own trajectory is the window's
-            parts = _survivors(
-                parts, {n: self._step(n, each, first, last, whole) for n, each in parts.items()}
-            )
-            history += [parts] * self.trajectory
+            stepped = {n: self._step(n, part, first, last, whole) for n, part in parts.items()}
+            parts = _survivors(parts, stepped)
+            if self.trajectory:
+                history.append(parts)
         if len(history) > 1:
             parts = {name: _along_time([h[name] for h in history], times[1:]) for name in parts}
         return as_tree(parts, state.attrs)
+
+    def forced(self, state: Any, increment: Any, start: Any, end: Any) -> xr.DataTree:
+        """A forecast in which each step gets an equal share of `increment`.
+
+        Only the components that have an increment need a model that can be forced.
+        """
+        parts, models = components_of(state), dict(self.models)
+        self._require_models(parts)
+        given = {n: part for n, part in increments_of(increment, parts).items() if part.data_vars}
+        self._require_forcing(given)
+        length = float(elapsed(np.array([end]), start)[0])
+        if given and not length:
+            raise ModelError(f"There is no step from {start} to {end} to take an increment.")
+        for name, part in given.items():
+            models[name] = with_forcing(models[name], {SOLE: part}, length)
+        return replace(self, models=models).forecast(state, start, end)
+
+    def _require_models(self, components: Collection[str]) -> None:
+        if set(components) != self.models.keys():
+            raise SettingsError(
+                f"CoupledModel has models for {', '.join(self.models)}, but the components are "
+                f"{', '.join(components)}. Give each one a model."
+            )
+
+    def _require_forcing(self, components: Collection[str]) -> None:
+        for name, model in self.models.items():
+            if name in components:
+                with naming_component(name):
+                    require_forcing(model, [SOLE])
 
     def _times(self, start: Any, end: Any) -> list[Any]:
         if self.every is None:
             return [start, end]
         step = duration(self.every, holds_dates(np.array([start])))
         count = float(elapsed(np.array([end]), start)[0]) / step
-        if abs(count - round(count)) > _ROUNDING or round(count) < 1:
+        if abs(count - round(count)) > ROUNDING or round(count) < 1:
             raise SettingsError(
                 f"CoupledModel cannot run from {start} to {end}, which is {count:.8g} steps of "
                 f"every = {self.every!r}. Make each window a whole number of steps."
@@ -83,38 +118,12 @@ class CoupledModel(Settings):
         return [start, *(later(start, k * step) for k in range(1, round(count))), end]
 
     def _step(self, name: str, state: xr.Dataset, start: Any, end: Any, whole: bool) -> xr.Dataset:
-        model = self.models[name]
-        try:
-            given = state if isinstance(model, Settings) else state.copy(deep=True)
-            output = model.forecast(given, start, end)
-        except ModelError as error:
-            raise ModelError(f"In {name!r}: {error}") from error
-        if not isinstance(output, xr.Dataset):
-            raise ModelError(f"The forecast of {name!r} is a {type(output).__name__}, no Dataset.")
-        if whole:
-            return output
-        for dim, size in dict(output.sizes).items():
-            if size != state.sizes.get(dim) and is_time(output, dim):
-                output = output.isel({dim: [-1] if dim in state.dims else -1}, drop=True)
-        # The next step needs the parameters and constants that a model did not hand back.
-        member = member_dimension(state)
-        if member is not None and output.sizes.get(member, np.inf) < state.sizes[member]:
-            state = state.sel({member: output[member].values})
-        constants = {
-            key: old
-            for key, old in state.variables.items()
-            if key not in output.variables and (member not in old.dims or old.ndim == 1)
-        }
-        if member is None:
-            constants = {k: v for k, v in constants.items() if k in state.coords or not v.ndim}
-        if not constants:
-            return output
-        return output.assign(constants).set_coords([k for k in constants if k in state.coords])
+        with naming_component(name):
+            output = output_of(self.models[name], {SOLE: state}, Form(xr.Dataset), start, end)[SOLE]
+            return output if whole else checked(output, state, start, end).state
 
 
-def _survivors(
-    before: Mapping[str, xr.Dataset], after: dict[str, xr.Dataset]
-) -> dict[str, xr.Dataset]:
+def _survivors(before: Components, after: Components) -> Components:
     """A member that one model has dropped leaves every component."""
     lost = [np.setdiff1d(member_labels(before[n]), member_labels(s)) for n, s in after.items()]
     if not any(map(len, lost)):
@@ -131,8 +140,7 @@ def _survivors(
 def _along_time(states: list[xr.Dataset], times: list[Any]) -> xr.Dataset:
     """The last state, with its fields at every step."""
     member = member_dimension(states[-1])
-    if member is not None and states[0].sizes[member] != states[-1].sizes[member]:
-        states = [state.sel({member: states[-1][member].values}) for state in states]
+    states = [surviving(state, states[-1]) for state in states]
     states = [
         s.isel(time=-1, missing_dims="ignore").drop_vars("time", errors="ignore") for s in states
     ]
