@@ -1,23 +1,24 @@
 """What a dimension or variable is, from its CF metadata and then from its name."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import xarray as xr
 
 from xda.errors import StateError
+from xda.grid.conventions import has_role
 
 MEMBER_NAMES = ("member", "number", "ens", "ensemble", "realization")
 
-# The usual names, tried only where CF metadata are silent. Matched whole, in any letter case.
+# Names that many models share, tried where CF metadata are silent. Matched whole, in any case.
 _SUFFIX = r"s?(_[a-z0-9]{1,3}|[a-z0-9]|cell|edge|vertex)?"
 USUAL_NAMES = {
-    "longitude": r"glam[tuvf]|(nav_|geo|x|[tu])?(lon|long|longitude)" + _SUFFIX,
-    "latitude": r"gphi[tuvf]|(nav_|geo|x|[tu])?(lat|latitude)" + _SUFFIX,
+    "longitude": r"(nav_|geo|x|[tu])?(lon|long|longitude)" + _SUFFIX,
+    "latitude": r"(nav_|geo|x|[tu])?(lat|latitude)" + _SUFFIX,
     "X": r"x([tuvqhcfg]|_\w+)?",
     "Y": r"y([tuvqhcfg]|_\w+)?",
-    "time": r"(valid_|ocean_)?time(_counter)?",
+    "time": r"(valid_)?time",
 }
 
 # Attributes by which one variable names others that describe the grid rather than the state.
@@ -45,8 +46,16 @@ def marked_as(variable: xr.Variable, role: str) -> bool:
 
 
 def named_as(name: Hashable, role: str) -> bool:
-    """Whether `name` is one of the usual names for `role`."""
-    return re.fullmatch(USUAL_NAMES[role], str(name), re.IGNORECASE) is not None
+    """Whether `name` is a usual name for `role`, or a model family's."""
+    usual = re.fullmatch(USUAL_NAMES[role], str(name), re.IGNORECASE)
+    return usual is not None or has_role(name, role)
+
+
+def preferred(names: list[str], *preferences: Callable[[str], bool]) -> list[str]:
+    """The names that are left by each preference in turn. One that none meets is passed over."""
+    for prefers in preferences:
+        names = [name for name in names if prefers(name)] or names
+    return names
 
 
 def member_dimension(state: xr.Dataset | xr.DataArray) -> str | None:

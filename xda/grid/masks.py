@@ -1,5 +1,6 @@
 """Finding the mask that says where a variable is valid."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -8,29 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError, suggest, warn
-from xda.grid.labels import attribute
+from xda.grid.conventions import conventions, has_role
+from xda.grid.labels import attribute, preferred
 
 Mask: TypeAlias = str | xr.DataArray | bool
 MaskChoice: TypeAlias = Mask | Mapping[str, Mask] | None
 
-# Ocean models' names for masks that are 1 on water.
-_SEA_NAMES = r"mask(_(rho|psi|[tuvcws]|ocean|sea))?|[tuvfw]mask|mask[tuvcws]|wet(_[uvc]|mask)?"
-_SEA_NAMES += r"|(sea|ocean)_?mask"
+# Names that many models share, for masks that are 1 on water.
+_SEA_NAMES = r"mask(_?[tuvcws]|_ocean|_sea)?|wetmask|(sea|ocean)_?mask"
 # Atmosphere models carry these too, and there the state is valid over land.
 _LAND_NAMES = r"land_?mask|mask_land|lsm|land_?sea_?mask"
-
-# Counts of the wet levels in each column, and how many more they are than its wet layers.
-FLOOR_COUNTS = {"nlevels_nod2D": 1, "nlevels": 1, "maxLevelCell": 0}  # FESOM, and MPAS-Ocean
-_LAYERS_AND_LEVELS = {"nz1": 0, "nz": 1, "nVertLevels": 0, "nVertLevelsP1": 1}
-_NEMO_NAMES = {"vozocrtx": "u", "sozocrtx": "u", "vomecrty": "v", "somecrty": "v"}
-_NEMO_NAMES |= {
-    "sozotaux": "u",
-    "tauuo": "u",
-    "ssu": "u",
-    "sometauy": "v",
-    "tauvo": "v",
-    "ssv": "v",
-}
 
 
 def is_mask(name: str, variable: xr.Variable) -> bool:
@@ -50,7 +38,9 @@ def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable |
         return None
     if chosen is None or chosen is True:
         own, floor = _own_mask(state, name), _above_floor(state, variable)
-        return floor if own is None else own if floor is None else own & floor
+        if own is None or floor is None:
+            return floor if own is None else own
+        return own & floor
     if isinstance(chosen, str):
         if chosen not in state.variables:
             raise StateError(
@@ -88,11 +78,13 @@ def _nonzero(mask: xr.Variable) -> xr.Variable:
 
 def _above_floor(state: xr.Dataset, variable: xr.Variable) -> xr.Variable | None:
     """The levels above the sea floor, in models that count them and store 0 below."""
-    for dim in _LAYERS_AND_LEVELS.keys() & set(variable.dims):
-        for name, extra in FLOOR_COUNTS.items():
-            if name in state.variables and _fits(state.variables[name], variable):
+    counts = [item for each in conventions() for item in each.floor_counts.items()]
+    dims = [item for each in conventions() for item in each.floor_dims.items()]
+    for (dim, interfaces), (name, excess) in itertools.product(dims, counts):
+        if dim in variable.dims and name in state.variables:
+            if _fits(state.variables[name], variable):
                 level = xr.Variable(dim, np.arange(variable.sizes[dim]))
-                return level < state.variables[name] - extra + _LAYERS_AND_LEVELS[dim]
+                return level < state.variables[name] - excess + interfaces
     return None
 
 
@@ -103,10 +95,13 @@ def _polarity(name: str, variable: xr.Variable) -> str | None:
         return standard.split("_")[0]
     if variable.dtype.kind not in "biuf":
         return None
-    if re.fullmatch(_LAND_NAMES, name, re.IGNORECASE):
+    if has_role(name, "land_mask"):
         return "land"
-    if not re.fullmatch(_SEA_NAMES, name, re.IGNORECASE):
-        return None
+    if not has_role(name, "sea_mask"):
+        if re.fullmatch(_LAND_NAMES, name, re.IGNORECASE):
+            return "land"
+        if not re.fullmatch(_SEA_NAMES, name, re.IGNORECASE):
+            return None
     words = " ".join(attribute(variable, key) for key in ("long_name", "comment", "description"))
     says_land = re.search(r"1\W{0,3}(for |is |over |on )?land|land\W{0,3}(is )?1", words, re.I)
     return "land" if says_land or attribute(variable, "option_1") == "land" else "sea"
@@ -126,14 +121,11 @@ def _own_mask(state: xr.Dataset, name: str) -> xr.Variable | None:
             continue
         if key in listed or marine or (polarity == "sea" and not airborne):
             found[str(key)] = _valid(mask, polarity)
-    names = list(found)
-    preferences = (
-        lambda key: key in listed,
-        lambda key: stagger(key) == stagger(name),
-        lambda key: found[key].ndim == max(found[other].ndim for other in names),
+    names = preferred(
+        list(found), lambda key: key in listed, lambda key: stagger(key) == stagger(name)
     )
-    for prefers in preferences:
-        names = [key for key in names if prefers(key)] or names
+    most = max((found[key].ndim for key in names), default=0)
+    names = [key for key in names if found[key].ndim == most]
     if len(names) > 1:
         raise StateError(
             f"Any of {', '.join(names)} could be the mask of {name!r}. "
@@ -156,11 +148,10 @@ def _valid(mask: xr.Variable, polarity: str) -> xr.Variable:
 
 
 def stagger(name: str) -> str:
-    """The C-grid point that a variable's or mask's name suggests: u, v, or t for the centre."""
-    name = _NEMO_NAMES.get(name.lower(), name.lower())
-    for letter in "uv":
-        if re.fullmatch(
-            rf"{letter}(mask|bar|os?|n|b|vel|oce|_\w+)?|(mask|wet|glam|gphi)_?{letter}", name
-        ):
-            return letter
-    return "other" if re.fullmatch(r"[fw]mask|glamf|gphif|(mask|wet)_?(psi|w|c)", name) else "t"
+    """The C-grid point that a name suggests: "u", "v", "t" for the centre, or "other"."""
+    for point in ("u", "v"):
+        usual = rf"{point}(bar|os?|vel|_\w+)?|(mask|wet)_?{point}"
+        if has_role(name, point) or re.fullmatch(usual, name, re.IGNORECASE):
+            return point
+    other = has_role(name, "other_point") or re.fullmatch(r"(mask|wet)_?(psi|w|c)", name, re.I)
+    return "other" if other else "t"

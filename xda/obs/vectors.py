@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import SettingsError, StateError, suggest
+from xda.grid.conventions import conventions
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.cells import east_north
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
-from xda.grid.layout import Field, Layout
+from xda.grid.layout import Field, Layout, units_in
 from xda.grid.stencil import Stencil
 from xda.grid.units import conversion
 from xda.obs.operators import Operator
@@ -51,10 +52,7 @@ class RotatedVector(Operator):
         return self.x, self.y
 
     def result_units(self, state: xr.Dataset) -> str | None:
-        for name, variable in state.variables.items():
-            if self.x in (name, variable.attrs.get("standard_name")):
-                return attribute(variable, "units") or None
-        return None
+        return units_in(state, self.x) or None
 
     def geometry(self, layout: Layout, table: Table) -> dict[str, np.ndarray]:
         fields = [layout.field(find_variable(layout, name, "operator")) for name in self.inputs]
@@ -97,16 +95,18 @@ class RotatedVector(Operator):
 
     def _given_angle(self, layout: Layout) -> tuple[Grid, np.ndarray] | None:
         """The state's own angle, in radians at each column of its grid."""
-        variables, name = layout.template.variables, self.angle or "angle"
-        if name in variables:
-            field = layout.field(name)
-            values = _columns(layout, field)
-            return field.grid, np.radians(values) if "deg" in field.units.lower() else values
-        if self.angle:
-            raise StateError(f"The angle {name!r} is not in the state. {suggest(name, variables)}")
-        if "SINALPHA" in variables and "COSALPHA" in variables:
-            sin, cos = layout.field("SINALPHA"), layout.field("COSALPHA")
-            return sin.grid, np.arctan2(_columns(layout, sin), _columns(layout, cos))
+        variables = layout.template.variables
+        if self.angle and self.angle not in variables:
+            hint = suggest(self.angle, variables)
+            raise StateError(f"The angle {self.angle!r} is not in the state. {hint}")
+        options = [[self.angle]] if self.angle else [each.angle for each in conventions()]
+        for names in options:
+            if names and all(name in variables for name in names):
+                field = layout.field(names[0])
+                values = _columns(layout, field)
+                if len(names) == 2:  # the sine and the cosine
+                    return field.grid, np.arctan2(values, _columns(layout, layout.field(names[1])))
+                return field.grid, np.radians(values) if "deg" in field.units.lower() else values
         return None
 
 

@@ -32,8 +32,8 @@ class Cells:
             return
         tree = cKDTree(self._points[corners[self._order, 0]], leafsize=LEAF, compact_nodes=False)
         self._order = self._order[tree.indices]
-        self._corners = plain(corners[self._order], np.int64)
-        around = self._points[self._corners.T]
+        self.corners = plain(corners[self._order], np.int64)
+        around = self._points[self.corners.T]
         low, high = around.min(axis=0), around.max(axis=0)
         self._sizes = np.linalg.norm(high - low, axis=1)
         # Positions are often stored in single precision.
@@ -49,13 +49,13 @@ class Cells:
 
     def _choose_planes(self) -> np.ndarray:
         """Use longitude and latitude except near a pole. Returns how far each cell then bulges."""
-        lon, lat = (self._nodes[:, axis][self._corners.T] for axis in range(2))
+        lon, lat = (self._nodes[:, axis][self.corners.T] for axis in range(2))
         width = np.ptp(wrapped(lon - lon[0]), axis=0)
         polar = (width > 60) | ((width > 2) & (np.abs(lat).max(axis=0) > 80))
         touched = np.zeros(len(self._nodes), bool)
-        touched[self._corners[polar]] = True
+        touched[self.corners[polar]] = True
         # The two planes draw a shared edge differently, so a polar cell's neighbours allow both.
-        self._planes[touched[self._corners].any(axis=1)] = FLAT | TANGENT
+        self._planes[touched[self.corners].any(axis=1)] = FLAT | TANGENT
         self._planes[polar] = TANGENT
         width, height = np.radians(width), np.radians(np.ptp(lat, axis=0))
         parallel = np.cos(np.radians(np.abs(lat).min(axis=0)))
@@ -73,11 +73,19 @@ class Cells:
         order = _compact_order(points)  # neighbours in turn find their boxes in the cache
         cell, weight = np.empty(n, np.int64), np.empty((n, 4))
         cell[order], weight[order] = find_cells(
-            *(self._boxes, self._corners, self._planes, self._sizes, self._nodes, self._points),
-            *(flat[order], points[order], 360.0 * on_sphere, self._slack),
+            self._boxes,
+            self.corners,
+            self._planes,
+            self._sizes,
+            self._nodes,
+            self._points,
+            targets=flat[order],
+            points=points[order],
+            period=360.0 if on_sphere else 0.0,
+            slack=self._slack,
         )
         weight[cell < 0, 0] = 1.0
-        return self._order[cell], Stencil(self._corners[cell], weight, cell >= 0)
+        return self._order[cell], Stencil(self.corners[cell], weight, cell >= 0)
 
 
 def wrapped(degrees: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ class Coarse:
     def of_points(self, points: np.ndarray, most: int) -> list[Nodes]:
         """The same for points (n, k) between columns. One outside the grid is its own node."""
         grid, space = self.grid, self.grid.space
-        positions = lon_lat(points) if isinstance(space, Sphere) else (points / space._scales).T
+        positions = lon_lat(points) if isinstance(space, Sphere) else (points / space.scales).T
         around = grid.locate(list(positions))
         each = self.stencil(np.where(around.inside[:, None], around.index, 0).ravel())
         index = each.index.reshape(len(points), -1)
@@ -136,15 +136,10 @@ def _across(grid: Curvilinear, stride: int) -> tuple[list[Stencil], np.ndarray]:
 
     points, shape = grid.space.embed(grid.positions), grid.shape
     index = np.arange(grid.size).reshape(shape)
-    axes = [
-        _brackets(
-            np.ones(n),
-            np.zeros(n, bool),
-            closes_on_itself(points, np.moveaxis(index, a, 0)),
-            stride,
-        )
-        for a, n in enumerate(shape)
-    ]
+    axes = []
+    for axis, size in enumerate(shape):
+        closed = closes_on_itself(points, np.moveaxis(index, axis, 0))
+        axes.append(_brackets(np.ones(size), np.zeros(size, bool), closed, stride))
     missing = ~np.isfinite(points).all(axis=1).reshape(shape)
     alone = missing.copy()
     for rows in axes[0].index.T:

@@ -1,6 +1,5 @@
 """Unstructured meshes, and grids that come in a file of their own."""
 
-import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,22 +10,17 @@ import xarray as xr
 from scipy.spatial import ConvexHull, Delaunay, QhullError, cKDTree
 
 from xda.errors import StateError
+from xda.grid.conventions import conventions, has_role
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.cells import Cells, east_north, lon_lat
 from xda.grid.horizontal.space import Space, Sphere
-from xda.grid.horizontal.topology import TABLE_NAMES
+from xda.grid.horizontal.topology import table_names
 from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as
-from xda.grid.masks import FLOOR_COUNTS, is_mask, stagger
+from xda.grid.masks import is_mask, stagger
 from xda.grid.stencil import Stencil
 from xda.grid.vertical.coordinate import is_vertical
 
 _GAP = 2.5  # a triangle with an edge this many times the spacing of its corners bridges a gap
-
-# What else a grid file holds that places a state: angles, levels and the bottom.
-_GEOMETRY = (
-    r"angle|(SIN|COS)ALPHA|h|hc|Cs_[rw]|s_(rho|w)|Vtransform|Vstretching|theta_[sb]|Tcline"
-    r"|nz1?|zbar_[ne]_bottom|bottomDepth|ref(BottomDepth|ZMid)|zgrid|gdep[tw]_1d|mbathy|HGT"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +60,7 @@ class Mesh(Grid):
     @property
     def corners(self) -> np.ndarray:
         """The columns (C, 4) around each cell that joins them."""
-        return self._cells._corners
+        return self._cells.corners
 
     @cached_property
     def _tree(self) -> tuple[cKDTree, np.ndarray]:
@@ -163,30 +157,11 @@ def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
         {d: 0 for d, n in mesh.sizes.items() if is_time(mesh, d) or (d == "t" and n == 1)},
         drop=True,
     )
-    positions = [
-        name
-        for name, variable in mesh.variables.items()
-        if any(marked_as(variable, r) or named_as(name, r) for r in ("longitude", "latitude"))
-        or attribute(variable, "standard_name").startswith("projection_")
-    ]
-    for topology in mesh.variables.values():
-        for part in ("node", "face", "edge"):
-            listed = attribute(topology, f"{part}_coordinates").split()
-            positions += [name for name in listed if name in mesh.variables]
-    if not positions:  # a grid in a plane
-        positions = [name for name in mesh.variables if named_as(name, "X") or named_as(name, "Y")]
+    positions = _position_names(mesh)
     renamed = _matching_dims(state, mesh, positions)
     added = {}
     for name, variable in mesh.variables.items():
-        wanted = (
-            name in positions
-            or name in TABLE_NAMES | set(FLOOR_COUNTS)
-            or name in state.dims
-            or attribute(variable, "cf_role").endswith(("mesh_topology", "_node_connectivity"))
-            or "grid_mapping_name" in variable.attrs
-            or is_mask(str(name), variable)
-            or re.fullmatch(_GEOMETRY, str(name))
-        )
+        wanted = name in positions or name in state.dims or _describes_grid(str(name), variable)
         if not wanted or name in state.variables:
             continue
         dims = [renamed.get(d) or _level_dim(state, mesh, str(name), d) for d in variable.dims]
@@ -203,6 +178,32 @@ def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
             "Give the mesh file of this run, or rename the dimensions to agree."
         )
     return state.assign(added).set_coords([name for name in positions if name in added])
+
+
+def _position_names(mesh: xr.Dataset) -> list[Hashable]:
+    positions = [
+        name
+        for name, variable in mesh.variables.items()
+        if any(marked_as(variable, r) or named_as(name, r) for r in ("longitude", "latitude"))
+        or attribute(variable, "standard_name").startswith("projection_")
+    ]
+    for topology in mesh.variables.values():
+        for part in ("node", "face", "edge"):
+            listed = attribute(topology, f"{part}_coordinates").split()
+            positions += [name for name in listed if name in mesh.variables]
+    in_plane = [name for name in mesh.variables if named_as(name, "X") or named_as(name, "Y")]
+    return positions or in_plane
+
+
+def _describes_grid(name: str, variable: xr.Variable) -> bool:
+    return (
+        attribute(variable, "cf_role").endswith(("mesh_topology", "_node_connectivity"))
+        or "grid_mapping_name" in variable.attrs
+        or is_mask(name, variable)
+        or has_role(name, "geometry")
+        or name in table_names()
+        or any(name in each.floor_counts for each in conventions())
+    )
 
 
 def _matching_dims(
@@ -222,9 +223,10 @@ def _matching_dims(
 
 
 def _level_dim(state: xr.Dataset, mesh: xr.Dataset, name: str, dim: Hashable) -> Hashable:
-    """NEMO's mesh has one vertical dimension, where its output has deptht, depthu and so on."""
-    if dim in state.dims or dim not in ("z", "nav_lev"):
+    """The state's name for a mesh's vertical dimension. It may have one for each kind of point."""
+    forms = [each.mesh_levels[str(dim)] for each in conventions() if dim in each.mesh_levels]
+    if dim in state.dims or not forms:
         return dim
     alike = [d for d, n in state.sizes.items() if n == mesh.sizes[dim] and is_vertical(state, d)]
-    own = [d for d in alike if d == f"depth{stagger(name)}"]
+    own = [d for d in alike if d == forms[0].format(point=stagger(name))]
     return (own or alike or [dim])[0]

@@ -1,6 +1,5 @@
 """Finding the horizontal positions of a variable, and the grid that they make."""
 
-import re
 from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
 
@@ -8,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError, suggest, warn
+from xda.grid.conventions import has_role
 from xda.grid.horizontal.base import Grid, Rectilinear
 from xda.grid.horizontal.cells import combine
 from xda.grid.horizontal.curvilinear import structured_grid
@@ -16,7 +16,7 @@ from xda.grid.horizontal.rotated import pole_mappings, rotated_axes, rotated_gri
 from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.horizontal.staggered import counterparts, staggered_positions
 from xda.grid.horizontal.topology import Topology, topologies
-from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as
+from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as, preferred
 from xda.grid.masks import stagger
 from xda.grid.units import conversion
 from xda.grid.vertical.coordinate import is_vertical
@@ -67,15 +67,13 @@ class PositionFinder:
         """The grid of a variable; `nowhere` unless it has a position along every axis."""
         found = [self._choose(name, axis) for axis in self._candidates]
         names = tuple(position for position in found if position is not None)
-        if names and len(names) == len(found) and any(map(self._varying_dims, names)):
+        complete = bool(names) and len(names) == len(found)
+        if complete and any(map(self._varying_dims, names)):
             if self._centres(name) and self._are_blank(names):
                 return self._derived(name) or self.nowhere
-            return self._shared(names, lambda: self._build(names))
-        if found and (derived := self._derived(name)):
+        elif found and (derived := self._derived(name)):
             return derived
-        if not names or len(names) < len(found):
-            return self.nowhere
-        return self._shared(names, lambda: self._build(names))
+        return self._shared(names, lambda: self._build(names)) if complete else self.nowhere
 
     def _shared(self, key: tuple, build: Callable[[], Grid]) -> Grid:
         if key not in self._grids:
@@ -89,8 +87,8 @@ class PositionFinder:
             return self._shared(axes, lambda: rotated_grid(state, *axes))
         if centres := self._centres(name):
             own, positions = self._positions(centres)
-            moves = list((counterparts(own, dims) or {}).values())
-            moved = tuple(dim for dim, _ in moves)
+            moves = counterparts(own, dims)
+            moved = tuple(move.dim for move in moves)
             if len(moved) == len(positions) == 2:
                 faces = staggered_positions(self.space, positions, moves, state.sizes)
                 key = (*centres, *moved)
@@ -105,8 +103,12 @@ class PositionFinder:
     def _centres(self, name: str) -> tuple[str, ...]:
         """The positions of the cells on whose faces a staggered variable lies, if there are any."""
         dims = self.state.variables[name].dims
+        return self._first_positions(lambda varying: bool(counterparts(varying, dims)))
+
+    def _first_positions(self, fits: Callable[[list[Hashable]], bool]) -> tuple[str, ...]:
+        """For each axis, the first position whose dimensions fit; none unless each has one."""
         found = [
-            [p for p in candidates if counterparts(self._varying_dims(p), dims)]
+            [p for p in candidates if fits(self._varying_dims(p))]
             for candidates in self._candidates.values()
         ]
         return tuple(each[0] for each in found) if all(found) else ()
@@ -118,11 +120,8 @@ class PositionFinder:
 
     def _along(self, dim: Hashable) -> tuple[np.ndarray, ...]:
         """The positions that vary along just this dimension, if there is one for each axis."""
-        found = [
-            [p for p in candidates if self._varying_dims(p) == [dim]]
-            for candidates in self._candidates.values()
-        ]
-        return self._positions(tuple(each[0] for each in found))[1] if all(found) else ()
+        names = self._first_positions(lambda varying: varying == [dim])
+        return self._positions(names)[1] if names else ()
 
     def _on_elements(
         self, topology: Topology, dim: Hashable, positions: tuple[np.ndarray, ...] = ()
@@ -207,18 +206,17 @@ class PositionFinder:
             if position != name and set(self._varying_dims(position)) <= set(variable.dims)
         ]
         role = _ROLES.get(axis) if isinstance(self.space, Sphere) else None
-        preferences = (
+        fitting = preferred(
+            fitting,
             lambda p: p in self._chosen,
             lambda p: len(self._varying_dims(p)) > 0,
             lambda p: p in listed,
-            lambda p: p.startswith(("glam", "gphi")) and stagger(p) == stagger(name),
+            lambda p: role is not None and has_role(p, role) and stagger(p) == stagger(name),
             lambda p: marked_as(self.state.variables[p], role) if role else p == axis,
             # Beside true 2-D positions, 1-D ones are only nominal, as in MOM's tripolar output.
             lambda p: bool(role) and len(self._varying_dims(p)) == 2 and self._is_static(p),
             lambda p: p in self.state.coords,
         )
-        for prefers in preferences:
-            fitting = [position for position in fitting if prefers(position)] or fitting
         if len(fitting) > 1 and not self._all_equal(fitting):
             raise StateError(
                 f"Any of {', '.join(fitting)} could be the {role or axis} of {name!r}. Choose with "
@@ -261,8 +259,7 @@ class PositionFinder:
         values, units = first.values.astype(float), attribute(variable, "units")
         limit = 1e19
         if isinstance(self.space, Sphere):
-            # MPAS writes radians, and in many files does not say so.
-            unlabelled = not units and re.fullmatch(r"(lon|lat)(Cell|Edge|Vertex)", name)
+            unlabelled = not units and has_role(name, "radians")
             small = not np.any(np.abs(values) > (2 * np.pi, np.pi / 2)[axis] + 1e-5)
             if units.lower().startswith("rad") or (unlabelled and small):
                 values = np.degrees(values)
@@ -288,7 +285,7 @@ def _period(axis: xr.Variable) -> float:
     values, given = axis.values.astype(float), axis.attrs["modulo"]
     extent = float(np.ptp(values))
     if isinstance(given, bool | np.bool_) or str(given).strip().lower() in ("", "true"):
-        return extent * values.size / max(values.size - 1, 1) if str(given) != "False" else 0.0
+        return 0.0 if str(given) == "False" else extent * values.size / max(values.size - 1, 1)
     try:
         period = float(np.asarray(given).item())
     except ValueError:

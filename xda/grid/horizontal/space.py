@@ -26,7 +26,7 @@ class Space:
     periods: tuple[float, ...] = ()
 
     @cached_property
-    def _scales(self) -> np.ndarray:
+    def scales(self) -> np.ndarray:
         """Factors from each axis's units to the first's."""
         first = self.units[0] if self.units else ""
         return np.array(
@@ -36,12 +36,12 @@ class Space:
     @cached_property
     def box(self) -> np.ndarray:
         """The period of each dimension of a point."""
-        return np.array(self.periods, dtype=float) * self._scales
+        return np.array(self.periods, dtype=float) * self.scales
 
     def embed(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """Points (n, k) from one array per axis; the arrays broadcast against each other."""
         columns = [column.ravel() for column in np.broadcast_arrays(*positions)]
-        points = np.stack(columns, axis=1) * self._scales
+        points = np.stack(columns, axis=1) * self.scales
         for axis in np.flatnonzero(self.box):
             # Twice, since a tiny negative number wraps onto the period itself.
             points[:, axis] = points[:, axis] % self.box[axis] % self.box[axis]

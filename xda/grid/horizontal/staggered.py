@@ -2,41 +2,40 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from xda.errors import StateError
+from xda.grid.conventions import conventions
 from xda.grid.horizontal.cells import combine
 from xda.grid.horizontal.space import Space
 
-# A staggered dimension, the centres' dimension, and where its first point lies, in cells.
-STAGGERED_DIMENSIONS = (
-    (r"(\w+)_stag", r"\1", -0.5),  # WRF
-    (r"xi_(u|psi)", "xi_rho", 0.5),  # ROMS
-    (r"eta_(v|psi)", "eta_rho", 0.5),
-    (r"xi_v", "xi_rho", 0.0),
-    (r"eta_u", "eta_rho", 0.0),
-)
+
+class Counterpart(NamedTuple):
+    """The dimension that a variable has in place of one of the centres'."""
+
+    dim: str
+    offset: float  # of its first point from the first centre, in cells
 
 
-def counterparts(
-    centres: Sequence[Hashable], dims: Sequence[Hashable]
-) -> dict[str, tuple[str, float]] | None:
-    """For each dimension of the centres, its counterpart in `dims` and that one's offset."""
-    known = {str(dim): (str(dim), 0.0) for dim in dims}
+def counterparts(centres: Sequence[Hashable], dims: Sequence[Hashable]) -> list[Counterpart]:
+    """For each dimension of the centres, its counterpart in `dims`; none unless they are faces."""
+    known = {str(dim): Counterpart(str(dim), 0.0) for dim in dims}
+    rules = [rule for each in conventions() for rule in each.staggered]
     for dim in map(str, dims):
-        for pattern, centre, offset in STAGGERED_DIMENSIONS:
-            if match := re.fullmatch(pattern, dim):
-                known.setdefault(match.expand(centre), (dim, offset))
+        for rule in rules:
+            if match := re.fullmatch(rule.pattern, dim):
+                known.setdefault(match.expand(rule.centres), Counterpart(dim, rule.offset))
     if set(centres) <= set(dims) or not set(centres) <= set(known):
-        return None
-    return {str(dim): known[str(dim)] for dim in centres}
+        return []
+    return [known[str(dim)] for dim in centres]
 
 
 def staggered_positions(
     space: Space,
     positions: Sequence[np.ndarray],
-    moves: Sequence[tuple[str, float]],
+    moves: Sequence[Counterpart],
     sizes: Mapping[Hashable, int],
 ) -> Sequence[np.ndarray]:
     """Positions midway between the centres; the outermost continue the last step."""

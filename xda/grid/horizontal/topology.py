@@ -7,18 +7,21 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError
+from xda.grid.conventions import conventions
+from xda.grid.conventions.base import MeshTables
 from xda.grid.labels import attribute, is_time, member_dimension
 
-# Tables without UGRID's metadata, counted from 1: the nodes' dimensions, faces' table, edges'.
-_USUAL_TABLES = (
-    (("nVertices",), "verticesOnCell", "verticesOnEdge"),  # MPAS
-    (("nCells",), "cellsOnVertex", ""),
-    (("vertex",), "vertex_of_cell", "edge_vertices"),  # ICON
-    (("nod2",), "face_nodes", "edge_nodes"),  # FESOM
-    (("nod2",), "elements", "edges"),
-    (("node",), "nv", ""),  # FVCOM
-)
-TABLE_NAMES = {name for _, *names in _USUAL_TABLES for name in names if name} | {"nEdgesOnCell"}
+
+def _known_meshes() -> list[MeshTables]:
+    return [mesh for each in conventions() for mesh in each.meshes]
+
+
+def table_names() -> set[str]:
+    """The variables in which any model family keeps its connectivity."""
+    return {name for m in _known_meshes() for name in (m.faces, m.edges, m.counts) if name}
+
+
+TABLE_NAMES = table_names()
 
 
 @dataclass(frozen=True)
@@ -40,44 +43,58 @@ class Topology:
         # Without start_index, a table that names node `count` can only count from 1.
         start = int(variable.attrs.get("start_index", self.start or (values == count).any()))
         table = np.where(values >= start, values - start, -1).astype(np.int64)
-        if name == "verticesOnCell" and "nEdgesOnCell" in state.variables:
-            table[np.arange(table.shape[1]) >= _static(state, "nEdgesOnCell").values[:, None]] = -1
+        rules = next((mesh for mesh in _known_meshes() if mesh.faces == name), None)
+        if rules and rules.counts in state.variables:
+            table[np.arange(table.shape[1]) >= _static(state, rules.counts).values[:, None]] = -1
         if table.max() >= count:
             raise StateError(
                 f"{name!r} names node {table.max() + start}, but {self.nodes!r} has only {count}. "
                 f"Use the whole mesh, or drop {name!r} to have the positions triangulated."
             )
-        if name == "cellsOnVertex":
+        if rules and rules.whole_faces:
             table[(table < 0).any(axis=1)] = -1
         return np.take_along_axis(table, np.argsort(table < 0, axis=1, kind="stable"), axis=1)
 
 
 def topologies(state: xr.Dataset) -> list[Topology]:
-    """The meshes that a state describes, by UGRID's metadata and then by the usual names."""
-    described = []
-    for mesh in state.variables.values():
-        if attribute(mesh, "cf_role") == "mesh_topology":
-            nodes = [n for n in attribute(mesh, "node_coordinates").split() if n in state.variables]
-            tables = [
-                (attribute(mesh, f"{part}_node_connectivity"), attribute(mesh, f"{part}_dimension"))
-                for part in ("face", "edge")
-            ]
-            described += [(_static(state, name).dims[0], tables, 0) for name in nodes[:1]]
-    for dims, faces, edges in _USUAL_TABLES:
-        described += [(dim, [(faces, ""), (edges, "")], 1) for dim in dims if dim in state.dims]
-    found = []
-    for dim, tables, start in described:
-        present = {name: _static(state, name) for name, _ in tables if name in state.variables}
-        if tables[0][0] in present and all(table.ndim == 2 for table in present.values()):
-            along = {_along(present[n], given): n for n, given in tables if n in present}
-            found.append(Topology(dim, along, start))
-    return found
+    """The meshes that a state describes, by UGRID's metadata and then by model families' names."""
+    found = [
+        _ugrid_topology(state, variable)
+        for variable in state.variables.values()
+        if attribute(variable, "cf_role") == "mesh_topology"
+    ]
+    for mesh in _known_meshes():
+        if mesh.nodes in state.dims:
+            found.append(_topology(state, mesh, start=1))
+    return [topology for topology in found if topology is not None]
 
 
-def _along(table: xr.Variable, declared: str) -> Hashable:
+def _ugrid_topology(state: xr.Dataset, mesh: xr.Variable) -> Topology | None:
+    positions = [n for n in attribute(mesh, "node_coordinates").split() if n in state.variables]
+    if not positions:
+        return None
+    faces, edges = (attribute(mesh, f"{part}_node_connectivity") for part in ("face", "edge"))
+    declared = {faces: attribute(mesh, "face_dimension"), edges: attribute(mesh, "edge_dimension")}
+    nodes = str(_static(state, positions[0]).dims[0])
+    return _topology(state, MeshTables(nodes, faces, edges), start=0, declared=declared)
+
+
+def _topology(
+    state: xr.Dataset, mesh: MeshTables, start: int, declared: dict[str, str] | None = None
+) -> Topology | None:
+    """None if the state lacks the tables. `declared` gives the dimension that each runs along."""
+    tables = {n: _static(state, n) for n in (mesh.faces, mesh.edges) if n in state.variables}
+    if mesh.faces not in tables or any(table.ndim != 2 for table in tables.values()):
+        return None
+    along = {_along(table, (declared or {}).get(name)): name for name, table in tables.items()}
+    return Topology(mesh.nodes, along, start)
+
+
+def _along(table: xr.Variable, declared: str | None) -> Hashable:
     if declared in table.dims:
         return declared
-    return table.dims[table.shape[0] <= 4 and table.shape[1] > 10]
+    corners_first = table.shape[0] <= 4 and table.shape[1] > 10
+    return table.dims[1 if corners_first else 0]
 
 
 def _static(state: xr.Dataset, name: str) -> xr.Variable:

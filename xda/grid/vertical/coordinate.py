@@ -11,12 +11,13 @@
 import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xda.errors import SettingsError, UnitsError
+from xda.grid.conventions import has_role
 from xda.grid.labels import attribute, marked_as
 from xda.grid.stencil import Stencil, axis_stencil
 from xda.grid.units import conversion, convertible, split_amount
@@ -26,11 +27,10 @@ _SEA_LEVEL = 101325.0  # Pa
 _GRAVITY = 9.80665  # m/s²; it defines geopotential height
 
 USUAL_VERTICAL_NAMES = {
-    "depth": r"(\w+_)?depths?(_?[a-z])?|st_ocean|sw_ocean|z_[tw]|z_rho",
+    "depth": r"(\w+_)?depths?(_?[a-z])?|z_[tw]",
     "height": r"(\w+_)?(height|altitude)s?(_?[a-z])?|alt",
     "pressure": r"(\w+_)?(pressure|pres|plev)(_?levels?|\d+)?|isobaric\w*|pfull|phalf",
-    "level": r"z(_?[a-z])?|levs?|levels?|layers?|ilev|sigma|s_rho|s_w|bottom_top(_stag)?|nz1?"
-    r"|nVertLevels(P1)?",
+    "level": r"z(_?[a-z])?|levs?|levels?|layers?|ilev|sigma",
 }
 
 
@@ -94,6 +94,14 @@ class Vertical:
         raise SettingsError(f"Along {self.name!r} the distance {amount!r} must be {wanted}.")
 
 
+class Classification(NamedTuple):
+    """What a coordinate's labels make of it; the fields are those of `Vertical`."""
+
+    kind: str
+    measure: Callable[[Any], Any]
+    is_sea_pressure: bool = False
+
+
 def is_vertical(state: xr.Dataset, dim: Hashable) -> bool:
     if _named_kind(dim):
         return True
@@ -103,35 +111,38 @@ def is_vertical(state: xr.Dataset, dim: Hashable) -> bool:
 
 def fixed_vertical(name: str, coordinate: xr.Variable) -> Vertical:
     """The vertical that a one-dimensional coordinate describes."""
-    kind, sea_pressure, measure = classify(name, coordinate)
-    levels = measure(coordinate.values.astype(float))
-    units = attribute(coordinate, "units")
-    surface = 0.0 if kind in ("depth", "height") else np.nan
-    dim = str(coordinate.dims[0])
-    return Vertical(dim, name, kind, units, levels, surface, None, sea_pressure, measure)
+    kind, measure, is_sea_pressure = classify(name, coordinate)
+    return Vertical(
+        str(coordinate.dims[0]),
+        name,
+        kind,
+        attribute(coordinate, "units"),
+        levels=measure(coordinate.values.astype(float)),
+        surface=0.0 if kind in ("depth", "height") else np.nan,
+        is_sea_pressure=is_sea_pressure,
+        measure=measure,
+    )
 
 
-def classify(
-    name: str, coordinate: xr.Variable, by_values: bool = True
-) -> tuple[str, bool, Callable[[Any], Any]]:
-    """A coordinate's kind, whether it is sea pressure, and the function that gives its measure."""
+def classify(name: str, coordinate: xr.Variable, by_values: bool = True) -> Classification:
+    """With `by_values`, the values of a one-dimensional depth decide which way is down."""
     units, positive = attribute(coordinate, "units"), attribute(coordinate, "positive").lower()
     if attribute(coordinate, "standard_name") == "geopotential":
-        return "height", False, lambda phi: phi / _GRAVITY
+        return Classification("height", lambda phi: phi / _GRAVITY)
     kind = _declared_kind(coordinate) or _named_kind(name) or "level"
     if kind == "pressure" and units:
         scale = unit_scale(name, units, "Pa")
         if "sea_water" in attribute(coordinate, "standard_name") or np.isclose(scale, 1e4):
-            return "depth", True, lambda p: sea_depth(p * (scale / 1e4), 45.0)
-        return kind, False, lambda p: log_pressure(p * scale)
+            return Classification("depth", lambda p: sea_depth(p * (scale / 1e4), 45.0), True)
+        return Classification(kind, lambda p: log_pressure(p * scale))
     if kind in ("depth", "height"):
         scale = 1.0 if units in ("", "gpm") else unit_scale(name, units, "m")
         reversed_ = positive == ("up" if kind == "depth" else "down")
         if by_values and coordinate.ndim == 1 and kind == "depth":
             # Files disagree with their own `positive` often enough that the values decide.
             reversed_ = bool(coordinate.max() <= 0 and coordinate.min() < 0)
-        return kind, False, lambda z: z * (-scale if reversed_ else scale)
-    return "level", False, lambda z: z
+        return Classification(kind, lambda z: z * (-scale if reversed_ else scale))
+    return Classification("level", lambda z: z)
 
 
 def log_pressure(pascals: Any) -> Any:
@@ -153,8 +164,9 @@ def unit_scale(name: str, units: str, target: str) -> float:
 
 
 def _named_kind(name: Hashable) -> str | None:
-    forms = USUAL_VERTICAL_NAMES.items()
-    return next((kind for kind, form in forms if re.fullmatch(form, str(name), re.I)), None)
+    kinds = [kind for kind in USUAL_VERTICAL_NAMES if has_role(name, kind)]
+    kinds += [k for k, form in USUAL_VERTICAL_NAMES.items() if re.fullmatch(form, str(name), re.I)]
+    return kinds[0] if kinds else None
 
 
 def _declared_kind(coordinate: xr.Variable) -> str | None:

@@ -4,27 +4,62 @@ cf-xarray's decoders are not called. As of 0.11 they misplace the s and g1 coord
 several need standard names or dimension names that real files lack.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-Terms: TypeAlias = Mapping[str, Any]  # Variables, and "k", which numbers the levels from 1
+from xda.errors import SettingsError
 
-#: Terms that a model predicts. All others merely describe the grid.
-PREDICTED = ("eta", "ps")
+Terms: TypeAlias = Mapping[str, Any]  # Variables, and "k", which numbers the levels from 1
 
 
 @dataclass(frozen=True)
 class Formula:
-    """`evaluate` gives levels and surface: depth below the free surface, height, or pressure."""
+    """How levels follow from terms. Lists of terms are separated by spaces, as in CF's attributes.
+
+    Args:
+        kind: "depth" below the free surface, "height", or "pressure".
+        needs: The terms without which there are no levels.
+        dimensional: The terms that are converted to metres, or for a pressure to pascals.
+        evaluate: From a mapping of terms to `xarray.Variable`s, which may be lazy, it gives the
+            levels and the surface (NaN if unknown). The term "k" numbers the levels from 1.
+        predicted: The terms that the model predicts. The others are never analysed.
+    """
 
     kind: str
-    needs: str  # terms without which there are no levels; any other is zero if it is omitted
-    dimensional: str  # terms in metres, or in pascals
+    needs: str
+    dimensional: str
     evaluate: Callable[[Terms], tuple[Any, Any]]
+    predicted: str = "eta ps"
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("depth", "height", "pressure"):
+            raise SettingsError(
+                f"Formula: kind must be 'depth', 'height' or 'pressure', not {self.kind!r}."
+            )
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A formula for the levels along one dimension, and the variables of a state that go into it.
+
+    Args:
+        name: The coordinate or dimension, as messages should call it.
+        formula: How the levels follow from the terms.
+        terms: The variable that holds each term. Only that of "eta", the free surface, may be
+            absent from the state; the term is then left out, with a warning.
+        constants: Further variables that only describe these levels, and are never analysed.
+        final: Whether to ignore all later recipes, such as those of the file's `formula_terms`.
+    """
+
+    name: str
+    formula: Formula
+    terms: Mapping[str, str]
+    constants: Sequence[str] = ()
+    final: bool = False
 
 
 def _sigma_pressure(t: Terms) -> tuple[Any, Any]:
@@ -55,12 +90,12 @@ def _ocean_s(t: Terms) -> tuple[Any, Any]:
     return -(t.get("eta", 0.0) * s + critical * s + stretched), 0.0
 
 
-def _ocean_g1(t: Terms) -> tuple[Any, Any]:
+def ocean_g1(t: Terms) -> tuple[Any, Any]:
     at_rest = t["depth_c"] * t["s"] + (t["depth"] - t["depth_c"]) * t["c"]
     return -at_rest * (1 + t.get("eta", 0.0) / t["depth"]), 0.0
 
 
-def _ocean_g2(t: Terms) -> tuple[Any, Any]:
+def ocean_g2(t: Terms) -> tuple[Any, Any]:
     fraction = (t["depth_c"] * t["s"] + t["depth"] * t["c"]) / (t["depth_c"] + t["depth"])
     return -fraction * (t["depth"] + t.get("eta", 0.0)), 0.0
 
@@ -103,8 +138,8 @@ FORMULAS = {
         lambda t: (-t["sigma"] * (t["depth"] + t.get("eta", 0.0)), 0.0),
     ),
     "ocean_s_coordinate": Formula("depth", "s depth a depth_c", _LENGTHS, _ocean_s),
-    "ocean_s_coordinate_g1": Formula("depth", "s c depth depth_c", _LENGTHS, _ocean_g1),
-    "ocean_s_coordinate_g2": Formula("depth", "s c depth depth_c", _LENGTHS, _ocean_g2),
+    "ocean_s_coordinate_g1": Formula("depth", "s c depth depth_c", _LENGTHS, ocean_g1),
+    "ocean_s_coordinate_g2": Formula("depth", "s c depth depth_c", _LENGTHS, ocean_g2),
     "ocean_sigma_z_coordinate": Formula(
         "depth", "sigma depth depth_c zlev", _LENGTHS + " zlev", _sigma_z
     ),
@@ -112,21 +147,3 @@ FORMULAS = {
         "depth", "sigma depth z1 z2 a href k_c", "depth z1 z2 a href", _double_sigma
     ),
 }
-
-
-def _roms(t: Terms) -> tuple[Any, Any]:
-    return xr.where(t["transform"] == 1, _ocean_g1(t)[0], _ocean_g2(t)[0]), 0.0
-
-
-_WRF_GRAVITY = 9.81  # the model's own constant
-
-ROMS = Formula("depth", "s c depth depth_c transform", _LENGTHS, _roms)
-WRF_PRESSURE = Formula(
-    "pressure", "p base", "p base ps", lambda t: (t["p"] + t["base"], t.get("ps", np.nan))
-)
-WRF_HEIGHT = Formula(
-    "height",
-    "phi base",
-    "orog",
-    lambda t: ((t["phi"] + t["base"]) / _WRF_GRAVITY, t.get("orog", np.nan)),
-)

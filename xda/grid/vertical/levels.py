@@ -3,12 +3,13 @@
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xda.errors import SettingsError, StateError, suggest, warn
+from xda.grid.conventions import has_role
 from xda.grid.labels import attribute, is_time, marked_as, member_dimension
 from xda.grid.vertical.coordinate import (
     Vertical,
@@ -19,15 +20,23 @@ from xda.grid.vertical.coordinate import (
     unit_scale,
 )
 from xda.grid.vertical.parametric import coefficients, parametric_vertical, recipes
-from xda.grid.vertical.stagger import shifts
+from xda.grid.vertical.stagger import Shift, shifts
 
 VerticalChoice: TypeAlias = str | Mapping[str, str] | None
 
 _KINDS = ("pressure", "depth", "height")
 _LEVEL_STANDARD_NAMES = r"depth(_below_geoid)?|height(_above_\w+)?|altitude|geopotential(_height)?"
 _LEVEL_STANDARD_NAMES += r"|air_pressure|sea_water_pressure(_due_to_sea_water)?"
-_LEVEL_NAMES = r"depth|height|altitude|pressure|pres|z_rho|z_w"
+_LEVEL_NAMES = r"depth|height|altitude|pressure|pres"
 _SURFACES = {"pressure": ("surface_air_pressure", "Pa"), "height": ("surface_altitude", "m")}
+
+
+class _Ground(NamedTuple):
+    """The variable that holds the surface beneath levels in air."""
+
+    name: str
+    scale: float  # to metres or pascals
+    steps: list[Shift]  # onto the points of the variable whose levels these are
 
 
 class LevelFinder:
@@ -44,14 +53,15 @@ class LevelFinder:
         self.state, self._columns, self._choice = state, set(columns), choice
         self._member = member_dimension(state)
         self._found: dict[tuple, Vertical | None] = {}
-        named = list(choice.values()) if isinstance(choice, Mapping) else [choice] * bool(choice)
-        for name in named:
+        self._named: list = [choice] if choice else []
+        if isinstance(choice, Mapping):
+            self._named = list(choice.values())
+        for name in self._named:
             if not isinstance(name, str) or name not in (*state.variables, *state.dims, *_KINDS):
                 hint = suggest(str(name), state.variables)
                 raise StateError(f"vertical: the state has no variable {name!r}. {hint}")
-        self._holders = [
-            str(name) for name in state.variables if name in named or self._holds_levels(str(name))
-        ]
+        variables = map(str, state.variables)
+        self._holders = [n for n in variables if n in self._named or self._holds_levels(n)]
 
     def describing(self, horizontal: Collection[Hashable]) -> set[str]:
         """Variables that only place the levels. Pressure and geopotential are also predicted."""
@@ -62,8 +72,8 @@ class LevelFinder:
             rows = [d for d in variable.dims if d not in horizontal and d != self._member]
             rows = [d for d in rows if not is_time(self.state, d)]
             layered = bool(rows) and not set(horizontal).isdisjoint(variable.dims)
-            if layered or any(is_vertical(self.state, d) for d in rows) or self._is_named(name):
-                if not predicted and classify(name, variable)[0] != "pressure":
+            if layered or any(is_vertical(self.state, d) for d in rows) or name in self._named:
+                if not predicted and classify(name, variable).kind != "pressure":
                     found.add(name)
         return found
 
@@ -82,10 +92,6 @@ class LevelFinder:
             raise StateError(f"vertical: {name!r} {own} has no levels that {chosen!r} could give.")
         return self._found[key]
 
-    def _is_named(self, name: str) -> bool:
-        choice = self._choice
-        return name in choice.values() if isinstance(choice, Mapping) else name == choice
-
     def _holds_levels(self, name: str) -> bool:
         variable = self.state.variables[name]
         if variable.dtype.kind not in "fiu" or not variable.ndim or name in self.state.dims:
@@ -95,16 +101,17 @@ class LevelFinder:
             return False
         if re.fullmatch(_LEVEL_STANDARD_NAMES, standard):
             return True
-        if not standard and re.fullmatch(_LEVEL_NAMES, name, re.IGNORECASE):
+        usual = re.fullmatch(_LEVEL_NAMES, name, re.IGNORECASE) or has_role(name, "level_field")
+        if usual and not standard:
             return True
         may_be = name in self.state.coords or attribute(variable, "axis") == "Z"
         if not may_be and marked_as(variable, "vertical") and not standard:
             # Fluxes and displacements are `positive` too, and arithmetic spreads the attribute.
             axes = [(str(d), self.state.variables[d]) for d in variable.dims if d in self.state]
             placed = any(
-                is_vertical(self.state, d) and classify(d, v)[0] != "level" for d, v in axes
+                is_vertical(self.state, d) and classify(d, v).kind != "level" for d, v in axes
             )
-            may_be = not placed and classify(name, variable)[0] != "level"
+            may_be = not placed and classify(name, variable).kind != "level"
         return may_be and is_vertical(self.state, name)
 
     def _dimension(self, name: str, dims: Sequence[str], chosen: str | None) -> str | None:
@@ -154,7 +161,7 @@ class LevelFinder:
             raise problem
         if dim in self._columns and own.kind == "level":
             usable.append([own])
-        usable = usable or [*offers.values()][:1] or [[own]]
+        usable = usable or [next(iter(offers.values()), [own])]
         for each in usable:
             if len(each) > 1:
                 raise StateError(
@@ -165,8 +172,8 @@ class LevelFinder:
 
     def _places(self, vertical: Vertical) -> bool:
         """Whether the observations have a column that places them along `vertical`."""
-        names = {vertical.name, *(("pressure",) * vertical.is_below_surface)}
-        names |= {"pressure"} if vertical.kind == "pressure" else {"depth", "height"}
+        names = {"pressure"} if vertical.kind == "pressure" else {"depth", "height"}
+        names |= {vertical.name, "pressure"} if vertical.is_below_surface else {vertical.name}
         return bool(names & self._columns)
 
     def _offers(
@@ -205,10 +212,10 @@ class LevelFinder:
         steps = shifts(state, [str(d) for d in variable.dims], dims, dim)
         if steps is None or dim not in (*variable.dims, *(step.target for step in steps)):
             return None
-        kind, sea_pressure, measure = classify(name, variable, by_values=False)
-        if kind == "level" and self._columns & set(_KINDS) and self._is_named(name):
+        kind, measure, is_sea_pressure = classify(name, variable, by_values=False)
+        if kind == "level" and self._columns & set(_KINDS) and name in self._named:
             warn(f"{name!r} is no depth, height or pressure until it has `units` and `positive`.")
-        marine = name in ("z_rho", "z_w") or any(
+        marine = has_role(name, "in_water") or any(
             dim in each.dims and attribute(each, "standard_name").startswith("sea_water")
             for each in state.variables.values()
         )
@@ -222,8 +229,8 @@ class LevelFinder:
             if kind == "depth":  # as on fixed levels, the values decide the sign
                 return xr.where(levels.sum(dim) < 0, -levels, levels), xr.Variable((), 0.0)
             if ground is not None:
-                surface = now.variables[ground[0]].to_base_variable().astype(float) * ground[1]
-                for step in ground[2]:
+                surface = now.variables[ground.name].to_base_variable().astype(float) * ground.scale
+                for step in ground.steps:
                     surface = step(surface)
                 return levels, log_pressure(surface) if kind == "pressure" else surface
             if kind != "height":
@@ -232,14 +239,19 @@ class LevelFinder:
                 return levels, xr.Variable((), 0.0)
             return levels, xr.where(levels.sum(dim) < 0, 0.0, np.nan)
 
-        units = attribute(variable, "units")
-        own = (lambda z: abs(measure(z))) if kind == "depth" else measure
-        return Vertical(dim, name, kind, units, None, np.nan, compute, sea_pressure, own)
+        return Vertical(
+            dim,
+            name,
+            kind,
+            attribute(variable, "units"),
+            compute=compute,
+            is_sea_pressure=is_sea_pressure,
+            measure=(lambda z: abs(measure(z))) if kind == "depth" else measure,
+        )
 
     def _ground(
         self, kind: str, levels: xr.Variable, dim: str, dims: tuple[str, ...]
-    ) -> tuple[str, float, list] | None:
-        """The variable that holds the surface, its scale, and the steps onto `dims`."""
+    ) -> _Ground | None:
         if kind not in _SURFACES or attribute(levels, "standard_name") == "height":
             return None
         standard, units = _SURFACES[kind]
@@ -248,5 +260,5 @@ class LevelFinder:
                 steps = shifts(self.state, [str(d) for d in variable.dims], dims, dim)
                 if steps is not None:
                     given = attribute(variable, "units") or units
-                    return str(name), unit_scale(str(name), given, units), steps
+                    return _Ground(str(name), unit_scale(str(name), given, units), steps)
         return None

@@ -1,52 +1,29 @@
-"""Levels computed from other variables: by CF's formula terms, or as ROMS and WRF define them."""
+"""Levels computed from other variables: by CF's formula terms, or by a model family's rules."""
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xda.errors import StateError, warn
+from xda.grid.conventions import conventions
 from xda.grid.labels import attribute, member_dimension
 from xda.grid.units import convertible
 from xda.grid.vertical.coordinate import Vertical, log_pressure, unit_scale
-from xda.grid.vertical.formulas import FORMULAS, PREDICTED, ROMS, WRF_HEIGHT, WRF_PRESSURE, Formula
+from xda.grid.vertical.formulas import FORMULAS, Recipe
 from xda.grid.vertical.stagger import shifts
-
-_WRF_LEVELS = ("bottom_top", "bottom_top_stag")
-_ROMS_STRETCHING = {"s_rho": "Cs_r", "s_w": "Cs_w"}
-_ROMS_CONSTANTS = ("theta_s", "theta_b", "Tcline")
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A formula, and the variable that holds each of its terms."""
-
-    name: str
-    formula: Formula
-    terms: dict[str, str]
 
 
 def recipes(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     """Every formula for the levels along `dim`, the most trusted first."""
-    names = state.variables
-    if dim in _ROMS_STRETCHING and "Vtransform" in names:
-        # ROMS runs by Vtransform, whatever the file's formula terms say.
-        s = dim if dim in names else dim.replace("s_rho", "sc_r").replace("s_w", "sc_w")
-        terms = {"s": s, "c": _ROMS_STRETCHING[dim], "depth": "h", "depth_c": "hc", "eta": "zeta"}
-        if all(name in names for term, name in terms.items() if term != "eta"):
-            yield Recipe(dim, ROMS, {**terms, "transform": "Vtransform"})
-            return
-    if dim in _WRF_LEVELS:
-        for formula, terms, surface in (
-            (WRF_PRESSURE, {"p": "P", "base": "PB"}, {"ps": "PSFC"}),
-            (WRF_HEIGHT, {"phi": "PH", "base": "PHB"}, {"orog": "HGT"}),
-        ):
-            if all(name in names for name in terms.values()):
-                yield Recipe(dim, formula, terms | {t: n for t, n in surface.items() if n in names})
-    member = member_dimension(state)
+    for rule in filter(None, (each.levels for each in conventions())):
+        for recipe in rule(state, dim):
+            yield recipe
+            if recipe.final:
+                return
+    names, member = state.variables, member_dimension(state)
     for name, variable in names.items():
         known = FORMULAS.get(attribute(variable, "standard_name"))
         text = attribute(variable, "formula_terms")
@@ -63,9 +40,9 @@ def coefficients(state: xr.Dataset) -> set[str]:
     found: set[str] = set()
     for dim in state.dims:
         for recipe in recipes(state, str(dim)):
-            predicted = (*PREDICTED, "p", "phi")
+            predicted = recipe.formula.predicted.split()
             found |= {name for term, name in recipe.terms.items() if term not in predicted}
-            found |= {recipe.name, *_ROMS_CONSTANTS * (recipe.formula is ROMS)}
+            found |= {recipe.name, *recipe.constants}
     return found
 
 
@@ -75,7 +52,9 @@ def parametric_vertical(
     """The levels of a recipe, at the points of a variable with dimensions `dims`."""
     formula, terms = recipe.formula, dict(recipe.terms)
     absent = {term: name for term, name in terms.items() if name not in state.variables}
-    needs = formula.needs.split() + ["p0"] * (formula.kind == "pressure" and "a" in terms)
+    needs = formula.needs.split()
+    if formula.kind == "pressure" and "a" in terms:
+        needs.append("p0")
     lacking = [name for term, name in absent.items() if term != "eta"]
     lacking += [f"the term {term}" for term in needs if term not in terms]
     if lacking:

@@ -3,17 +3,13 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 
 import numpy as np
 import xarray as xr
 
+from xda.grid.conventions import conventions
 from xda.grid.labels import is_time, marked_as, member_dimension, named_as
 from xda.grid.stencil import axis_stencil, goes_round
-
-# A subset of a ROMS file may keep as many faces as centres. Face i follows centre i.
-_ROMS_FACES = r"xi_(u|psi)|eta_(v|psi)"
-_ROMS_CENTRES = r"xi_(rho|v)|eta_(rho|u)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +57,30 @@ def shifts(
 
 
 def _shared_letters(first: str, second: str) -> int:
-    return len([*takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False))])
+    """The length of the start that two names have in common."""
+    return sum(first[:n] == second[:n] for n in range(1, min(len(first), len(second)) + 1))
+
+
+def _stated_offset(dim: str) -> float | None:
+    """Where a dimension starts, in families whose face i lies at or after centre i.
+
+    Sizes cannot tell, since a subset of such a file may keep as many faces as centres.
+    """
+    for rule in (rule for each in conventions() for rule in each.staggered if rule.offset >= 0):
+        if re.fullmatch(rule.pattern, dim):
+            return rule.offset
+        if dim == rule.centres:
+            return 0.0
+    return None
 
 
 def _shift(state: xr.Dataset, source: str, target: str, extend: bool) -> Shift | None:
+    """With `extend`, the outermost points continue the last step instead of repeating the end."""
     old, new = state.sizes[source], state.sizes[target]
     if abs(old - new) > 1 or old < 2:
         return None
-    if re.fullmatch(f"{_ROMS_FACES}|{_ROMS_CENTRES}", target):
-        places = np.arange(new) + 0.5 * bool(re.fullmatch(_ROMS_FACES, target))
+    if (offset := _stated_offset(target)) is not None:
+        places = np.arange(new) + offset
     elif not extend and all(d in state and state[d].dtype.kind == "f" for d in (source, target)):
         nodes, points = state[source].values * 1.0, state[target].values * 1.0
         period = float(state[source].attrs.get("modulo", 0))

@@ -1,0 +1,140 @@
+"""The rules that a model family may state about its files."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal, TypeAlias, get_args
+
+import xarray as xr
+
+from xda.errors import SettingsError, suggest
+from xda.grid.vertical.formulas import Recipe
+
+Role: TypeAlias = Literal[
+    "longitude", "latitude", "X", "Y", "time", "radians",
+    "depth", "height", "pressure", "level", "level_field", "in_water",
+    "sea_mask", "land_mask", "u", "v", "other_point", "geometry",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class StaggeredDimension:
+    """A dimension along the faces of cells.
+
+    A variable on it needs no positions of its own, if those of the centres are two-dimensional.
+
+    Args:
+        pattern: A regular expression for the dimension's name.
+        centres: The dimension of the cells' centres. It may refer to groups of the pattern.
+        offset: Where the first face lies, in cells from the first centre: -0.5, 0 or 0.5.
+    """
+
+    pattern: str
+    centres: str
+    offset: float
+
+    def __post_init__(self) -> None:
+        _check_pattern(self.pattern, "StaggeredDimension")
+        if self.offset not in (-0.5, 0, 0.5):
+            raise SettingsError(
+                f"StaggeredDimension: offset must be -0.5, 0 or 0.5, not {self.offset!r}."
+            )
+
+
+@dataclass(frozen=True)
+class MeshTables:
+    """The connectivity of a mesh that lacks UGRID's metadata. Its tables count nodes from 1.
+
+    Args:
+        nodes: The dimension of the nodes.
+        faces: The variable that lists the nodes of each face.
+        edges: The variable that lists the two nodes of each edge, if there is one.
+        counts: The variable that says how many nodes each face has, if the rest are not blank.
+        whole_faces: Whether a face that lacks a node is no face at all, as beside a coast.
+    """
+
+    nodes: str
+    faces: str
+    edges: str = ""
+    counts: str = ""
+    whole_faces: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Convention:
+    """What a model family's files mean where they have no CF metadata to say so.
+
+    Give it to `register_convention`. A rule applies to every state that has the names in it,
+    whichever model wrote that state, so choose names that are particular to the family.
+
+    Args:
+        name: The family's name.
+        names: By role, a regular expression that the whole of a name must match. Begin it with
+            `(?i)` for any letter case. The roles are:
+
+            - "longitude", "latitude", "X", "Y", "time": positions and times;
+            - "radians": longitudes and latitudes that, without units, are radians if they can be;
+            - "depth", "height", "pressure", "level": vertical dimensions and coordinates;
+            - "level_field": data variables that hold the levels of others;
+            - "in_water": those of them that are depths even if they are labelled as heights;
+            - "sea_mask", "land_mask": masks that are 1 on water, and 1 on land;
+            - "u", "v", "other_point": variables, masks and positions that are off the cells'
+              centres but share their dimensions. Each variable takes those of its own point;
+            - "geometry": what else a state takes from a separate mesh file.
+        staggered: The dimensions along the faces of cells.
+        meshes: The connectivity of unstructured meshes.
+        floor_counts: Variables that count the wet layers in each column, each with the number by
+            which it exceeds them. The layers below are masked along `floor_dims`.
+        floor_dims: Vertical dimensions, each with 0 if it runs along layers, or 1 along interfaces.
+        levels: `levels(state, dim)` gives a `Recipe` for each way to compute the levels along a
+            dimension, the most trusted first. It is asked of every dimension of every state, and
+            gives none for one that it does not know.
+        angle: The variable that holds the angle from east to the grid's x axis, or the two that
+            hold its sine and cosine.
+        mesh_levels: For each vertical dimension of a mesh file, its name in a state. In that name,
+            `{point}` stands for t, u or v.
+    """
+
+    name: str
+    _: KW_ONLY
+    names: Mapping[Role, str] = field(default_factory=dict)
+    staggered: Sequence[StaggeredDimension] = ()
+    meshes: Sequence[MeshTables] = ()
+    floor_counts: Mapping[str, int] = field(default_factory=dict)
+    floor_dims: Mapping[str, int] = field(default_factory=dict)
+    levels: Callable[[xr.Dataset, str], Iterable[Recipe]] | None = None
+    angle: Sequence[str] = ()
+    mesh_levels: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        owner = f"Convention {self.name!r}"
+        for rule in ("names", "floor_counts", "floor_dims", "mesh_levels"):
+            if not isinstance(getattr(self, rule), Mapping):
+                raise SettingsError(f"{owner}: {rule} must be a mapping.")
+        for rule, kind in (
+            ("staggered", StaggeredDimension),
+            ("meshes", MeshTables),
+            ("angle", str),
+        ):
+            given = getattr(self, rule)
+            if not isinstance(given, list | tuple) or not all(isinstance(g, kind) for g in given):
+                raise SettingsError(f"{owner}: {rule} must be a list of {kind.__name__}.")
+        if len(self.angle) > 2:
+            raise SettingsError(f"{owner}: angle must name an angle, or its sine and cosine.")
+        if self.levels is not None and not callable(self.levels):
+            raise SettingsError(f"{owner}: levels must be a function of a state and a dimension.")
+        for role, pattern in self.names.items():
+            if role not in get_args(Role):
+                raise SettingsError(
+                    f"{owner}: no role is {role!r}. {suggest(role, get_args(Role))}"
+                )
+            _check_pattern(pattern, owner)
+
+
+def _check_pattern(pattern: str, owner: str) -> None:
+    try:
+        re.compile(pattern)
+    except (re.error, TypeError):
+        raise SettingsError(
+            f"{owner}: {pattern!r} is not a regular expression, such as 'lon|lon_[uv]'."
+        ) from None

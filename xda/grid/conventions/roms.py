@@ -1,0 +1,58 @@
+"""ROMS: a C grid with dimensions for each kind of point, and terrain-following levels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import xarray as xr
+
+from xda.grid.conventions.base import Convention, StaggeredDimension
+from xda.grid.vertical.formulas import Formula, Recipe, Terms, ocean_g1, ocean_g2
+
+_STRETCHING = {"s_rho": "Cs_r", "s_w": "Cs_w"}
+_OLD_NAMES = {"s_rho": "sc_r", "s_w": "sc_w"}
+
+
+def _depths(t: Terms) -> tuple[Any, Any]:
+    return xr.where(t["transform"] == 1, ocean_g1(t)[0], ocean_g2(t)[0]), 0.0
+
+
+_DEPTH = Formula("depth", "s c depth depth_c transform", "eta depth depth_c", _depths)
+
+
+def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
+    if dim not in _STRETCHING:
+        return
+    s = dim if dim in state.variables else _OLD_NAMES[dim]
+    terms = {
+        "s": s,
+        "c": _STRETCHING[dim],
+        "depth": "h",
+        "depth_c": "hc",
+        "transform": "Vtransform",
+    }
+    if all(name in state.variables for name in terms.values()):
+        # ROMS runs by Vtransform, whatever the file's formula terms say.
+        constants = ("theta_s", "theta_b", "Tcline")
+        yield Recipe(dim, _DEPTH, {**terms, "eta": "zeta"}, constants, final=True)
+
+
+CONVENTION = Convention(
+    "ROMS",
+    names={
+        "time": "(?i)ocean_time",
+        "depth": "(?i)z_rho",
+        "level": "(?i)s_rho|s_w",
+        "level_field": "(?i)z_rho|z_w",
+        "in_water": "z_rho|z_w",
+        "sea_mask": "(?i)mask_(rho|psi|u|v)",
+        "geometry": "angle|h|hc|Cs_[rw]|s_(rho|w)|Vtransform|Vstretching|theta_[sb]|Tcline",
+    },
+    staggered=[
+        StaggeredDimension("xi_(u|psi)", "xi_rho", 0.5),
+        StaggeredDimension("eta_(v|psi)", "eta_rho", 0.5),
+        StaggeredDimension("xi_v", "xi_rho", 0.0),
+        StaggeredDimension("eta_u", "eta_rho", 0.0),
+    ],
+    levels=_levels,
+    angle=["angle"],
+)

@@ -1,0 +1,45 @@
+"""WRF: a C grid with `_stag` dimensions, and levels from a base state plus a perturbation."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.grid.conventions.base import Convention, StaggeredDimension
+from xda.grid.vertical.formulas import Formula, Recipe, Terms
+
+_GRAVITY = 9.81  # the model's own constant
+
+
+def _pressures(t: Terms) -> tuple[Any, Any]:
+    return t["p"] + t["base"], t.get("ps", np.nan)
+
+
+def _heights(t: Terms) -> tuple[Any, Any]:
+    return (t["phi"] + t["base"]) / _GRAVITY, t.get("orog", np.nan)
+
+
+_PRESSURE = Formula("pressure", "p base", "p base ps", _pressures, predicted="p ps")
+_HEIGHT = Formula("height", "phi base", "orog", _heights, predicted="phi")
+
+
+def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
+    if dim not in ("bottom_top", "bottom_top_stag"):
+        return
+    for formula, terms in (
+        (_PRESSURE, {"p": "P", "base": "PB", "ps": "PSFC"}),
+        (_HEIGHT, {"phi": "PH", "base": "PHB", "orog": "HGT"}),
+    ):
+        present = {term: name for term, name in terms.items() if name in state.variables}
+        if all(term in present for term in formula.needs.split()):
+            yield Recipe(dim, formula, present)
+
+
+CONVENTION = Convention(
+    "WRF",
+    names={"level": "(?i)bottom_top(_stag)?", "geometry": "(SIN|COS)ALPHA|HGT"},
+    staggered=[StaggeredDimension(r"(\w+)_stag", r"\1", -0.5)],
+    levels=_levels,
+    angle=["SINALPHA", "COSALPHA"],
+)
