@@ -52,6 +52,11 @@ def table_html(title: str, rows: Iterable[tuple[str, str]]) -> str:
     return f'<table><tr><th colspan="2" {left}>{escape(title)}</th></tr>{body}</table>'
 
 
+def without_controls(text: str) -> str:
+    """Text in which whatever is not printable is spelt out, as an escape such as \\x1b."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def _is_settings(value: Any) -> bool:
     return dataclasses.is_dataclass(value) and not isinstance(value, type)
 

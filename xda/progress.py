@@ -9,6 +9,7 @@ from html import escape
 from typing import Any, TypeAlias
 
 Report: TypeAlias = Callable[[int, int], None]  # called with the work done and its total
+Description: TypeAlias = str | Callable[[int], str]  # a function is given the work done
 
 _REFRESH = 0.2  # seconds
 _SHOWING = ContextVar("showing", default=False)
@@ -20,9 +21,10 @@ def is_watched() -> bool:
 
 
 @contextmanager
-def progress_bar(description: str, wanted: Report | bool = True) -> Iterator[Report]:
+def progress_bar(description: Description, wanted: Report | bool = True) -> Iterator[Report]:
     """What to report progress to: `wanted` if it is a function, else a bar if one can be seen."""
     watched = wanted is True and is_watched()
+    describe = description if callable(description) else lambda done: description
     token = _SHOWING.set(True)
     try:
         with ExitStack() as stack:
@@ -32,7 +34,7 @@ def progress_bar(description: str, wanted: Report | bool = True) -> Iterator[Rep
                 yield lambda done, total: None
             else:
                 draw = _notebook_bar if _in_notebook() else _terminal_bar
-                yield _sparingly(stack.enter_context(draw(description)))
+                yield _sparingly(stack.enter_context(draw(describe)))
     finally:
         _SHOWING.reset(token)
 
@@ -55,7 +57,7 @@ def _in_notebook() -> bool:
 
 
 @contextmanager
-def _terminal_bar(description: str) -> Iterator[Report]:
+def _terminal_bar(describe: Callable[[int], str]) -> Iterator[Report]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -64,18 +66,26 @@ def _terminal_bar(description: str) -> Iterator[Report]:
     with Progress(
         *columns, console=Console(stderr=True), transient=True, speed_estimate_period=1e9
     ) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        task = bar.add_task(describe(0), total=None)
+
+        def draw(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total, description=describe(done))
+
+        yield draw
 
 
 @contextmanager
-def _notebook_bar(description: str) -> Iterator[Report]:
+def _notebook_bar(describe: Callable[[int], str]) -> Iterator[Report]:
     """Plain HTML, so that no widget extension is needed."""
     from IPython.display import HTML, display
 
     handle = display(HTML(""), display_id=True)
-    bar = '{0} <progress value="{1}" max="{2}"></progress> {1} of {2}'
+
+    def draw(done: int, total: int) -> None:
+        bar = f'<progress value="{done}" max="{total}"></progress>'
+        handle.update(HTML(f"{escape(describe(done))} {bar} {done} of {total}"))
+
     try:
-        yield lambda done, total: handle.update(HTML(bar.format(escape(description), done, total)))
+        yield draw
     finally:
         handle.update(HTML(""))

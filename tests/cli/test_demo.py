@@ -8,7 +8,7 @@ import xarray as xr
 import xda
 from xda.cli.commands.analyze import run_analysis
 from xda.cli.commands.demo import run_demo
-from xda.cli.ostia import load_ostia
+from xda.experiments.ostia import load_ostia
 
 
 @pytest.fixture(scope="module")

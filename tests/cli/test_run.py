@@ -170,3 +170,13 @@ def test_a_wrapped_built_in_model(case):
     path = case(plain, f'{{ name = "AdditiveNoise", model = "Lorenz96", noise = {noise} }}')
     model = load_run_config(path).model
     assert (model.model, model.noise.std) == (xda.Lorenz96(), 0.1)
+
+
+def test_a_terminal_gets_a_bar_with_the_time_reached_in_place_of_lines(case, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    run_cycles(case("step = 1", "step = 1.125"))
+    shown = capsys.readouterr().err
+    assert "2.25" in shown
+    assert "2/2" in shown
+    assert "Cycl" not in shown

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import xda
 from tests.builders import ensemble, no_computing, scattered
-from xda.cli.ostia import ostia_case
+from xda.experiments.ostia import ostia_case
 
 ostia = cache(ostia_case)
 

@@ -6,7 +6,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from xda.errors import ClusterError, SettingsError
+from xda.progress import Report
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def _address_in(path: Path, timeout: float) -> str:
 
 
 @contextmanager
-def following(client: Any, show: Callable[[int, int], None]) -> Iterator[None]:
+def following(client: Any, show: Report) -> Iterator[None]:
     """Keep calling `show` with the scheduler's tasks done, and their total so far."""
     stop = threading.Event()
 

@@ -16,10 +16,9 @@ ALONE = ""  # names the state that is not a component
 
 def component_names(ensemble: Any) -> list[str]:
     """Those of an [ensemble] that holds only tables such as [ensemble.ocean]."""
-    tables = ensemble.values() if isinstance(ensemble, dict) else [None]
-    if all(isinstance(table, dict) for table in tables):
-        return [] if ensemble.keys() & ensemble_parameters().keys() else list(ensemble)
-    return []
+    if not isinstance(ensemble, dict) or ensemble.keys() & ensemble_parameters().keys():
+        return []
+    return list(ensemble) if all(isinstance(table, dict) for table in ensemble.values()) else []
 
 
 def ensemble_arguments(builder: Builder, table: Any) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The TOML files of `xda analyze` and `xda run`."""
 
-import inspect
 import re
 import tomllib
 from collections.abc import Iterator
@@ -9,13 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 import xda
 from xda.cli import times
 from xda.cli.build import Builder, check_keys, parameters_of
 from xda.cli.cluster import Cluster
 from xda.cli.components import analysis_arguments, component_names, ensemble_arguments
 from xda.errors import SettingsError
-from xda.io.readers.opening import open_observations
+from xda.io.readers.opening import join_observations, open_observations
 from xda.io.readers.protocol import reader_options
 from xda.io.text import read_text
 from xda.models.protocol import Model
@@ -72,6 +73,9 @@ class Config:
     #: The TOML file, and every path or pattern in it outside [output] and [run].
     inputs: list[Path]
     cluster: Cluster | None
+
+    def open_observations(self) -> xr.Dataset:
+        return join_observations([open_observations(**source) for source in self.observations])
 
 
 @dataclass(frozen=True)
@@ -152,9 +156,8 @@ def _common(document: dict[str, Any], builder: Builder) -> dict[str, Any]:
     else:
         sources = {"observations": tables}
     reading = {**reader_options(), **parameters_of(open_observations)}
-    prior, obs, method = list(inspect.signature(xda.analyze).parameters)[:3]
-    options = parameters_of(xda.analyze, skip=(prior, obs, method))
-    hint, chosen = parameters_of(xda.analyze)[method].annotation, document.get("method")
+    options = dict(parameters_of(xda.analyze, skip=("prior", "obs")))
+    hint, chosen = options.pop("method").annotation, document.get("method")
     components = component_names(document["ensemble"])
     return {
         "ensemble": ensemble_arguments(builder, document["ensemble"]),

@@ -2,13 +2,13 @@
 
 import signal
 import sys
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from xda.cli.terminal import plain_warnings
+import xda
+from xda.cli.terminal import plain_warnings, printable
 from xda.errors import XdaError
 
 app = typer.Typer(
@@ -23,7 +23,7 @@ app = typer.Typer(
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"xda {metadata.version('xarray-da')}")
+        print(f"xda {xda.__version__}")
         raise typer.Exit
 
 
@@ -88,9 +88,8 @@ def report(
     ] = False,
 ) -> None:
     """Write one web page on a run: what went wrong, its counts and its plots."""
-    from xda.cli.commands.report import write_report
-
-    print(write_report(store, output, truth, spin_up, overwrite))
+    found = xda.diagnostics.report(store, output, truth, spin_up=spin_up, overwrite=overwrite)
+    print(printable([f"Wrote {output}", found.summary, *(f"  {each.title}" for each in found)]))
 
 
 @app.command()

@@ -3,18 +3,19 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from xda.display import without_controls
 from xda.errors import XdaWarning
-from xda.progress import is_watched, progress_bar
+from xda.progress import Report, is_watched, progress_bar
 
 
 def printable(lines: list[str]) -> str:
     """Names from files must not act on the terminal."""
-    return "\n".join("".join(c if c.isprintable() else repr(c)[1:-1] for c in s) for s in lines)
+    return "\n".join(map(without_controls, lines))
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
@@ -72,7 +73,7 @@ def dask_progress(description: str) -> Iterator[None]:
 class CycleProgress:
     """The `progress` of `xda.cycle`. Its first call tells how many cycles the store already had."""
 
-    show: Callable[[int, int], None]
+    show: Report
     resumed: int | None = None
     ran: int = 0
 
@@ -88,30 +89,13 @@ class CycleProgress:
 @contextmanager
 def cycle_progress(times: Any) -> Iterator[CycleProgress]:
     """A bar over the cycles on a terminal, and a line for each in a log."""
-    if not sys.stderr.isatty():
-        began = time.monotonic()
+    began = time.monotonic()
 
-        def line(done: int, total: int) -> None:
-            if progress.ran:
-                reached, spent = time_text(times[done]), time.monotonic() - began
-                print(f"Cycle {done} of {total}: {reached} ({spent:.1f} s)", file=sys.stderr)
+    def line(done: int, total: int) -> None:
+        if progress.ran:
+            reached, spent = time_text(times[done]), time.monotonic() - began
+            print(f"Cycle {done} of {total}: {reached} ({spent:.1f} s)", file=sys.stderr)
 
-        progress = CycleProgress(line)
-        yield progress
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    # Estimated over the whole run, since one cycle may take hours.
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, speed_estimate_period=1e9
-    ) as bar:
-        task = bar.add_task("Starting", total=None)
-
-        def move(done: int, total: int) -> None:
-            change = bar.update if progress.ran else bar.reset
-            change(task, completed=done, total=total, description=time_text(times[done]))
-
-        progress = CycleProgress(move)
+    with progress_bar(lambda done: time_text(times[done]), True if is_watched() else line) as show:
+        progress = CycleProgress(show)
         yield progress

@@ -1,4 +1,4 @@
-"""Writing several datasets, as NetCDF or Zarr, in one dask computation."""
+"""Writing datasets as NetCDF or Zarr in one dask computation, and observations as CSV."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,6 +12,7 @@ import dask
 import dask.array as da
 import dask.threaded
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
@@ -58,6 +59,22 @@ def write_datasets(pairs: Sequence[tuple[xr.Dataset, Path]], also: Iterable[Any]
         # Fusing each output's tasks on their own would repeat the tasks they share.
         results = dask.compute(*extras, *writes, optimize_graph=False, **options)
     return tuple(results[: len(extras)])
+
+
+def write_csv(table: xr.Dataset, path: Path) -> None:
+    """Write observations so that `open_observations` reads them back, with flags as words."""
+    columns = {}
+    for name in dict.fromkeys(["quantity", *table.data_vars, *table.coords]):
+        column = table[name]
+        if column.dims != ("obs",):
+            continue
+        values, attrs = pd.Series(column.values), column.attrs
+        if "flag_meanings" in attrs and "flag_values" in attrs:
+            meanings = zip(attrs["flag_values"], attrs["flag_meanings"].split(), strict=False)
+            values = values.replace(dict(meanings))
+        has_units = attrs.get("units") and name not in ("lon", "lat")
+        columns[f"{name} ({attrs['units']})" if has_units else name] = values
+    pd.DataFrame(columns).to_csv(path, index=False)
 
 
 @contextmanager

@@ -1,10 +1,6 @@
 """`xda analyze`: from files, through `xda.analyze`, to files."""
 
-from itertools import chain, islice
 from pathlib import Path
-
-import pandas as pd
-import xarray as xr
 
 import xda
 from xda.cli.cluster import computing_on
@@ -14,9 +10,9 @@ from xda.cli.terminal import dask_progress
 from xda.errors import SettingsError
 from xda.io.cluster import again_if_torn
 from xda.io.files import expand_paths
-from xda.io.output import atomic_outputs, write_datasets
-from xda.io.readers.opening import join_observations, open_observations
+from xda.io.output import atomic_outputs
 from xda.io.restarts.writing import Restarts
+from xda.io.writing import write_csv, write_datasets
 from xda.methods.particle.base import ParticleMethod
 
 
@@ -29,77 +25,67 @@ def run_analysis(config_path: Path, *, overwrite: bool = False) -> str:
 
 def _analyse(config: AnalysisConfig, overwrite: bool) -> str:
     output = config.output
-    if bool(output.weights) != getattr(config.method, "weights", False):
-        raise SettingsError(
-            "'output.weights' and 'method.weights = true', for LETKF or ETKF, go together. "
-            "Give both or neither."
-        )
-    if output.restarts and isinstance(config.method, ParticleMethod):
-        raise SettingsError(
-            "'output.restarts' can hold neither the weights of particles nor their parents' whole "
-            "restarts. Write 'output.analysis', or cycle with `xda run`."
-        )
+    _check_output(config)
     inputs = [path for given in config.inputs for path in expand_paths(given)]
     prior = open_state(config.ensemble)
     parts = parts_of(prior)
     if ALONE not in parts and output.weights:
         raise SettingsError("'output.weights' is not written for components. Use xda.analyze.")
-    # Planned on the prior, so that a fault shows before any work is done.
-    written = config.analysis.get("variables") if ALONE in parts else None
-    folder = output.restarts
-    restarts = {name: Restarts.of(part, written) for name, part in parts.items() if folder}
-    places = {name: each.targets(folder / name) for name, each in restarts.items() if folder}
-    copies = [path for paths in places.values() for path in paths]
-    targets = [path_for(output.analysis, name) for name in parts if output.analysis]
-    targets += [*filter(None, [output.weights]), output.diagnostics]
 
-    with atomic_outputs(
-        [*targets, *copies], inputs=inputs, overwrite=overwrite or output.overwrite
-    ) as temporary:
-        *whole, table = temporary[: len(targets)]
-        obs = join_observations([open_observations(**source) for source in config.observations])
+    # Planned on the prior, so that a fault shows before any work is done.
+    restarts, restart_files, state_files = {}, {}, {}
+    variables = config.analysis.get("variables") if ALONE in parts else None
+    for name, part in parts.items():
+        if output.analysis:
+            state_files[name] = path_for(output.analysis, name)
+        if output.restarts:
+            restarts[name] = Restarts.of(part, variables)
+            restart_files[name] = restarts[name].targets(output.restarts / name)
+    results = [path for path in (*state_files.values(), output.weights, output.diagnostics) if path]
+    copies = [path for paths in restart_files.values() for path in paths]
+
+    targets = [*results, *copies]
+    with atomic_outputs(targets, inputs=inputs, overwrite=overwrite or output.overwrite) as paths:
+        temporary = dict(zip(targets, paths, strict=True))
+        obs = config.open_observations()
         with dask_progress("Analysing"):
             analysis = xda.analyze(prior, obs, config.method, **config.analysis)
             posterior = parts_of(analysis.posterior)
-            drafts = dict(zip(copies, temporary[len(targets) :], strict=True))
-            patches = [
-                each.start(posterior[name], [drafts[path] for path in places[name]])
-                for name, each in restarts.items()
-            ]
-            datasets = list(posterior.values()) * bool(output.analysis)
-            datasets += [analysis.weights] if output.weights else []
-            diagnostics, counts, *left_out = write_datasets(
-                list(zip(datasets, whole, strict=True)),
-                also=(analysis.observations, analysis.counts, *chain.from_iterable(patches)),
+            datasets = [(posterior[name], temporary[path]) for name, path in state_files.items()]
+            if output.weights:
+                datasets.append((analysis.weights, temporary[output.weights]))
+            patches = {
+                name: restarts[name].start(posterior[name], [temporary[path] for path in files])
+                for name, files in restart_files.items()
+            }
+            table, counts, left_out = write_datasets(
+                datasets, also=(analysis.observations, analysis.counts, patches)
             )
-        left = iter(left_out)
-        for each, own in zip(restarts.values(), patches, strict=True):
-            each.report(list(islice(left, len(own))))
+        for name, each in restarts.items():
+            each.report(left_out[name])
         if output.diagnostics.suffix.lower() == ".csv":
-            write_csv(diagnostics, table)
+            write_csv(table, temporary[output.diagnostics])
         else:
-            write_datasets([(diagnostics, table)])
+            write_datasets([(table, temporary[output.diagnostics])])
 
-    lines = [xda.Analysis(analysis.posterior, diagnostics, counts).summary()]
+    lines = [xda.Analysis(analysis.posterior, table, counts).summary()]
     if unselected := obs.attrs.get("unselected_rows"):
         lines.append(f"{unselected:,} more rows are of quantities that `quantities` leaves out.")
-    lines += [f"Wrote {target}" for target in targets]
+    lines += [f"Wrote {path}" for path in results]
     if copies:
-        lines.append(f"Wrote {len(copies)} restart file{'s' * (len(copies) > 1)} in {folder}")
+        plural = "s" if len(copies) > 1 else ""
+        lines.append(f"Wrote {len(copies)} restart file{plural} in {output.restarts}")
     return "\n".join(lines)
 
 
-def write_csv(table: xr.Dataset, path: Path) -> None:
-    """Write observations so that `open_observations` reads them back, with flags as words."""
-    columns = {}
-    for name in dict.fromkeys(["quantity", *table.data_vars, *table.coords]):
-        column = table[name]
-        if column.dims != ("obs",):
-            continue
-        values, attrs = pd.Series(column.values), column.attrs
-        if "flag_meanings" in attrs and "flag_values" in attrs:
-            meanings = zip(attrs["flag_values"], attrs["flag_meanings"].split(), strict=False)
-            values = values.replace(dict(meanings))
-        has_units = attrs.get("units") and name not in ("lon", "lat")
-        columns[f"{name} ({attrs['units']})" if has_units else name] = values
-    pd.DataFrame(columns).to_csv(path, index=False)
+def _check_output(config: AnalysisConfig) -> None:
+    if bool(config.output.weights) != getattr(config.method, "weights", False):
+        raise SettingsError(
+            "'output.weights' and 'method.weights = true', for LETKF or ETKF, go together. "
+            "Give both or neither."
+        )
+    if config.output.restarts and isinstance(config.method, ParticleMethod):
+        raise SettingsError(
+            "'output.restarts' can hold neither the weights of particles nor their parents' whole "
+            "restarts. Write 'output.analysis', or cycle with `xda run`."
+        )

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -125,43 +126,56 @@ def _state_report(files: list[Path], mesh: Path | None) -> list[str]:
         toml += [
             f"# member_dim = {_toml(dim)}  # or take its times as members" for dim in times[:1]
         ]
-    # Dask-backed, so that finding the layout reads no field.
-    layout, roles = Layout(state.chunk(), ("lon", "lat")), assign_roles(state)
-    if not isinstance(layout.space, Sphere):
-        layout = Layout(layout.template, ("x", "y"))
-    rows, others, placed, parameters = [], [], [], []
-    faults: dict[str, str] = {}
-    for name in map(str, state.data_vars):
-        varies = "member" in state[name].dims if layout.member else roles[name] is Role.FIELD
-        if name not in layout.floating or not varies:
-            others.append(name)
-            continue
-        try:
-            row = _variable_row(layout, name)
-            if layout.field(name).shape:
-                rows.append(row)
-            else:
-                parameters.append(name)
-            placed.append(name)
-        except XdaError as error:
-            faults[name] = str(error)
-    lines = [f"{files[0]}{f' and {len(files) - 1} more' if files[1:] else ''}: {what}"]
-    if rows:
+    found = _sort_variables(state)
+    more = f" and {len(files) - 1} more" if len(files) > 1 else ""
+    lines = [f"{files[0]}{more}: {what}"]
+    if found.rows:
         heading = ["variable", "units", "grid", "positions", "vertical", "mask"]
-        lines += ["Analysed:", *aligned([heading, *rows])]
-    if parameters:
+        lines += ["Analysed:", *aligned([heading, *found.rows.values()])]
+    if parameters := [name for name in found.analysed if name not in found.rows]:
         lines.append(f"Analysed as global parameters: {', '.join(parameters)}")
-    if others:
-        lines.append(f"Passed through unchanged: {', '.join(others)}")
-    if faults:
+    if found.unchanged:
+        lines.append(f"Passed through unchanged: {', '.join(found.unchanged)}")
+    if faults := found.faults:
         lines += [f"Not understood: {', '.join(faults)}", f"  {next(iter(faults.values()))}"]
     if mesh:
         toml.append(f"mesh = {_toml(mesh)}")
     elif faults:
         toml.append('# mesh = "grid.nc"  # if positions are in another file; try it with --mesh')
-    if faults and placed:
-        toml += ["[analysis]", f"variables = {_toml(placed)}"]
+    if faults and found.analysed:
+        toml += ["[analysis]", f"variables = {_toml(found.analysed)}"]
     return [*lines, "", *toml]
+
+
+class _Variables(NamedTuple):
+    """What an analysis would do with each variable of a state."""
+
+    analysed: list[str]
+    rows: dict[str, list[str]]  # for those of them that are more than one number
+    unchanged: list[str]
+    faults: dict[str, str]  # why each of the rest is not understood
+
+
+def _sort_variables(state: xr.Dataset) -> _Variables:
+    # Dask-backed, so that finding the layout reads no field.
+    layout, roles = Layout(state.chunk(), ("lon", "lat")), assign_roles(state)
+    if not isinstance(layout.space, Sphere):
+        layout = Layout(layout.template, ("x", "y"))
+    found = _Variables(analysed=[], rows={}, unchanged=[], faults={})
+    for name in map(str, state.data_vars):
+        varies = "member" in state[name].dims if layout.member else roles[name] is Role.FIELD
+        if name not in layout.floating or not varies:
+            found.unchanged.append(name)
+            continue
+        try:
+            row = _variable_row(layout, name)
+        except XdaError as error:
+            found.faults[name] = str(error)
+            continue
+        found.analysed.append(name)
+        if layout.field(name).shape:
+            found.rows[name] = row
+    return found
 
 
 def _variable_row(layout: Layout, name: str) -> list[str]:

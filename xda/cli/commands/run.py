@@ -18,7 +18,6 @@ from xda.errors import FileError
 from xda.io.ensembles.roles import is_time
 from xda.io.files import expand_paths, is_zarr_store
 from xda.io.output import refuse_overlaps
-from xda.io.readers.opening import join_observations, open_observations
 
 
 def run_cycles(config_path: Path) -> str:
@@ -45,7 +44,7 @@ def _run(path: Path) -> str:
     initial = open_state(config.ensemble)
     with naming(path):
         times = run_times(config.times, _calendar(initial))
-    obs = join_observations([open_observations(**source) for source in config.observations])
+    obs = config.open_observations()
     with computing_on(config.cluster), cycle_progress(times) as progress:
         run = xda.cycle(
             initial,

@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda.cli.terminal import aligned, printable, time_text
+from xda.diagnostics.misfits import last_observations, misfits
 from xda.io.store import open_run, run_status
 from xda.obs.status import Status
 
@@ -18,9 +20,7 @@ _FIT = ["quantity", "observations", "used", "prior misfit", "posterior misfit", 
 def status_report(store: Path, last: int = 5) -> str:
     """Progress, settings, and the fit to the observations of the `last` cycles."""
     status, run = run_status(store), open_run(store)
-    times = (
-        run.children["cycles"].dataset["time"].values if "cycles" in run.children else np.zeros(0)
-    )
+    times: Any = run["cycles/time"].values if "cycles" in run.children else []
     planned = f" of {status.planned}" if (status.planned or 0) >= max(len(times), 1) else ""
     lines = [f"{store}: {len(times)}{planned} cycles done", f"Driver: {_DRIVER[status.running]}"]
     if len(times):
@@ -34,7 +34,7 @@ def status_report(store: Path, last: int = 5) -> str:
     ]
     if len(times):
         counts = run.children["cycles"].dataset["observations"].values[-last:]
-        table, rows = _observations(run, int(counts.sum())), []
+        table, rows = last_observations(run, int(counts.sum())), []
         for time, count, stop in zip(times[-last:], counts, counts.cumsum(), strict=True):
             fits = _fit(table.iloc[stop - count : stop]) or [["-", "0", "0", "-", "-", "-"]]
             rows += [[time_text(time), *fit] for fit in fits]
@@ -49,7 +49,7 @@ def closing_summary(run: xr.DataTree, store: Path, ran: int) -> str:
     total, reached = cycles.sizes["time"], time_text(cycles["time"].values[-1])
     did = f"Ran {ran} cycle{'s' * (ran > 1)}" if ran else "Nothing to do"
     lines = [f"{did}. {store} holds {total}, up to {reached}."]
-    table = _observations(run, int(cycles["observations"].values.sum()))
+    table = last_observations(run, int(cycles["observations"].values.sum()))
     if len(table):
         lines += ["All cycles (root mean squares):", *aligned([_FIT, *_fit(table)])]
     lines += _unused(table)
@@ -60,25 +60,12 @@ def closing_summary(run: xr.DataTree, store: Path, ran: int) -> str:
     return printable(lines)
 
 
-def _observations(run: xr.DataTree, count: int) -> pd.DataFrame:
-    """The last `count` observations."""
-    names = ["quantity", "status", "value", "prior_mean", "posterior_mean", "prior_spread"]
-    if not count:
-        return pd.DataFrame(columns=names)
-    columns = run["observations"].variables
-    return pd.DataFrame({name: columns[name][-count:].values for name in names})
-
-
 def _fit(table: pd.DataFrame) -> list[list[str]]:
-    """A row for each quantity, as their units differ. With none used, the passive ones count."""
     rows = []
-    for quantity, group in table.groupby("quantity"):
-        used = group[group.status == Status.USED]
-        scored = used if len(used) else group[group.status == Status.PASSIVE]
-        prior, posterior = scored.value - scored.prior_mean, scored.value - scored.posterior_mean
-        sizes = [np.sqrt((one**2).mean()) for one in (prior, posterior, scored.prior_spread)]
+    for fit in misfits(table):
+        sizes = fit.prior, fit.posterior, fit.prior_spread
         figures = ["-" if np.isnan(size) else f"{size:.3g}" for size in sizes]
-        rows.append([str(quantity), f"{len(group):,}", f"{len(used):,}", *figures])
+        rows.append([fit.quantity, f"{fit.observations:,}", f"{fit.used:,}", *figures])
     return rows
 
 

@@ -45,13 +45,11 @@ def run_twin(
         raise SettingsError(f"--csv must end in .csv, unlike {csv.name!r}.")
     own, inputs = (None, []) if method is None else _method(method)
     chosen, grid = SEEDS if seeds is None else _values(seeds), _grid(sweeps)
-    with (
-        atomic_outputs([csv] if csv else [], inputs=inputs, overwrite=overwrite) as drafts,
-    ):
+    with atomic_outputs([csv] if csv else [], inputs=inputs, overwrite=overwrite) as temporary:
         scores = twin_scores(name, rows or None, method=own, seeds=chosen, sweep=grid, **counts)
-        for draft in drafts:
+        if csv:
             frame = scores.assign_coords(scores.attrs).to_dataframe(scores["rmse"].dims)
-            frame.to_csv(draft)
+            frame.to_csv(temporary[0])
     return printable(_table(scores) + ([f"Wrote {csv}"] if csv else []))
 
 
@@ -116,24 +114,30 @@ def _table(scores: xr.Dataset) -> list[str]:
         sound = [cell for cell in cells if not cell["diverged"].any()]
         best = min(sound, key=lambda cell: float(cell["rmse"].mean()), default=None)
         for cell in cells:
-            lost = cell["seed"].values[cell["diverged"].values]
-            remark = f"diverged on seed {', '.join(map(str, lost))}" if len(lost) else ""
-            errors = cell["rmse"].values
-            table.append(
-                [
-                    *(str(cell[name].values) for name in shown),
-                    _number(errors.mean()),
-                    _number(errors.std(ddof=1) if len(errors) > 1 else np.nan),
-                    _number(cell["spread"].values.mean()),
-                    _number(cell["ms_per_cycle"].values.mean(), 2),
-                    f"{_number(float(cell['reference']))} {cell['source'].values}",
-                    "best" if cell is best and len(cells) > 1 else remark,
-                ]
-            )
+            labels = [str(cell[name].values) for name in shown]
+            table.append([*labels, *_figures(cell), _remark(cell, cell is best and len(cells) > 1)])
             notes += [f"{label}: {note}" for note in cell["note"].values if note]
     title = "{experiment}: {cycles} cycles after {burn_in} of burn-in".format(**scores.attrs)
     seeds = ", ".join(map(str, scores["seed"].values))
     return [f"{title}; seeds {seeds}", *aligned(table), *dict.fromkeys(notes)]
+
+
+def _figures(cell: xr.Dataset) -> list[str]:
+    """One variant's scores over the seeds, and its reference."""
+    errors = cell["rmse"].values
+    return [
+        _number(errors.mean()),
+        _number(errors.std(ddof=1) if len(errors) > 1 else np.nan),
+        _number(cell["spread"].values.mean()),
+        _number(cell["ms_per_cycle"].values.mean(), 2),
+        f"{_number(float(cell['reference']))} {cell['source'].values}",
+    ]
+
+
+def _remark(cell: xr.Dataset, is_best: bool) -> str:
+    if len(lost := cell["seed"].values[cell["diverged"].values]):
+        return f"diverged on seed {', '.join(map(str, lost))}"
+    return "best" if is_best else ""
 
 
 def _number(value: float, decimals: int = 3) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
+from xda.display import without_controls
+
 MOST_ROWS = 60
 _MOST_CHARACTERS = 1000
 # The browser then runs and fetches nothing, whatever the page holds.
@@ -92,4 +94,4 @@ def _escaped(text: str) -> str:
         return text
     if len(text) > _MOST_CHARACTERS:
         text = text[:_MOST_CHARACTERS] + "…"
-    return escape("".join(c if c.isprintable() else repr(c)[1:-1] for c in text))
+    return escape(without_controls(text))

@@ -20,6 +20,7 @@ from xda.experiments.experiment import Row
 from xda.experiments.setups import LORENZ96
 from xda.experiments.twin import truth_run
 from xda.grid.unchecked import with_values
+from xda.kernels.random import numbered_generator
 from xda.methods.ensemble.etkf import LETKF
 from xda.methods.wrappers.iau import IAU
 from xda.models.error.bias import BiasCorrected
@@ -47,7 +48,7 @@ def training_pairs(seed: int, count: int = 2000) -> tuple[xr.Dataset, xr.Dataset
     """Biased forecasts, and the reanalysis they start from: a truth with white errors of 0.2."""
     model, times = LORENZ96.model, np.arange(count + 1) * LORENZ96.window
     truth = truth_run(model, model.initial_state(seed=seed), times)
-    reanalysis = truth + np.random.default_rng(seed).normal(0, 0.2, truth["u"].shape)
+    reanalysis = truth + numbered_generator(seed).normal(0, 0.2, truth["u"].shape)
     # The right model is autonomous, so one call advances every time.
     right = model.forecast(reanalysis.isel(time=slice(-1)), 0.0, LORENZ96.window)
     right = right.assign_coords(time=times[1:])

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xda.diagnostics.plot.maps import field
+from xda.kernels.random import numbered_generator
 from xda.obs.table import observations
 
 CREDIT = "OSTIA, Met Office (Crown copyright, Open Government Licence), from iris-sample-data"
@@ -51,7 +53,7 @@ def ostia_case(
     truth = sst.sel(time=month).squeeze("time", drop=True)
     sea = (truth.notnull() & members.notnull().all("member")).values
 
-    random = np.random.default_rng(seed)
+    random = numbered_generator(seed)
     chosen = np.sort(random.choice(np.flatnonzero(sea), count, replace=False))
     rows, columns = np.unravel_index(chosen, sea.shape)
     sampled = observations(
@@ -65,3 +67,32 @@ def ostia_case(
     sea[rows, columns] = False
     withheld = xr.DataArray(sea, truth.coords, truth.dims)
     return OstiaCase(members.to_dataset().assign_attrs(source=CREDIT), sampled, truth, withheld)
+
+
+def draw_errors(case: OstiaCase, posterior: xr.Dataset, path: Path) -> None:
+    """Save maps of the error before and after an analysis, and of its increment, as PNG."""
+    from matplotlib import colormaps
+    from matplotlib.figure import Figure
+
+    before, after = case.error(case.prior), case.error(posterior)
+    panels = {
+        f"Prior error (RMSE {case.rmse(case.prior):.2f} K)": before,
+        "Increment, with the observations as dots": after - before,
+        f"Posterior error (RMSE {case.rmse(posterior):.2f} K)": after,
+    }
+    figure = Figure(figsize=(10, 5.4), layout="constrained")
+    axes = figure.subplots(3, sharex=True)
+    colours = colormaps["RdBu_r"].resampled(17)
+    for axis, (title, error) in zip(axes, panels.items(), strict=True):
+        named = error.rename("error").assign_attrs(long_name=title)
+        field(named, ax=axis, cmap=colours, vmin=-4, vmax=4, colorbar=False).label_outer()
+    axes[1].scatter(case.observations["lon"], case.observations["lat"], s=2, color="black")
+    mesh = axes[0].collections[0]
+    figure.colorbar(mesh, ax=axes, label="K", extend="both", aspect=30, pad=0.015)
+    figure.suptitle("Sea-surface temperature, August 2010: ensemble mean against OSTIA")
+    figure.supxlabel(
+        "The prior spans the seasonal cycle, which flatters the gain. Land is grey.\n"
+        f"Data: {CREDIT}.",
+        fontsize="small",
+    )
+    figure.savefig(path, format="png", dpi=100)
