@@ -8,7 +8,6 @@ import dataclasses
 import enum
 import inspect
 import os
-import sys
 import types
 import typing
 from collections import abc
@@ -63,7 +62,8 @@ def parameters_of(function: Callable[..., Any], skip: Collection[str] = ()) -> P
     # Hints may name what their module imports only for type checkers.
     names = {"np": np, "xr": xr, **settings_classes()}
     for owner in reversed(getattr(function, "__mro__", [function])):
-        names.update(vars(sys.modules[owner.__module__]))
+        if module := inspect.getmodule(owner):
+            names.update(vars(module))
     found = {}
     for name, parameter in inspect.signature(function).parameters.items():
         if name in skip or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,9 +15,11 @@ from xda.cli import times
 from xda.cli.build import Builder, check_keys, parameters_of
 from xda.cli.cluster import Cluster
 from xda.cli.components import analysis_arguments, component_names, ensemble_arguments
+from xda.cli.functions import names_function
 from xda.errors import SettingsError
-from xda.io.readers.opening import join_observations, open_observations
-from xda.io.readers.protocol import reader_options
+from xda.io.readers.joining import join_observations
+from xda.io.readers.opening import open_observations
+from xda.io.readers.registry import readers
 from xda.io.text import read_text
 from xda.models.protocol import Model
 
@@ -155,18 +157,29 @@ def _common(document: dict[str, Any], builder: Builder) -> dict[str, Any]:
         sources = {f"observations[{index}]": table for index, table in enumerate(tables, 1)}
     else:
         sources = {"observations": tables}
-    reading = {**reader_options(), **parameters_of(open_observations)}
     options = dict(parameters_of(xda.analyze, skip=("prior", "obs")))
     hint, chosen = options.pop("method").annotation, document.get("method")
     components = component_names(document["ensemble"])
     return {
         "ensemble": ensemble_arguments(builder, document["ensemble"]),
-        "observations": [builder.arguments(reading, table, key) for key, table in sources.items()],
+        "observations": [_reading(builder, table, key) for key, table in sources.items()],
         "method": None if chosen is None else builder.value(chosen, hint, "method"),
         "analysis": analysis_arguments(builder, options, document.get("analysis", {}), components),
         "inputs": builder.inputs,
         "cluster": _cluster(document.get("cluster"), builder.folder),
     }
+
+
+def _reading(builder: Builder, table: Any, key: str) -> dict[str, Any]:
+    """The arguments of `open_observations`, with the options of the readers that may serve."""
+    format = table.get("format") if isinstance(table, dict) else None
+    function = builder.value(format, Callable, f"{key}.format") if names_function(format) else None
+    options: dict[str, Any] = {}
+    for reader in readers(function).values():
+        hinted = parameters_of(reader.read)
+        # Whether one is required shows only when a file has found its reader.
+        options |= {name: hinted[name].replace(default=None) for name in reader.options}
+    return builder.arguments({**options, **parameters_of(open_observations)}, table, key)
 
 
 def _cluster(table: Any, folder: Path) -> Cluster | None:

@@ -11,19 +11,8 @@ import xarray as xr
 
 from xda.errors import FileError, SettingsError
 from xda.io.grib import is_grib, open_grib
-from xda.io.netcdf import NETCDF_LOCK, netcdf_handle, open_netcdf
+from xda.io.netcdf import open_netcdf
 from xda.io.netcdf3 import required_length
-
-__all__ = [
-    "NETCDF_LOCK",
-    "Paths",
-    "expand_paths",
-    "file_identity",
-    "fingerprint",
-    "is_zarr_store",
-    "netcdf_handle",
-    "open_file",
-]
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -89,7 +78,8 @@ def fingerprint(path: Path) -> list[tuple[str, int, int, int]]:
     """A value that changes when a file, or any file in a store, is rewritten."""
     inside = (Path(folder, name) for folder, _, names in os.walk(path) for name in names)
     files = sorted(inside) if path.is_dir() else [path]
-    return [(str(f), (s := f.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for f in files]
+    stats = {str(file): file.stat() for file in files}
+    return [(name, one.st_size, one.st_mtime_ns, one.st_ctime_ns) for name, one in stats.items()]
 
 
 def is_zarr_store(path: Path) -> bool:

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xda
 from xda.errors import FileError, ObservationError, UnitsError, XdaWarning
-from xda.io.readers.opening import describe_observations_file
+from xda.io.readers.summary import describe_observations_file
 
 NAN = np.nan
 DAYS = {"units": "days since 2020-01-01"}

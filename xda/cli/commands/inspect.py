@@ -24,7 +24,8 @@ from xda.io.ensembles.opening import open_ensemble
 from xda.io.ensembles.roles import Role, assign_roles, is_vertical
 from xda.io.files import expand_paths, open_file
 from xda.io.grib import is_grib
-from xda.io.readers.opening import describe_observations_file, open_observations
+from xda.io.readers.opening import open_observations
+from xda.io.readers.summary import describe_observations_file
 from xda.obs.status import Status
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import warn
-from xda.io.readers.decoding import attribute, numbers, text
+from xda.grid.labels import attribute
+from xda.io.readers.decoding import numbers, text
 
 _BAD = re.compile(
     r"(?<![a-z])(?<!not_)(?<!no_)"
@@ -44,11 +45,15 @@ def rejected(flag: xr.DataArray, data: xr.DataArray, label: str) -> xr.Variable:
     bad = np.zeros(codes.shape, bool)
     if meanings and len(meanings) == len(masks or values):
         bits = np.nan_to_num(codes.values).astype(np.int64)
-        for place in (place for place, meaning in enumerate(meanings) if _BAD.search(meaning)):
-            if masks and len(values) == len(masks):
+        for place, meaning in enumerate(meanings):
+            if not _BAD.search(meaning):
+                continue
+            if not masks:
+                bad |= codes.values == values[place]
+            elif len(values) == len(masks):
                 bad |= (bits & masks[place]) == values[place]
             else:
-                bad |= (bits & masks[place]) != 0 if masks else codes.values == values[place]
+                bad |= (bits & masks[place]) != 0
     elif re.search(
         r"aggregate_quality_flag|_test_quality_flag|qartod|oceansites|argo",
         f"{flag.name} {attribute(flag, 'standard_name')} {attribute(flag, 'conventions')}".lower(),

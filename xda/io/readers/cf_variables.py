@@ -7,9 +7,10 @@ from typing import Any
 import xarray as xr
 
 from xda.errors import ObservationError, SettingsError, UnitsError, suggest
+from xda.grid.labels import attribute
 from xda.grid.units import convertible
 from xda.io.readers.cf_flags import is_flag, rejected
-from xda.io.readers.decoding import attribute, numbers, outside_valid_range, text, times
+from xda.io.readers.decoding import numbers, outside_valid_range, text, times
 from xda.io.readers.protocol import Source
 from xda.io.readers.rows import Links, flatten, reachable
 
@@ -111,12 +112,12 @@ class Variables:
         ]
 
     def _coordinate(self, data: xr.DataArray, role: str) -> xr.DataArray | None:
-        for key in self.named.keys() & (_VERTICAL if role == "vertical" else {role}):
-            if self.named[key] and not self._fits(self.all[self.named[key]], data):
-                raise ObservationError(
-                    f"{self.label}: {self.named[key]!r} does not lie along {data.name!r}."
-                )
-            return self.all.get(self.named[key])
+        keys = _VERTICAL if role == "vertical" else (role,)
+        if chosen := [self.named[key] for key in keys if key in self.named]:
+            name = max(chosen, key=bool)  # "" leaves a role unfilled
+            if name and not self._fits(self.all[name], data):
+                raise ObservationError(f"{self.label}: {name!r} does not lie along {data.name!r}.")
+            return self.all.get(name)
         listed = attribute(data, "coordinates").split()
 
         def rank(one: xr.DataArray) -> tuple[bool, ...]:
@@ -155,22 +156,24 @@ class Variables:
 
     def _ancillaries(self, data: xr.DataArray) -> list[xr.DataArray]:
         names = attribute(data, "ancillary_variables").replace(",", " ").split()
-        names += [f"{data.name}_qc", f"{data.name}_QC"]
+        return self._along(data, [*names, f"{data.name}_qc", f"{data.name}_QC"])
+
+    def _along(self, data: xr.DataArray, names: list[str]) -> list[xr.DataArray]:
+        """Those of the named variables that the file has, and that fit `data`."""
         found = (self.all[name] for name in dict.fromkeys(names) if name in self.all)
         return [one for one in found if self._fits(one, data)]
 
     def _errors(self, data: xr.DataArray) -> list[xr.DataArray]:
         name = str(data.name)
-        usual = [f"{name}_error", f"{name}_err", f"err_{name}", f"{name}_uncertainty"]
-        usual = [self.named["error"]] if "error" in self.named else [*usual, _ERRORS.get(name, "")]
-        found = [self.all[n] for n in usual if n in self.all and self._fits(self.all[n], data)]
         if "error" in self.named:
-            return found
-        return [
+            return self._along(data, [self.named["error"]])
+        declared = [
             one
             for one in self._ancillaries(data)
             if attribute(one, "standard_name").endswith("standard_error")
-        ] + found
+        ]
+        usual = [f"{name}_error", f"{name}_err", f"err_{name}", f"{name}_uncertainty"]
+        return declared + self._along(data, [*usual, _ERRORS.get(name, "")])
 
     def _table(self, data: xr.DataArray) -> xr.Dataset:
         columns: dict[str, Any] = {

@@ -8,16 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from xda.errors import ObservationError, warn
+from xda.grid.labels import attribute
 
 # The smallest of the customary fill values 1e20, 1e30, 9.97e36 and 3.4e38, in single precision.
 _FILL = float(np.float32(1e20))
 # What the netCDF library leaves in integers that were never written.
 _DEFAULT_FILLS = {"int16": -32767, "int32": -2147483647, "int64": -9223372036854775806}
-
-
-def attribute(variable: xr.Variable | xr.DataArray, name: str) -> str:
-    """A text attribute, wherever xarray has put it; "" if there is none."""
-    return str(variable.attrs.get(name, variable.encoding.get(name)) or "").strip()
 
 
 def _stored(variable: xr.DataArray, values: Any) -> np.ndarray:
@@ -67,11 +63,8 @@ def outside_valid_range(variable: xr.DataArray) -> xr.Variable:
         values = _stored(variable, variable.values)
         if np.asarray(limit).dtype.kind == "f":  # Against CF, but common: in unpacked units.
             values = values * scale + offset if packing is attrs else values
-            limit = (
-                limit.astype(values.dtype)
-                if values.dtype == "f4" and hasattr(limit, "astype")
-                else limit
-            )
+            if values.dtype == "f4" and hasattr(limit, "astype"):
+                limit = limit.astype(values.dtype)
         elif packing is encoding and (scale, offset) != (1, 0):
             values = np.rint((values - offset) / scale)
         else:

@@ -1,7 +1,6 @@
 """Opening observation files: what is common to every format."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,62 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.errors import FileError, ObservationError, SettingsError, UnitsError, suggest, warn
+from xda.errors import ObservationError, UnitsError, suggest, warn
 from xda.grid.units import conversion
 from xda.io.files import Paths, expand_paths
-from xda.io.readers.protocol import Reader, Source, match_name, reader_options, registry
+from xda.io.readers.joining import join_observations
+from xda.io.readers.protocol import Source, match_name
+from xda.io.readers.registry import Format, listed, read_sources
+from xda.io.readers.rows import row_units, usable_rows
 from xda.obs.quality import Check, quality_control
-from xda.obs.status import Status
 from xda.obs.table import observations
-
-
-@dataclass(frozen=True)
-class QuantitySummary:
-    """One quantity of a file: its rows, and how many are flagged or are usable but lack errors."""
-
-    rows: int
-    units: str
-    flagged: int
-    without_error: int
-
-    @property
-    def has_errors(self) -> bool:
-        return self.without_error == 0
-
-
-@dataclass(frozen=True)
-class FileSummary:
-    """What xda finds in an observation file."""
-
-    format: str
-    quantities: dict[str, QuantitySummary]
-    columns: tuple[str, ...]
-
-
-def describe_observations_file(
-    path: str | Path, *, format: str | None = None, **options: Any
-) -> FileSummary:
-    """The format, quantities and columns of one file; `options` as for `open_observations`."""
-    files = expand_paths(path)
-    if len(files) > 1:
-        raise SettingsError(f"{path} names {len(files)} files. Describe one at a time.")
-    source = Source(files[0], None, survey=True)
-    name = _reader_for(source, format).name
-    found, columns = {}, {}
-    for _, table in _read_files([source], name, options)[0]:
-        columns.update(dict.fromkeys(str(key) for key in table.variables if key != "obs"))
-        usable, size = _usable(table), table.sizes["obs"]
-        rows = pd.DataFrame(index=range(size)).assign(
-            quantity=table["quantity"].values.astype(str)[()],
-            units=_units(table),
-            flagged=_flagged(table),
-            lacking=usable & ~(table["error"].values > 0) if "error" in table else usable,
-        )
-        for quantity, own in rows.groupby("quantity", sort=False):
-            units = ", ".join(filter(None, own["units"].unique()))
-            counts = int(own["flagged"].sum()), int(own["lacking"].sum())
-            found[str(quantity)] = QuantitySummary(len(own), units, *counts)
-    return FileSummary(name, found, tuple(columns))
 
 
 def open_observations(
@@ -74,7 +26,7 @@ def open_observations(
     error: float | Mapping[str, float] | None = None,
     units: str | Mapping[str, str] | None = None,
     qc: Sequence[Check] = (),
-    format: str | None = None,
+    format: Format = None,
     **options: Any,
 ) -> xr.Dataset:
     """Read observation files into one table.
@@ -91,7 +43,8 @@ def open_observations(
             converted.
         qc: Steps of `xda.quality_control`, applied last, under the state's names for quantities.
         format: "csv", "dsg", "argo", "ghrsst", "gridded", "dart", "ioda" or "xda", if it should
-            not be detected from the contents.
+            not be detected from the contents. For a format of your own, the name that you gave
+            `xda.extend.register_reader`, or the reading function itself.
         **options: For tables and CF files, ``columns={role: name}`` where a role is not recognised
             (a name of "" leaves it unfilled). For CSV, ``missing``, further markers of a missing
             value; ``decimal``, "." or ","; ``dayfirst``; ``time_format``, as for `strptime` or CF
@@ -108,14 +61,16 @@ def open_observations(
     if quantities is not None and not isinstance(quantities, Mapping):
         quantities = {name: name for name in quantities}
     sources = _sources(paths, None if quantities is None else tuple(quantities))
-    files = [source.path for source in sources]
-    raw, offered = _read_files(sources, format, options)
+    raw = read_sources(sources, format, options)
+    offered = {name for source in sources for name in source.offered}
+    for _, table in raw:
+        offered.update(map(str, pd.unique(table["quantity"].values.astype(str).ravel())))
 
     spelt = {name: match_name(name, quantities or ()) for name in offered}
     for name in quantities or ():
         if name not in spelt.values():
             raise ObservationError(
-                f"There is no quantity {name!r} in {_listed(files)}. {suggest(name, offered)}"
+                f"There is no quantity {name!r} in {listed(sources)}. {suggest(name, offered)}"
             )
     if quantities is None:
         names = {name: name for name in offered}
@@ -123,26 +78,18 @@ def open_observations(
         names = {name: quantities[wanted] for name, wanted in spelt.items() if wanted is not None}
     errors, labels = _by_quantity("error", error, names), _by_quantity("units", units, names)
 
-    tables = [(path, _finish(path, table, names, errors, labels)) for path, table in raw]
-    for path in set(files) - {path for path, table in tables if table.sizes["obs"]}:
-        warn(f"{path} holds no observations{' of the chosen quantities' if quantities else ''}.")
-    joined = join_observations([table for _, table in tables])
+    tables = [_finish(source.path, table, names, errors, labels) for source, table in raw]
+    filled = {one.source.path for one, table in zip(raw, tables, strict=True) if table.sizes["obs"]}
+    for source in sources:
+        if source.path not in filled:
+            which = " of the chosen quantities" if quantities else ""
+            warn(f"{source.path} holds no observations{which}.")
+    if not tables:
+        raise ObservationError(f"There is no table of observations in {listed(sources)}.")
+    joined = join_observations(tables)
     if unselected := sum(table.sizes["obs"] for _, table in raw) - joined.sizes["obs"]:
         joined.attrs["unselected_rows"] = unselected
     return quality_control(joined, qc) if qc else joined
-
-
-def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Tables end to end. A column that some lack is missing there."""
-    tables = [table for table in tables if table.sizes["obs"]] or tables[:1]
-    if len(tables) == 1:
-        return tables[0]
-    names = dict.fromkeys(str(name) for table in tables for name in table.variables)
-    columns: dict[str, Any] = {name: _join_column(name, tables) for name in names if name != "obs"}
-    joined = observations(**columns)
-    if unselected := sum(table.attrs.get("unselected_rows", 0) for table in tables):
-        joined.attrs["unselected_rows"] = unselected
-    return joined
 
 
 def _sources(paths: Any, wanted: tuple[str, ...] | None) -> list[Source]:
@@ -155,51 +102,6 @@ def _sources(paths: Any, wanted: tuple[str, ...] | None) -> list[Source]:
     return [Source(path, wanted) for path in expand_paths(paths)]
 
 
-def _read_files(
-    sources: Sequence[Source], format: str | None, options: dict[str, Any]
-) -> tuple[list[tuple[Path, xr.Dataset]], set[str]]:
-    """Each table with its file, and the names of all the quantities that the files have."""
-    for name in options.keys() - reader_options().keys():
-        known = [*reader_options(), "quantities", "error", "units", "qc", "format"]
-        raise SettingsError(f"open_observations has no option {name!r}. {suggest(name, known)}")
-    tables, offered, unused = [], set(), set(options)
-    files = [source.path for source in sources]
-    for source in sources:
-        reader = _reader_for(source, format)
-        own = {name: options[name] for name in options.keys() & reader.options.keys()}
-        unused -= own.keys()
-        for table in reader.read(source, **own):
-            tables.append((source.path, table))
-            offered.update(pd.unique(table["quantity"].values.astype(str).ravel()))
-        offered.update(source.offered)
-    if unused:
-        raise SettingsError(f"{sorted(unused)} do not apply to {_listed(files)}. Remove them.")
-    return tables, {str(name) for name in offered}
-
-
-def _reader_for(source: Source, format: str | None) -> Reader:
-    readers = registry()
-    if format is not None:
-        if format.lower() not in readers:
-            raise SettingsError(f"Unknown format {format!r}. {suggest(format, readers)}")
-        reader = readers[format.lower()]
-        # Formats with fixed names cannot be forced on a file that lacks them.
-        if reader.generality == 0 and not reader.detect(source):
-            raise FileError(f"{source.path} is not laid out as the {reader.name} format requires.")
-        return reader
-    for reader in readers.values():
-        if reader.detect(source):
-            return reader
-    raise FileError(
-        f"{source.path} is in none of the observation formats that xda reads "
-        f"({', '.join(readers)}). Save it as CSV, or build the table with xda.observations."
-    )
-
-
-def _listed(files: Sequence[Path]) -> str:
-    return str(files[0]) + (f" or {len(files) - 1} more files" if len(files) > 1 else "")
-
-
 def _by_quantity(option: str, setting: Any, names: dict[str, str]) -> dict[str, Any]:
     """A setting for all quantities, or for some under either name, by the files' names."""
     if not isinstance(setting, Mapping):
@@ -210,27 +112,12 @@ def _by_quantity(option: str, setting: Any, names: dict[str, str]) -> dict[str, 
         used.update(keys)
         if keys:
             resolved[own] = setting[keys[0]]
-    for key in setting.keys() - used:
+    if unused := [key for key in setting if key not in used]:
         raise ObservationError(
-            f"{option} is given for {key!r}, which is not among the quantities read. "
-            + suggest(key, [*names, *names.values()])
+            f"{option} is given for {unused[0]!r}, which is not among the quantities read. "
+            + suggest(unused[0], [*names, *names.values()])
         )
     return resolved
-
-
-def _flagged(table: xr.Dataset) -> np.ndarray:
-    status = table["status"].values if "status" in table else 0
-    return np.broadcast_to(np.asarray(status) >= Status.PROVIDER_FLAG, table.sizes["obs"])
-
-
-def _usable(table: xr.Dataset) -> np.ndarray:
-    return ~_flagged(table) & pd.notna(table["value"].values)
-
-
-def _units(table: xr.Dataset) -> np.ndarray:
-    units = table["units"].values.astype(str) if "units" in table else np.array("")
-    units = np.where(units == "", str(table["value"].attrs.get("units", "")), units)
-    return np.broadcast_to(units, table.sizes["obs"])
 
 
 def _finish(
@@ -262,14 +149,14 @@ def _finish(
                 f"{path}: the errors of {own.iloc[0]!r} do not fit its values. {problem} "
                 "Correct the values' label with units=, or give error=."
             ) from None
-    if (lacking := _usable(table) & ~given & pd.isna(error)).any():
+    if (lacking := usable_rows(table) & ~given & pd.isna(error)).any():
         name, row = own[lacking].iloc[0], int(lacking.argmax())
         some = f" in {lacking.sum()} rows, from row {row}" if np.any(pd.notna(error)) else ""
         raise ObservationError(
             f"{path} has no errors for {name!r}{some}. Give a standard deviation, as in "
             f'error=0.5 or error={{"{name}": 0.5}}.'
         )
-    units = _units(table)
+    units = row_units(table)
     units = np.where(own.isin(labels), own.map(labels).to_numpy(dtype=str), units)
     columns.update(
         quantity=own.map(names).to_numpy(dtype=str),
@@ -283,31 +170,3 @@ def _finish(
         return observations(**columns)
     except ObservationError as problem:
         raise ObservationError(f"{path}: {problem}") from problem
-
-
-def _join_column(name: str, tables: Sequence[xr.Dataset]) -> xr.DataArray:
-    present = [table[name] for table in tables if name in table.variables]
-    shapes = [{dim: n for dim, n in column.sizes.items() if dim != "obs"} for column in present]
-    if any(shape != shapes[0] for shape in shapes):
-        raise ObservationError(f"The files' {name!r} differ in shape: {shapes}. Make them alike.")
-    kinds = {"f" if column.dtype.kind in "biu" else column.dtype.kind for column in present}
-    if name == "time" and len(kinds) > 1:
-        raise ObservationError(
-            "The files' times are of different kinds (dates, plain numbers, model calendars). "
-            'Read them alike, for instance with time_format="days since 2000-01-01".'
-        )
-    as_text = len(kinds) > 1 or kinds <= set("UST") or isinstance(present[0].values.flat[0], str)
-    gap: Any = "" if as_text else Status.USED if name == "status" else np.nan
-    if not as_text and kinds <= set("mM"):
-        gap = present[0].dtype.type("NaT", "ns")
-    attrs = next((column.attrs for column in present if "units" in column.attrs), present[0].attrs)
-    parts = []
-    for table in tables:
-        values = table[name].values if name in table.variables else gap
-        units = table[name].attrs.get("units") if name in table.variables else None
-        if units and units != attrs["units"] and not as_text:
-            scale, offset = conversion(units, attrs["units"])
-            values = scale * values + offset
-        parts.append(np.broadcast_to(values, (table.sizes["obs"], *shapes[0].values())))
-    joined = np.concatenate([part.astype(str) for part in parts] if as_text else parts)
-    return xr.DataArray(joined, dims=("obs", *shapes[0]), attrs=attrs)

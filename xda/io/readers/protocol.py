@@ -1,37 +1,42 @@
-"""What a reader is given, what it returns, and how readers are found."""
+"""What a reader is given, and what it returns."""
 
-import importlib
 import inspect
-import pkgutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from xda.errors import FileError
 from xda.io.files import open_file
-from xda.io.readers import formats
-from xda.io.text import looks_like_text
+from xda.io.text import looks_like_text, read_text
 
 
 @dataclass
 class Source:
-    """One file, opened at most once however many readers look at it, and what is wanted of it."""
+    """One file of observations, as a reader gets it. It is opened at most once.
+
+    Attributes:
+        path: The file or store. For `data`, it is only a label for messages.
+        wanted: The quantities asked for, under the file's names, or None for all. A reader may
+            ignore this, since the others are dropped afterwards; see `choose`.
+        data: The DataFrame or Dataset that was passed in place of a file, if any.
+    """
 
     path: Path
     wanted: tuple[str, ...] | None
+    #: The quantities that `choose` was told of, for the message on a mistyped one.
     offered: set[str] = field(default_factory=set)
-    #: What was passed in place of a file; `path` is then only a label for messages.
     data: pd.DataFrame | xr.Dataset | None = None
     #: Whether the file is only being described, so that any column of numbers may be a quantity.
     survey: bool = False
 
     @cached_property
     def head(self) -> bytes:
-        """The first bytes of the file; none for a store."""
+        """The first 4,096 bytes of the file, to recognise it by; none for a store."""
         if self.data is not None or self.path.is_dir():
             return b""
         try:
@@ -39,6 +44,10 @@ class Source:
                 return file.read(4096)
         except OSError as error:
             raise FileError(f"Cannot read {self.path}: {error.strerror}.") from error
+
+    def text(self, encoding: str | None = None) -> str:
+        """The whole file, in any Unicode encoding, with plain newlines and no byte-order mark."""
+        return read_text(self.path, encoding)
 
     @property
     def is_text(self) -> bool:
@@ -83,21 +92,12 @@ class Reader:
 
     @property
     def options(self) -> dict[str, inspect.Parameter]:
-        parameters = inspect.signature(self.read, eval_str=True).parameters
+        """The keyword-only parameters of `read`."""
+        parameters = inspect.signature(self.read).parameters
         return {name: one for name, one in parameters.items() if one.kind is one.KEYWORD_ONLY}
 
-
-@cache
-def registry() -> Mapping[str, Reader]:
-    """Every reader by name, in the order in which they are tried."""
-    modules = pkgutil.iter_modules(formats.__path__, f"{formats.__name__}.")
-    found = [getattr(importlib.import_module(module.name), "READER", None) for module in modules]
-    return {one.name: one for one in sorted(filter(None, found), key=lambda one: one.generality)}
-
-
-def reader_options() -> dict[str, inspect.Parameter]:
-    """The options of all readers."""
-    return {name: one for reader in registry().values() for name, one in reader.options.items()}
+    def tables(self, source: Source, options: dict[str, Any]) -> Iterable[xr.Dataset]:
+        return self.read(source, **options)
 
 
 def match_name(name: str, candidates: Iterable[str]) -> str | None:

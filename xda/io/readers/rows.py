@@ -1,9 +1,10 @@
-"""From arrays on any dimensions to rows."""
+"""From arrays on any dimensions to rows, and what each row of a reader's table says of itself."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.obs.status import Status, flag_attributes
@@ -58,3 +59,18 @@ def flatten(
         if isinstance(column, xr.Variable) or column not in (None, "")
     }
     return xr.Dataset(table | {"status": status_column(flagged)})
+
+
+def flagged_rows(table: xr.Dataset) -> np.ndarray:
+    status = table["status"].values if "status" in table else 0
+    return np.broadcast_to(np.asarray(status) >= Status.PROVIDER_FLAG, table.sizes["obs"])
+
+
+def usable_rows(table: xr.Dataset) -> np.ndarray:
+    return ~flagged_rows(table) & pd.notna(table["value"].values)
+
+
+def row_units(table: xr.Dataset) -> np.ndarray:
+    units = table["units"].values.astype(str) if "units" in table else np.array("")
+    units = np.where(units == "", str(table["value"].attrs.get("units", "")), units)
+    return np.broadcast_to(units, table.sizes["obs"])

@@ -1,1 +1,1 @@
-"""One module for each format. One that defines `READER` is found without being listed."""
+"""One module for each format. Each defines `READER`, and is found without being listed."""

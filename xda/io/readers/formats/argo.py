@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from xda.io.readers.decoding import attribute, numbers, text, times
+from xda.grid.labels import attribute
+from xda.io.readers.decoding import numbers, text, times
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flatten
 

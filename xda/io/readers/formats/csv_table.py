@@ -1,7 +1,7 @@
 """CSV and other delimited text, with a row per observation or a column per quantity."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -9,33 +9,14 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xda.errors import ObservationError, SettingsError, suggest, warn
-from xda.io.readers import cells
+from xda.errors import ObservationError, SettingsError, warn
+from xda.io.readers import cells, headings
 from xda.io.readers.cells import Column
 from xda.io.readers.delimited import split_table
-from xda.io.readers.protocol import Reader, Source, match_name
-from xda.io.text import read_text
+from xda.io.readers.headings import heading_key
+from xda.io.readers.protocol import Reader, Source
 
-_UNIX_TIME = ("unixtime", "epoch", "epochtime")
-#: The headings of each role, in lower case and without punctuation.
-SPELLINGS = {
-    "quantity": ("quantity", "variable", "parameter"),
-    "value": ("value", "obsvalue", "observation"),
-    "error": ("error", "obserror", "err", "uncertainty", "errorstd"),
-    "units": ("units", "unit"),
-    "lon": ("lon", "longitude", "long", "lng", "londeg", "decimallongitude"),
-    "lat": ("lat", "latitude", "latdeg", "decimallatitude"),
-    "depth": ("depth", "depthm"),
-    "height": ("height", "altitude", "heightm", "altitudem"),
-    "pressure": ("pressure",),
-    "time": ("time", "datetime", "timestamp", "timeutc", "datetimeutc", "validtime", *_UNIX_TIME),
-    "date": ("date", "dateutc"),
-}
-_VERTICAL = ("depth", "height", "pressure")
-NUMERIC = ("value", "error", "lon", "lat", *_VERTICAL)
-RESERVED = ("obs", "status", "longitude", "latitude", "vertical_units")
 _HEMISPHERES = {"lon": "EW", "lat": "NS"}
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _LIKELY_FILLS = (-999.0, -999.9, -9999.0, -99999.0)
 
 
@@ -56,42 +37,40 @@ def read(
     if delimiter is not None and len(delimiter) != 1:
         raise SettingsError(f"delimiter must be one character, not {delimiter!r}.")
     path, named = source.path, dict(columns or {})
-    known = {_key(name) for name in (*(source.wanted or ()), *named.values(), "x", "y") if name}
-    known.update(*SPELLINGS.values())
-    text = read_text(path, encoding)
-    found, delimiter = split_table(path, text, lambda name: _key(name) in known, delimiter)
+    expected = [*(source.wanted or ()), *named.values(), "x", "y"]
+    known = {heading_key(name) for name in expected if name}
+    known.update(*headings.SPELLINGS.values())
+    text = source.text(encoding)
+    found, delimiter = split_table(path, text, lambda name: heading_key(name) in known, delimiter)
     rest = _by_name(path, found)
-    roles = assign_roles(source, rest, named)
+    roles = headings.assign_roles(source, rest, named)
 
     measured: dict[str, Column] = {}
     errors: dict[str, Column] = {}
     if "value" not in roles:
-        measured = {name: rest.pop(name) for name in wide_quantities(source, rest)}
+        measured = {name: rest.pop(name) for name in headings.wide_quantities(source, rest)}
         for name in measured:
-            if other := error_heading(name, rest):
+            if other := headings.error_heading(name, rest):
                 errors[name] = rest.pop(other)
-    groups = roles, measured, errors, rest
-    numeric = [*(roles[role] for role in NUMERIC if role in roles), *measured.values()]
+    numeric = [*(roles[role] for role in headings.NUMERIC if role in roles), *measured.values()]
     markers = [missing] if isinstance(missing, str | int | float) else list(missing)
     if _has_units_row(found, numeric, markers):
-        for group in groups:
+        for group in (roles, measured, errors, rest):
             group.update({name: _lift_units(column) for name, column in group.items()})
 
     marks = set().union(*(cells.decimal_marks(column.cells) for column in numeric))
-    usual = marks.pop() if len(marks) == 1 else None if delimiter == ";" else "."
+    usual = None if delimiter == ";" else "."  # semicolons often go with decimal commas
+    if len(marks) == 1:
+        usual = marks.pop()
     parser = _Parser(decimal, usual, markers, time_format, dayfirst)
     shared = _shared_columns(roles, rest, parser)
     if "value" in roles:
-        yield xr.Dataset(shared | long_quantity(source, roles))
+        yield xr.Dataset(shared | headings.long_quantity(source, roles))
     for name, column in measured.items():
         table = {"quantity": name, "value": parser.variable(column)}
         if name in errors:
             table["error"] = parser.variable(errors[name])
         yield xr.Dataset(shared | table)
-
-
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
 
 
 def _by_name(path: Path, found: list[Column]) -> dict[str, Column]:
@@ -100,83 +79,6 @@ def _by_name(path: Path, found: list[Column]) -> dict[str, Column]:
         if columns.setdefault(column.name, column) is not column:
             raise ObservationError(f"{path} has two columns named {column.name!r}. Rename one.")
     return columns
-
-
-def assign_roles(
-    source: Source, rest: dict[str, Column], named: dict[str, str]
-) -> dict[str, Column]:
-    """Move the columns that have a meaning out of `rest`. A role named "" is left unfilled."""
-    roles = {}
-    for role, name in named.items():
-        if name and (heading := match_name(name, rest)) is None:
-            raise ObservationError(f"{source.path} has no column {name!r}. {suggest(name, rest)}")
-        if role not in SPELLINGS and role not in ("x", "y", "z"):
-            raise SettingsError(f"columns has the key {role!r}. {suggest(role, SPELLINGS)}")
-        if name:
-            roles[role] = rest.pop(str(heading))
-    settled = {*named, *(_VERTICAL if roles.keys() & _VERTICAL else ())}
-    is_long = "value" in roles or any(_key(name) in SPELLINGS["value"] for name in rest)
-    wanted = () if is_long else source.wanted or ()
-    for role, spellings in SPELLINGS.items():
-        names = [name for name in rest if _key(name) in spellings and not match_name(name, wanted)]
-        if role in settled or not names:
-            continue
-        names = [name for name in names if _key(name) == role] or names
-        if len(names) > 1:
-            raise ObservationError(
-                f"{source.path}: any of {names} could be the {role}. "
-                f'Choose, as in columns={{"{role}": "{names[0]}"}}.'
-            )
-        roles[role] = rest.pop(names[0])
-    if len(vertical := [role for role in _VERTICAL if role in roles]) > 1:
-        raise ObservationError(
-            f"{source.path} has both {' and '.join(vertical)}. Choose the vertical position, "
-            f'as in columns={{"{vertical[0]}": "{roles[vertical[0]].name}"}}.'
-        )
-    return roles
-
-
-def error_heading(name: str, headings: Iterable[str]) -> str | None:
-    """The column that holds the errors of the column `name`."""
-    own = {_key(name) + suffix for suffix in SPELLINGS["error"]}
-    return next((other for other in headings if _key(other) in own), None)
-
-
-def _holds_numbers(column: Column) -> bool:
-    # The first cell may be a unit.
-    present = set(column.blanked().cells[len(column.cells) > 1 :]) - {""}
-    number = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-    return bool(present) and all(map(number.fullmatch, present))
-
-
-def wide_quantities(source: Source, rest: dict[str, Column]) -> list[str]:
-    """The columns that hold observations, in a table with one for each quantity."""
-    if source.survey:
-        others = {error_heading(name, rest) for name in rest}
-        return [
-            name
-            for name, column in rest.items()
-            if name not in others and _key(name) not in _CALENDAR and _holds_numbers(column)
-        ]
-    if source.wanted is None:
-        raise ObservationError(
-            f"{source.path} has no 'value' column. Say which columns hold observations, and of "
-            f'what, as in quantities={{"column": "state variable"}}. Its columns: {list(rest)}.'
-        )
-    return source.choose(rest)
-
-
-def long_quantity(source: Source, roles: dict[str, Column]) -> dict[str, Any]:
-    if "quantity" in roles:
-        if "" in roles["quantity"].cells:
-            raise roles["quantity"].refuse("", "does not name a quantity. Fill it in.")
-        return {}
-    if source.wanted is None or len(source.wanted) != 1:
-        raise ObservationError(
-            f"{source.path} has no 'quantity' column. Add one, or say what was observed, "
-            f'as in quantities={{"{roles["value"].name}": "state variable"}}.'
-        )
-    return {"quantity": source.wanted[0]}
 
 
 def _has_units_row(found: list[Column], numeric: list[Column], missing: list[Any]) -> bool:
@@ -240,13 +142,14 @@ class _Parser:
 
     def times(self, column: Column) -> np.ndarray:
         units = self.time_format or column.units
-        if not self.time_format and " since " not in units and _key(column.name) in _UNIX_TIME:
+        is_unix = heading_key(column.name) in headings.UNIX_TIME
+        if is_unix and not self.time_format and " since " not in units:
             units = "seconds since 1970-01-01"
         if " since " in units:
             return cells.elapsed(column, self.numbers(column), units)
         column = column.blanked(self.missing)
         first = next(filter(None, column.cells), "")
-        is_date = self.time_format or "date" in _key(column.name)
+        is_date = self.time_format or "date" in heading_key(column.name)
         if not is_date and re.fullmatch(r"-?\d+([.,]\d*)?(e.\d+)?", first):
             return self.numbers(column)  # A model's own clock.
         return cells.dates(column, self.time_format, self.dayfirst)
@@ -273,7 +176,7 @@ def _shared_columns(
     for name, column in rest.items():
         name = re.sub(r"^\W|/", "_", name)  # NetCDF does not allow these.
         # A column that was denied its role must not regain it through its name.
-        taken = name in SPELLINGS or name in shared or name in RESERVED
+        taken = name in headings.SPELLINGS or name in shared or name in headings.RESERVED
         shared[f"{name}_column" if taken else name] = parser.extra(column)
     return shared
 
@@ -287,11 +190,11 @@ def _time_column(roles: dict[str, Column], rest: dict[str, Column]) -> Column | 
             return time
         pairs = zip(date.blanked().cells, time.blanked().cells, strict=True)
         return replace(date, cells=[f"{day} {hour}" if day and hour else "" for day, hour in pairs])
-    parts = {_key(name): column for name, column in rest.items() if _key(name) in _CALENDAR}
-    if date or time or not parts.keys() >= set(_CALENDAR[:3]):
+    parts = {heading_key(name): column for name, column in rest.items()}
+    if date or time or not parts.keys() >= set(headings.CALENDAR[:3]):
         return date or time
     zeros = ["0"] * len(parts["year"].cells)
-    fields = [parts[name].blanked().cells if name in parts else zeros for name in _CALENDAR]
+    fields = [parts[name].blanked().cells if name in parts else zeros for name in headings.CALENDAR]
     layout = "{}-{:0>2}-{:0>2} {:0>2}:{:0>2}:{:0>2}"
     rows = zip(*fields, strict=True)
     return replace(parts["year"], cells=[layout.format(*row) if all(row) else "" for row in rows])

@@ -7,7 +7,7 @@ kind and its number, any metadata of that type, seconds and days, and the error 
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,6 @@ import xarray as xr
 from xda.errors import FileError, ObservationError
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import status_column
-from xda.io.text import read_text
 
 _MISSING = -888888.0
 _REJECTED_ON_INPUT = 6
@@ -58,15 +57,22 @@ def _real(word: str) -> float:
         return float(re.sub(r"[dD]|(?<=\d)(?=[-+])", "e", word))
 
 
-def _header(source: Source, header: str) -> tuple[dict[int, str], list[str], list[str], int]:
-    """The names of the types, copies and QC fields, and the number of records."""
+class _Header(NamedTuple):
+    types: dict[int, str]  # the name of each type of observation
+    copies: list[str]
+    qcs: list[str]
+    size: int  # the number of records
+
+
+def _header(source: Source, header: str) -> _Header:
     counts = _COUNTS.search(header)
     names = [line.strip() for line in header[counts.end() :].split("\n")] if counts else []
     if counts is None or len(names) < int(counts[1]) + int(counts[2]):
         raise FileError(f"{source.path} lacks the whole header of a DART observation sequence.")
     copies, qcs, size = map(int, counts.groups())
     types = re.findall(r"^[ \t]*(\d+)[ \t]+(\S+)", header[: counts.start()], re.MULTILINE)
-    return {int(n): name for n, name in types}, names[:copies], names[copies : copies + qcs], size
+    by_number = {int(number): name for number, name in types}
+    return _Header(by_number, names[:copies], names[copies : copies + qcs], size)
 
 
 def _record(record: str, fields: int, location: str) -> list[float]:
@@ -82,6 +88,21 @@ def _record(record: str, fields: int, location: str) -> list[float]:
     return [*reals, int(words[end + 1]), int(words[-3]), int(words[-2]), _real(words[-1])]
 
 
+def _rows(source: Source, records: list[str], fields: int, location: str) -> np.ndarray:
+    """A row for each record, as `_record` lays it out."""
+    path = source.path
+    if location not in _WIDTHS:
+        raise FileError(f"{path} has locations of type {location!r}; xda reads {list(_WIDTHS)}.")
+    rows = np.empty((len(records), fields + _WIDTHS[location] + 4))
+    for number, record in enumerate(records):
+        try:
+            rows[number] = _record(record, fields, location)
+        except (ValueError, IndexError) as error:
+            reason = "it ends early" if isinstance(error, IndexError) else error
+            raise FileError(f"{path}: cannot read observation {number + 1}: {reason}.") from None
+    return rows
+
+
 def read(source: Source, *, max_qc: float = 3) -> Iterator[xr.Dataset]:
     path = source.path
     if _is_binary(source):
@@ -89,7 +110,7 @@ def read(source: Source, *, max_qc: float = 3) -> Iterator[xr.Dataset]:
             f"{path} is a binary DART observation sequence. Convert it with DART's "
             "obs_sequence_tool and write_binary_obs_sequence = .false."
         )
-    header, *records = _RECORD.split(read_text(path, None))
+    header, *records = _RECORD.split(source.text())
     types, copies, qcs, size = _header(source, unicodedata.normalize("NFC", header))
     if len(records) != size:
         raise FileError(
@@ -104,15 +125,7 @@ def read(source: Source, *, max_qc: float = 3) -> Iterator[xr.Dataset]:
         )
     tag = re.search(r"obdef\s+(\S+)", records[0]) if records else None
     location, fields = tag[1] if tag else "loc3d", len(copies) + len(qcs)
-    if location not in _WIDTHS:
-        raise FileError(f"{path} has locations of type {location!r}; xda reads {list(_WIDTHS)}.")
-    rows = np.empty((size, fields + _WIDTHS[location] + 4))
-    for number, record in enumerate(records):
-        try:
-            rows[number] = _record(record, fields, location)
-        except (ValueError, IndexError) as error:
-            reason = "it ends early" if isinstance(error, IndexError) else error
-            raise FileError(f"{path}: cannot read observation {number + 1}: {reason}.") from None
+    rows = _rows(source, records, fields, location)
     kind = rows[:, -4].astype(int)
     rows[rows == _MISSING] = np.nan
     seconds, days, variance = rows[:, -3:].T

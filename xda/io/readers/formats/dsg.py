@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import FileError
+from xda.grid.labels import attribute
 from xda.io.readers.cf_variables import Variables
-from xda.io.readers.decoding import attribute, numbers
+from xda.io.readers.decoding import numbers
 from xda.io.readers.formats import gridded
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import Links
@@ -43,10 +44,13 @@ def _refuse_orphans(source: Source, spare: xr.Dataset, dim: Hashable) -> None:
 
 def _without(links: Links, dim: Hashable, keep: np.ndarray) -> Links:
     renumbered = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
-    return {
-        key: (other, places[keep] if key == dim else renumbered[places] if other == dim else places)
-        for key, (other, places) in links.items()
-    }
+    kept = dict(links)
+    for key, (owner, places) in links.items():
+        if key == dim:
+            kept[key] = owner, places[keep]
+        elif owner == dim:
+            kept[key] = owner, renumbered[places]
+    return kept
 
 
 def _links(source: Source) -> Links:
@@ -79,10 +83,8 @@ def _links(source: Source) -> Links:
             links[one.dims[0]] = (owner, values)
         else:
             places = np.repeat(np.arange(len(values)), values)
-            links[sample] = (
-                one.dims[0],
-                np.pad(places, (0, size - len(places)), constant_values=-1),
-            )
+            places = np.pad(places, (0, size - len(places)), constant_values=-1)
+            links[sample] = (one.dims[0], places)
     owners = {owner for owner, _ in links.values()}
     return dict(sorted(links.items(), key=lambda link: link[0] not in owners))
 

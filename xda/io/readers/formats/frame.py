@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xda.errors import ObservationError
+from xda.io.readers import headings
 from xda.io.readers.cells import Column
-from xda.io.readers.formats import csv_table
 from xda.io.readers.protocol import Reader, Source
 
 
@@ -25,24 +25,26 @@ def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterato
         twice = frame.columns[frame.columns.duplicated()][0]
         raise ObservationError(f"The DataFrame has two columns named {twice!r}. Rename one.")
     rest = {name: Column(name, "", [], [], source.path) for name in frame.columns}
-    roles = csv_table.assign_roles(source, rest, dict(columns or {}))
-    if "date" in roles and roles.setdefault("time", date := roles.pop("date")) is not date:
+    roles = headings.assign_roles(source, rest, dict(columns or {}))
+    if "date" in roles and "time" in roles:
         raise ObservationError(
             'The DataFrame has both a date and a time. Join them, or choose: columns={"date": ""}.'
         )
-    measured = [] if "value" in roles else csv_table.wide_quantities(source, rest)
-    errors = {name: csv_table.error_heading(name, rest) for name in measured}
+    if "date" in roles:
+        roles["time"] = roles.pop("date")
+    measured = [] if "value" in roles else headings.wide_quantities(source, rest)
+    errors = {name: headings.error_heading(name, rest) for name in measured}
     shared: dict[str, Any] = {
-        role: _column(frame[one.name], role in csv_table.NUMERIC) for role, one in roles.items()
+        role: _column(frame[one.name], role in headings.NUMERIC) for role, one in roles.items()
     }
     for name in rest:
         if name not in measured and name not in errors.values():
-            taken = name in csv_table.SPELLINGS or name in csv_table.RESERVED
+            taken = name in headings.SPELLINGS or name in headings.RESERVED
             if name == "status" and frame[name].dtype.kind in "iu":
                 taken = False  # A table that came from xda keeps its flags.
             shared[f"{name}_column" if taken else name] = _column(frame[name], False)
     if "value" in roles:
-        yield xr.Dataset(shared | csv_table.long_quantity(source, roles))
+        yield xr.Dataset(shared | headings.long_quantity(source, roles))
     for name, error in errors.items():
         own = {"quantity": name, "value": _column(frame[name], True)}
         yield xr.Dataset(shared | own | ({"error": _column(frame[error], True)} if error else {}))

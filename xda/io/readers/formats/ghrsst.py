@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import SettingsError, warn
-from xda.io.readers.decoding import attribute, numbers, times
+from xda.grid.labels import attribute
+from xda.io.readers.decoding import numbers, times
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flatten
 

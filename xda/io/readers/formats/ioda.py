@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xda.io.files import netcdf_handle, open_file
+from xda.io.files import open_file
+from xda.io.netcdf import netcdf_handle
 from xda.io.readers.decoding import numbers, text, times
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flatten

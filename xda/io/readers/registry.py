@@ -1,0 +1,156 @@
+"""The readers that xda has or was given, and the choice of one for each file."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from xda.errors import FileError, ObservationError, SettingsError, suggest
+from xda.io.readers import formats
+from xda.io.readers.formats import frame
+from xda.io.readers.protocol import Reader, Source
+
+Table: TypeAlias = xr.Dataset | pd.DataFrame
+Read: TypeAlias = Callable[..., Table | Iterable[Table]]
+Format: TypeAlias = str | Read | None
+
+_COMMON_OPTIONS = ("quantities", "error", "units", "qc", "format")  # of `open_observations`
+_registered: dict[str, Reader] = {}
+
+
+def register_reader(
+    name: str, read: Read, *, detect: Callable[[Source], bool] | None = None
+) -> None:
+    """Teach `xda.open_observations` a format of your own, for the rest of this process.
+
+    Args:
+        name: What `format=` calls it, in any letter case. Registering it again replaces the reader.
+        read: A function of a `Source`, which returns a table or yields several. A table is a pandas
+            DataFrame with the headings that a CSV file may have, or a Dataset with `quantity` and
+            `value` along `obs`, such as `xda.observations` makes. It uses the file's own names for
+            quantities, and may lack errors: `open_observations` selects, renames, completes, joins
+            and checks. Keyword-only arguments of `read` become options of `open_observations`.
+        detect: A function of a `Source` that says whether the file has this format, usually from
+            its `head`. It sees every file that is opened without `format=`, before xda's own
+            readers do. Without it, the format must be named.
+
+    Raises:
+        SettingsError: If the name, or an option's, is one of xda's own.
+    """
+    if not isinstance(name, str) or not name.strip():
+        raise SettingsError(f"A format needs a name, such as 'buoy', not {name!r}.")
+    if name.lower() in _built_in():
+        raise SettingsError(f"{name!r} is one of xda's own formats. Choose another name.")
+    if not callable(read) or not (detect is None or callable(detect)):
+        raise SettingsError(f"read and detect of {name!r} must be functions of a Source.")
+    _registered[name.lower()] = _UsersReader.of(name.lower(), read, detect)
+
+
+class _UsersReader(Reader):
+    """One whose tables may be DataFrames, and are checked."""
+
+    @classmethod
+    def of(cls, name: str, read: Read, detect: Callable[[Source], bool] | None = None) -> Reader:
+        def detect_file(source: Source) -> bool:
+            return detect is not None and source.data is None and detect(source)
+
+        reader = cls(name, detect_file, read, generality=-100)  # type: ignore[arg-type]
+        if taken := sorted(reader.options.keys() & {"paths", *_COMMON_OPTIONS}):
+            raise SettingsError(
+                f"The reader {name!r} has the option {taken[0]!r}, which open_observations keeps "
+                "for itself. Rename it."
+            )
+        return reader
+
+    def tables(self, source: Source, options: dict[str, Any]) -> Iterator[xr.Dataset]:
+        result: Any = self.read(source, **options)
+        is_several = isinstance(result, Iterable) and not isinstance(result, Table)
+        for table in result if is_several else [result]:
+            if isinstance(table, pd.DataFrame):
+                yield from frame.read(replace(source, data=table))
+            elif _is_table(table):
+                yield table.compute()
+            else:
+                raise ObservationError(
+                    f"The reader {self.name!r} gave an unusable {type(table).__name__} for "
+                    f"{source.path}. Return a DataFrame, or a Dataset with `quantity` and `value` "
+                    "along `obs`."
+                )
+
+
+def _is_table(table: object) -> bool:
+    if not isinstance(table, xr.Dataset) or not {"quantity", "value"} <= set(table.variables):
+        return False
+    return table["value"].dims == ("obs",)
+
+
+@cache
+def _built_in() -> dict[str, Reader]:
+    modules = pkgutil.iter_modules(formats.__path__, f"{formats.__name__}.")
+    found = [importlib.import_module(module.name).READER for module in modules]
+    return {reader.name: reader for reader in sorted(found, key=lambda one: one.generality)}
+
+
+def readers(format: Format = None) -> dict[str, Reader]:
+    """Every reader by name, in the order in which they are tried; or that of a function."""
+    if callable(format):
+        name = getattr(format, "__name__", type(format).__name__)
+        return {name: _UsersReader.of(name, format)}
+    return _registered | _built_in()
+
+
+def reader_for(source: Source, format: Format) -> Reader:
+    known = readers(format)
+    if callable(format):
+        return next(iter(known.values()))
+    if format is not None:
+        if not isinstance(format, str) or format.lower() not in known:
+            raise SettingsError(f"Unknown format {format!r}. {suggest(format, known)}")
+        reader = known[format.lower()]
+        # Formats with fixed names cannot be forced on a file that lacks them.
+        if reader.generality == 0 and not reader.detect(source):
+            raise FileError(f"{source.path} is not laid out as the {reader.name} format requires.")
+        return reader
+    for reader in known.values():
+        if reader.detect(source):
+            return reader
+    raise FileError(
+        f"{source.path} is in none of the observation formats that xda reads "
+        f"({', '.join(known)}). Save it as CSV, or build the table with xda.observations."
+    )
+
+
+class RawTable(NamedTuple):
+    """A table as its reader gave it."""
+
+    source: Source
+    table: xr.Dataset
+
+
+def read_sources(
+    sources: Sequence[Source], format: Format, options: dict[str, Any]
+) -> list[RawTable]:
+    """The tables of all files. Each reader gets those of the options that are its own."""
+    known = [name for reader in readers(format).values() for name in reader.options]
+    if unknown := sorted(options.keys() - known):
+        hint = suggest(unknown[0], [*known, *_COMMON_OPTIONS])
+        raise SettingsError(f"open_observations has no option {unknown[0]!r}. {hint}")
+    tables, unused = [], set(options)
+    for source in sources:
+        reader = reader_for(source, format)
+        own = {name: value for name, value in options.items() if name in reader.options}
+        unused -= own.keys()
+        tables += [RawTable(source, table) for table in reader.tables(source, own)]
+    if unused:
+        raise SettingsError(f"{sorted(unused)} do not apply to {listed(sources)}. Remove them.")
+    return tables
+
+
+def listed(sources: Sequence[Source]) -> str:
+    more = f" or {len(sources) - 1} more files" if len(sources) > 1 else ""
+    return f"{sources[0].path}{more}"
