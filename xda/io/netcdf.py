@@ -6,7 +6,7 @@ for the garbage collector.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -106,6 +106,27 @@ def open_netcdf(path: Path, group: str | None = None, **decoding: Any) -> xr.Dat
     with netcdf_handle(path) as handle:
         header = _Header(path, handle, group)
     return xr.open_dataset(header, engine="store", **decoding)
+
+
+def group_paths(path: Path) -> list[str]:
+    """Every group of a file, as "/", "/ocean" and so on."""
+    with netcdf_handle(path) as handle:
+        groups = [handle]
+        for group in groups:
+            groups.extend(group.groups.values())
+        return [group.path for group in groups]
+
+
+def write_groups(path: Path, groups: Mapping[str, xr.Dataset]) -> None:
+    """Write datasets that are in memory to a new file, by group, with their own encodings."""
+    with NETCDF_LOCK:
+        import netCDF4
+
+        with netCDF4.Dataset(path, "w") as handle:
+            for name, dataset in sorted(groups.items()):
+                store = NetCDF4DataStore(DummyFileManager(handle), name, "w", lock=NETCDF_LOCK)
+                unlimited = set(dataset.encoding.get("unlimited_dims", ())) & set(dataset.dims)
+                dataset.dump_to_store(store, unlimited_dims=unlimited)
 
 
 def _stamp(path: Path) -> tuple[int, int]:

@@ -12,9 +12,10 @@ from dask.system import CPU_COUNT
 
 from xda.errors import ModelError
 from xda.io.cluster import active_client
-from xda.models.external.member import MemberJob, Result
+from xda.models.external.member import Failure, MemberJob
+from xda.models.external.outputs import Output
 
-Results = Generator[tuple[int, Result], None, None]
+Results = Generator[tuple[int, Output | Failure], None, None]
 
 
 def run_members(jobs: Sequence[MemberJob], limit: int | None) -> Results:
@@ -69,7 +70,7 @@ class _Task:
     def __init__(self, job: MemberJob, key: str) -> None:
         self.job, self.key = job, key
 
-    def __call__(self) -> Result:
+    def __call__(self) -> Output | Failure:
         from distributed import get_worker
 
         worker = get_worker()

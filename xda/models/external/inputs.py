@@ -1,10 +1,11 @@
 """Writing the input file of every member, in one dask computation."""
 
-import functools
 import shutil
 import threading
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import FileError, ModelError, StateError
-from xda.grid.labels import is_time, time_coordinate
+from xda.grid.components import SOLE, Components, as_tree, naming_component
+from xda.grid.labels import is_time, member_dimension, time_coordinate
 from xda.grid.unchecked import is_chunked
 from xda.io.cluster import require_visible
 from xda.io.ensembles.origin import Place
@@ -23,21 +25,35 @@ from xda.io.grib import is_grib
 from xda.io.restarts.patching import copy_stored
 from xda.io.restarts.writing import Restarts
 from xda.io.writing import write_datasets
+from xda.models.external.layout import Part, qualified, write_tree
 from xda.models.increments import arranged, forcible
 
-Writer = Callable[[xr.Dataset, Path], Any]
+Writer = Callable[[Any, Path], Any]
 
 # Users' hooks call libraries that are not thread-safe, and cannot be asked to take their locks.
 EXCHANGE_LOCK = threading.RLock()
 
 
-def as_ensemble(state: xr.Dataset, dim: str | None) -> xr.Dataset:
-    """A state or an ensemble along `dim`, as one along a labelled `member` dimension."""
+@dataclass(frozen=True)
+class Staged:
+    """A member's files, of which every attempt gets its own copy."""
+
+    input: Path
+    reference: Mapping[str, Part]  # the same state, in a form that xda reads
+    increment: Path | None  # if the model takes one
+    source: Path | None  # the restart that the input begins as a copy of
+
+
+def as_ensemble(state: xr.Dataset, component: str) -> xr.Dataset:
+    """A state or an ensemble, as an ensemble along a labelled `member` dimension."""
+    dim = member_dimension(state)
     if dim is None:
         label = state["member"].values.reshape(1) if "member" in state.coords else [0]
         state = state.drop_vars("member", errors="ignore")
-        roles = assign_roles(state)
-        # A name such as h or z may be that of the only field.
+        # A name such as h or z may be that of a field: in a tree, or if there is no other.
+        names = {name: qualified(component, name) for name in state.data_vars if name != "time"}
+        found = assign_roles(state.rename_vars(names))
+        roles = {name: found[names.get(name, name)] for name in state.variables}
         field = Role.FIELD if Role.FIELD in roles.values() else Role.STATIC
         own = {
             name: variable.set_dims(("member", *variable.dims))
@@ -58,6 +74,15 @@ def as_ensemble(state: xr.Dataset, dim: str | None) -> xr.Dataset:
     # Placeholders need these before any file is written.
     own = {n: v for n, v in state.variables.items() if v.dims == ("member",) and is_chunked(v)}
     return state.assign(xr.Dataset(own).compute().variables).set_coords(list(state.coords))
+
+
+def with_members_of(given: xr.Dataset, ensemble: xr.Dataset) -> xr.Dataset:
+    """Undo `as_ensemble`."""
+    dim = member_dimension(given)
+    if dim is not None:
+        return ensemble if dim == "member" else ensemble.rename(member=dim)
+    single = ensemble.isel(member=0)
+    return single if "member" in given.coords else single.drop_vars("member")
 
 
 def sources_of(state: xr.Dataset) -> list[Path] | None:
@@ -81,24 +106,28 @@ def can_patch(source: Path, target: Path) -> bool:
     return source.is_dir() == is_zarr and (is_zarr or not is_grib(source))
 
 
-def write_whole(state: xr.Dataset, paths: Sequence[Path]) -> None:
-    write_datasets([(_member(state, row), path) for row, path in enumerate(paths)])
+def write_whole(ensembles: Components, paths: Sequence[Path]) -> None:
+    """Write each member anew, whatever restart it came from."""
+    ensembles = {n: part.drop_vars("source_file", errors="ignore") for n, part in ensembles.items()}
+    if SOLE in ensembles:
+        write_datasets([(_member(ensembles[SOLE], row), path) for row, path in enumerate(paths)])
+    else:
+        _with_each_member(ensembles, [partial(_write_anew, path) for path in paths])
 
 
-def write_increments(
-    state: xr.Dataset, dim: str | None, increment: Any, paths: Sequence[Path]
-) -> None:
+def write_increments(states: Components, increments: Components, paths: Sequence[Path]) -> None:
     """Each member's increment. Every file holds every field, with zeros for those that get none."""
-    if isinstance(increment, xr.DataArray):
-        increment = increment.to_dataset(name=next(iter(state.data_vars)))
-    given = {} if increment is None else arranged(increment, state)
-    fields = {}
-    for name in dict.fromkeys([*forcible(state), *given]):
-        old = state.variables[name]
-        values = given[name] if name in given else np.zeros_like(old.data)
-        fields[name] = old.dims, values, {k: v for k, v in old.attrs.items() if k == "units"}
-    whole = state.drop_vars(list(state.data_vars)).assign(fields)
-    write_whole(whole if dim in (None, "member") else whole.rename({dim: "member"}), paths)
+    ensembles = {}
+    for component, state in states.items():
+        with naming_component(component):
+            given, fields = arranged(increments[component], state), {}
+        for name in dict.fromkeys([*forcible(state), *given]):
+            old = state.variables[name]
+            values = given[name] if name in given else np.zeros_like(old.data)
+            fields[name] = old.dims, values, {k: v for k, v in old.attrs.items() if k == "units"}
+        whole, dim = state.drop_vars(list(state.data_vars)).assign(fields), member_dimension(state)
+        ensembles[component] = whole if dim in (None, "member") else whole.rename({dim: "member"})
+    write_whole(ensembles, paths)
 
 
 def write_patched(
@@ -142,60 +171,96 @@ def _at_last_time(state: xr.Dataset, restart: xr.Dataset) -> xr.Dataset:
     return state
 
 
-def write_with_hook(
-    state: xr.Dataset,
-    write: Writer,
-    sources: Sequence[Path] | None,
-    paths: Sequence[Path],
-    references: Sequence[Path],
+def write_by_member(
+    ensembles: Components, staged: Sequence[Staged], hook: Writer | None, diagnostics: bool
 ) -> None:
-    """Call `write` for each member, and keep what it was given as NetCDF in `references`."""
-    lazy = {name: v for name, v in state.variables.items() if is_chunked(v)}
-    blocks = {
-        name: variable.data.rechunk(tuple(1 if dim == "member" else -1 for dim in variable.dims))
-        .to_delayed(optimize_graph=False)
-        .ravel()
-        for name, variable in lazy.items()
-    }
-    labels = {name: (v.dims, v.attrs, name in state.coords) for name, v in lazy.items()}
-    rest, tasks = state.drop_vars(list(lazy)), []
-    for row, files in enumerate(zip(paths, references, strict=True)):
-        source = sources[row] if sources else None
-        task = functools.partial(_write_one, write, _member(rest, row), labels, source, *files)
-        own = (each[row if "member" in lazy[name].dims else 0] for name, each in blocks.items())
-        tasks.append(dask.delayed(task, name="xda-write-input", traverse=False)(*own))
-    write_datasets([], also=tasks)
+    """Hand each member to the user's `hook`, or else write it as a tree, and keep a reference."""
+    write = partial(write_tree, diagnostics=diagnostics) if hook is None else partial(_call, hook)
+    _with_each_member(ensembles, [partial(_write_input, write, files) for files in staged])
 
 
-def _write_one(
-    write: Writer,
-    state: xr.Dataset,
-    labels: dict[Hashable, tuple],
-    source: Path | None,
-    path: Path,
-    reference: Path,
-    *blocks: Any,
-) -> None:
-    for (name, (dims, attrs, is_coordinate)), block in zip(labels.items(), blocks, strict=True):
-        own = {name: xr.Variable(dims, block, attrs).isel(member=0, missing_dims="ignore")}
-        state = state.assign_coords(own) if is_coordinate else state.assign(own)
-    require_visible(path.parent)
-    # What a worker left, if it died in this task.
-    shutil.rmtree(path, ignore_errors=True)
-    for file in (path, reference):
-        file.unlink(missing_ok=True)
-    if source is not None:
-        copy_stored(source, path)
+def _write_input(write: Writer, staged: Staged, member: Components) -> None:
+    _clear(staged.input)
+    if staged.source is not None:
+        copy_stored(staged.source, staged.input)
     with EXCHANGE_LOCK:
-        write_datasets([(state, reference)])
-        try:
-            write(state.copy(deep=True), path)
-        except Exception as error:
-            raise ModelError(f"The write hook failed on {path}: {error!r}") from error
+        for name, part in staged.reference.items():
+            _clear(part.path)
+            state = member[name].drop_vars("source_file", errors="ignore").drop_attrs(deep=False)
+            write_datasets([(state, part.path)])
+        write(member, staged.input)
+
+
+def _write_anew(path: Path, member: Components) -> None:
+    _clear(path)
+    write_tree(member, path)
+
+
+def _call(hook: Writer, member: Components, path: Path) -> None:
+    # No restart is copied for a tree, so its hook needs to be told of them.
+    state = (
+        member[SOLE].drop_vars("source_file", errors="ignore")
+        if SOLE in member
+        else as_tree(member)
+    )
+    try:
+        hook(state.copy(deep=True), path)
+    except Exception as error:
+        raise ModelError(f"The write hook failed on {path}: {error!r}") from error
     if not path.exists():
         raise ModelError(f"The write hook did not write {path}, the path it was given.")
 
 
+def _clear(path: Path) -> None:
+    """Remove what a worker left, if it died in this task."""
+    require_visible(path.parent)
+    shutil.rmtree(path, ignore_errors=True)
+    path.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class _Label:
+    """All of a lazy variable but its values."""
+
+    component: str
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    attrs: dict
+    is_coordinate: bool
+
+
+def _with_each_member(
+    ensembles: Components, actions: Sequence[Callable[[Components], None]]
+) -> None:
+    """Call each member's action with that member in memory, in one dask computation."""
+    labels, blocks, rest = [], [], {}
+    for component, state in ensembles.items():
+        lazy = {name: v for name, v in state.variables.items() if is_chunked(v)}
+        rest[component] = state.drop_vars(list(lazy))
+        for name, v in lazy.items():
+            labels.append(_Label(component, name, v.dims, v.attrs, name in state.coords))
+            data = v.data.rechunk(tuple(1 if dim == "member" else -1 for dim in v.dims))
+            # A variable without members has one block, which serves them all.
+            blocks.append(np.resize(data.to_delayed(optimize_graph=False), len(actions)))
+    tasks = []
+    for row, action in enumerate(actions):
+        member = {name: _member(state, row) for name, state in rest.items()}
+        task = partial(_assemble_and_call, action, member, labels)
+        own = (each[row] for each in blocks)
+        tasks.append(dask.delayed(task, name="xda-write-input", traverse=False)(*own))
+    write_datasets([], also=tasks)
+
+
+def _assemble_and_call(
+    action: Callable[[Components], None], rest: Components, labels: list[_Label], *blocks: Any
+) -> None:
+    member = dict(rest)
+    for label, block in zip(labels, blocks, strict=True):
+        variable = xr.Variable(label.dims, block, label.attrs).isel(member=0, missing_dims="ignore")
+        state = member[label.component].assign({label.name: variable})
+        member[label.component] = state.set_coords(label.name) if label.is_coordinate else state
+    action(member)
+
+
 def _member(state: xr.Dataset, row: int) -> xr.Dataset:
-    one = state.isel(member=row, missing_dims="ignore")
-    return one.drop_vars(["member", "source_file"], errors="ignore")
+    return state.isel(member=row, missing_dims="ignore").drop_vars("member", errors="ignore")

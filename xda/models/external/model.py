@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,25 +12,27 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xda.errors import FileError, ModelError, SettingsError, warn
-from xda.grid.components import is_coupled
+from xda.errors import ModelError, SettingsError, warn
+from xda.grid.components import SOLE, Components, naming_component, require_same_members, split
 from xda.grid.labels import member_dimension
-from xda.grid.layout import as_dataset
 from xda.io.cluster import again_if_torn
 from xda.io.ensembles.opening import open_ensemble
 from xda.io.files import Paths, expand_paths
 from xda.io.writing import naming_failures
 from xda.models.external import inputs
 from xda.models.external.dispatch import run_members
-from xda.models.external.member import MemberJob, Result
-from xda.models.external.outputs import Expected, convert, join_outputs, open_state
+from xda.models.external.launch import Program, Template, locate
+from xda.models.external.layout import Part, own_copies, qualified
+from xda.models.external.member import Failure, MemberJob
+from xda.models.external.outputs import Expected, Output, convert, join_outputs
 from xda.models.external.templates import BUILT_IN, mentions, plain, window_values
-from xda.models.external.tree import forecast_tree
+from xda.models.increments import increments_of
 from xda.models.workspace import Workspace
 from xda.settings import OPERATIONAL, Settings
 
 # Once members have been dropped, this coordinate says which of `parameters` are whose.
 _POSITION = "initial_position"
+_INCREMENT = "increment.nc"
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,8 @@ class ExternalModel(Settings):
     and {workdir}, the names of `parameters`, and the state's variables that lie along members
     only. They take format specifications, as in {member:03d} and {start:%Y%m%d}.
 
-    For a DataTree, `input` and `output` hold a NetCDF group for each component. Names without a
-    suffix are folders, with a file such as `ocean.nc` for each.
+    For a DataTree, `input`, `output`, `history` and `increment` hold a NetCDF group for each
+    component. Names without a suffix are folders, with a file such as `ocean.nc` for each.
 
     Args:
         command: The program and its arguments.
@@ -77,8 +79,8 @@ class ExternalModel(Settings):
     links: Mapping[str, Path] | Sequence[Path] = ()
     environment: Mapping[str, str | int | float] = field(default_factory=dict)
     parameters: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    read: Callable[[Path], xr.Dataset] | None = None
-    write: Callable[[xr.Dataset, Path], Any] | None = None
+    read: Callable[[Path], xr.Dataset | xr.DataTree] | None = None
+    write: Callable[[Any, Path], Any] | None = None
     # These decide whether a run stops, so one that has stopped may resume with others.
     check_advance: bool = field(default=True, metadata=OPERATIONAL)
     on_failure: Literal["raise", "drop"] = field(default="raise", metadata=OPERATIONAL)
@@ -165,7 +167,7 @@ class ExternalModel(Settings):
 
     def locate(self, path: str | os.PathLike[str]) -> Path:
         """A path that is relative to `directory`, as an absolute one."""
-        return Path(self.directory or "", os.path.expanduser(path))
+        return locate(path, self.directory)
 
     def link_targets(self) -> dict[str, str]:
         """Each link's target, relative where possible, since a placeholder may be a whole path."""
@@ -188,11 +190,11 @@ class ExternalModel(Settings):
             files = [folder / f"{row}-{path.name}.nc" for row, path in enumerate(sources)]
             with inputs.EXCHANGE_LOCK:
                 for source, file in zip(sources, files, strict=True):
-                    convert(self.read, source, file)
+                    convert(self.read, source, {SOLE: Part(file)})
         if len(files) > 1:
             names = np.array([str(path) for path in sources], object)
             return open_ensemble(files, **options).assign_coords(source_file=("member", names))
-        if member_dimension(state := open_state(files[0])) is not None:
+        if member_dimension(state := Part(files[0]).open()) is not None:
             return open_ensemble(files, **options)
         if options:
             raise SettingsError(f"{', '.join(options)}: only for an ensemble, not for one state.")
@@ -204,118 +206,110 @@ class ExternalModel(Settings):
         Raises:
             ModelError: If a member fails every attempt. It names the command and the log.
         """
-        if is_coupled(state):
-            return forecast_tree(self, state, start, end)
         return self._forecast(state, None, start, end)
 
     @property
     def forced(self) -> Callable[[Any, Any, Any, Any], Any] | None:
         """`forced(state, increment, start, end)`, or None if the program takes no increment."""
         texts = [*self.launcher, *self.command, *map(str, self.environment.values())]
-        texts += [*self.link_targets().values(), *self._templates().values()]
+        texts += self.link_targets().values()
+        texts += [Template.read(path).text for path in self.templates.values()]
         if self.increment is None and not any(mentions(text, "increment") for text in texts):
             return None
         if self.increment is None:
-            replace(self, increment=self.increment_name)  # refuses a name that is taken
+            replace(self, increment=_INCREMENT)  # refuses a name that is taken
         return self._forecast
 
-    @property
-    def increment_name(self) -> str:
-        return self.increment or "increment.nc"
-
     def _forecast(self, state: Any, increment: Any, start: Any, end: Any) -> Any:
-        given = as_dataset(state)
-        dim = member_dimension(given)
-        ensemble = inputs.as_ensemble(given, dim)
+        given, form = split(state)
+        require_same_members(given, "One program for a tree")
+        ensembles = {name: inputs.as_ensemble(part, name) for name, part in given.items()}
+        expected = {name: Expected.of(part, start, end) for name, part in ensembles.items()}
+        program, values = self._program(is_tree=SOLE not in given), self._values(ensembles)
         workspace = Workspace.current() or Workspace()
-        expected = Expected.of(ensemble, start, end)
         with naming_failures(self.scratch or workspace.logs.parent):
             folder = workspace.folder(self.scratch)
-        logs, count = (self.logs or workspace.logs) / folder.name, ensemble.sizes["member"]
 
-        def attempt() -> dict[int, Result]:
+        def attempt() -> dict[int, Output]:
             with naming_failures(folder):
                 # A name of its own, since the workers of a killed run may still be writing theirs.
                 staging = Path(tempfile.mkdtemp(prefix="inputs-", dir=folder))
             try:
-                jobs = self._jobs(ensemble, expected, staging, logs)
-                self._stage(ensemble, jobs)
-                if paths := [job.increment for job in jobs if job.increment is not None]:
-                    inputs.write_increments(given, dim, increment, paths)
-                return self._run(jobs, workspace, min(count, 2))
+                jobs = []
+                for row, source in enumerate(_copied_restarts(ensembles)):
+                    label = values[row]["member"]
+                    name = f"member-{label:03}" if isinstance(label, int) else f"position-{row:03}"
+                    job = MemberJob(
+                        program=program,
+                        values=values[row] | window_values(start, end),
+                        start=start,
+                        end=end,
+                        expected=expected,
+                        staged=self._staged(program, staging / name, ensembles, source),
+                        folder=folder / name,
+                        logs=(self.logs or workspace.logs) / folder.name,
+                        read=self.read,
+                        check_advance=self.check_advance,
+                        timeout=self.timeout,
+                        retries=self.retries,
+                    )
+                    job.check_setup()
+                    jobs.append(job)
+                self._write_inputs(ensembles, [job.staged for job in jobs])
+                if paths := [job.staged.increment for job in jobs if job.staged.increment]:
+                    inputs.write_increments(given, increments_of(increment, given), paths)
+                return self._run(jobs, workspace)
             finally:
                 shutil.rmtree(staging, ignore_errors=True)
 
-        results = again_if_torn(attempt)
-        if len(results) < count:
-            if self.parameters and _POSITION not in ensemble.coords:
-                ensemble = ensemble.assign_coords({_POSITION: ("member", np.arange(count))})
-            ensemble = ensemble.isel(member=list(results))
-        outputs, *histories = zip(*(result.files for result in results.values()), strict=True)
-        restarts = np.array([str(result.restart) for result in results.values()], object)
-        forecast = join_outputs(ensemble, expected, outputs, histories[0] if histories else ())
-        forecast = forecast.assign_coords(source_file=("member", restarts))
-        if dim is None:
-            forecast = forecast.isel(member=0)
-            forecast = forecast if "member" in given.coords else forecast.drop_vars("member")
-        elif dim != "member":
-            forecast = forecast.rename(member=dim)
-        if isinstance(state, xr.DataArray):
-            return forecast[next(iter(given.data_vars))].rename(state.name)
-        return forecast
+        outputs, forecasts = again_if_torn(attempt), {}
+        for name, ensemble in ensembles.items():
+            with naming_component(name):
+                joined = join_outputs(
+                    self._survivors(ensemble, list(outputs)),
+                    expected[name],
+                    name,
+                    list(outputs.values()),
+                )
+            forecasts[name] = inputs.with_members_of(given[name], joined)
+        return form.join(forecasts)
 
-    def _templates(self) -> dict[str, str]:
-        templates = {}
-        for name, path in self.templates.items():
-            try:
-                templates[name] = path.read_bytes().decode(errors="surrogateescape")
-            except OSError as error:
-                raise FileError(f"Cannot read the template {path}: {error.strerror}.") from None
-        return templates
+    def _program(self, is_tree: bool) -> Program:
+        files = {"input": self.input, "output": self.output}
+        if self.history is not None:
+            files["history"] = self.history
+        if self.forced is not None:
+            in_folders = is_tree and self.write is None and not Path(self.input).suffix
+            files["increment"] = self.increment or ("increment" if in_folders else _INCREMENT)
+            replace(self, increment=files["increment"])  # refuses a name that is taken
+        hooks = {"input": self.write, "output": self.read}
+        for key, name in files.items():
+            if is_tree and name.lower().endswith(".zarr") and hooks.get(key) is None:
+                raise SettingsError(f"For a tree, `{key}` is a NetCDF file or a folder, not Zarr.")
+        return Program(
+            launcher=self.launcher,
+            command=self.command,
+            environment=self.environment,
+            files=files,
+            templates={name: Template.read(path) for name, path in self.templates.items()},
+            links=self.link_targets(),
+            directory=self.locate(""),
+        )
 
-    def _jobs(
-        self, ensemble: xr.Dataset, expected: Expected, staging: Path, logs: Path
-    ) -> list[MemberJob]:
-        templates, is_forced = self._templates(), self.forced is not None
-        suffix = Path(self.increment_name).suffix
-        sources, jobs = inputs.sources_of(ensemble), []
-        for row, values in enumerate(self._values(ensemble)):
-            label = values["member"]
-            name = f"member-{label:03}" if isinstance(label, int) else f"position-{row:03}"
-            staged = staging / name / Path(self.input).name
-            staged.parent.mkdir()
-            job = MemberJob(
-                model=self,
-                values=values | window_values(expected.start, expected.end),
-                templates=templates,
-                expected=expected,
-                folder=staging.parent / name,
-                logs=logs,
-                source=sources[row] if sources else None,
-                staged=staged,
-                reference=staged if self.write is None else staging / f"{name}.nc",
-                increment=staging / f"{name}-increment{suffix}" if is_forced else None,
-            )
-            # A misspelt placeholder or a missing file is found before anything runs.
-            for target in job.launch(job.folder).links.values():
-                if not target.exists():
-                    raise FileError(f"{target}, linked for member {label}, does not exist.")
-            jobs.append(job)
-        return jobs
-
-    def _values(self, ensemble: xr.Dataset) -> list[dict[str, Any]]:
+    def _values(self, ensembles: Components) -> list[dict[str, Any]]:
         """Each member's own placeholders."""
-        count = ensemble.sizes["member"]
-        columns = {
-            str(name): variable.values
-            for name, variable in ensemble.variables.items()
-            if variable.dims == ("member",) and (name == "member" or name not in BUILT_IN)
-        }
-        positions = columns.pop(_POSITION, None)
+        columns = {}
+        for component, ensemble in ensembles.items():
+            for name, variable in ensemble.variables.items():
+                key = str(name) if name in ("member", _POSITION) else qualified(component, name)
+                if variable.dims == ("member",) and (key == "member" or key not in BUILT_IN):
+                    columns[key] = variable.values
+        count, positions = len(columns["member"]), columns.pop(_POSITION, None)
         for name, values in self.parameters.items():
             if name in columns:
                 raise SettingsError(f"{name!r} is both in the state and in parameters. Keep one.")
-            if len(values) != count if positions is None else len(values) <= positions.max():
+            fits = len(values) == count if positions is None else len(values) > positions.max()
+            if not fits:
                 raise SettingsError(
                     f"The parameter {name!r} has {len(values)} values, for {count} members."
                 )
@@ -323,33 +317,61 @@ class ExternalModel(Settings):
             columns[name] = np.fromiter((values[row] for row in rows), object)
         return [{name: plain(each[row]) for name, each in columns.items()} for row in range(count)]
 
-    def _stage(self, ensemble: xr.Dataset, jobs: list[MemberJob]) -> None:
-        ensemble = ensemble.drop_vars(_POSITION, errors="ignore")
-        sources, paths = inputs.sources_of(ensemble), [job.staged for job in jobs]
-        if self.write is not None:
-            references = [job.reference for job in jobs]
-            inputs.write_with_hook(ensemble, self.write, sources, paths, references)
-        elif sources and self.read is None and inputs.can_patch(sources[0], paths[0]):
-            inputs.write_patched(ensemble, sources, paths, diagnostics=self.history is not None)
-        else:
-            inputs.write_whole(ensemble, paths)
+    def _staged(
+        self, program: Program, folder: Path, components: Collection[str], source: Path | None
+    ) -> inputs.Staged:
+        """Places for one member's files. Their names' suffixes decide their formats."""
+        folder.mkdir()
+        path, increment = folder / Path(self.input).name, None
+        if "increment" in program.files:
+            suffix = Path(program.files["increment"]).suffix
+            increment = folder.with_name(f"{folder.name}_increment{suffix}")
+        is_plain = SOLE in components and self.write is None
+        reference = {SOLE: Part(path)} if is_plain else own_copies(folder, components)
+        return inputs.Staged(path, reference, increment, source)
 
-    def _run(self, jobs: list[MemberJob], workspace: Workspace, fewest: int) -> dict[int, Result]:
-        results, failures = {}, []
+    def _write_inputs(self, ensembles: Components, staged: list[inputs.Staged]) -> None:
+        ensembles = {n: part.drop_vars(_POSITION, errors="ignore") for n, part in ensembles.items()}
+        paths, diagnostics = [files.input for files in staged], self.history is not None
+        sources = [files.source for files in staged if files.source]
+        if self.write is not None or SOLE not in ensembles:
+            inputs.write_by_member(ensembles, staged, self.write, diagnostics)
+        elif sources and self.read is None and inputs.can_patch(sources[0], paths[0]):
+            inputs.write_patched(ensembles[SOLE], sources, paths, diagnostics)
+        else:
+            inputs.write_whole(ensembles, paths)
+
+    def _run(self, jobs: list[MemberJob], workspace: Workspace) -> dict[int, Output]:
+        """The output of each member that has any, by its position."""
+        outputs, failures = {}, []
         with closing(run_members(jobs, self.concurrency)) as ended:
             for row, result in ended:
-                if result.failure is None:
-                    results[row] = result
+                if not isinstance(result, Failure):
+                    outputs[row] = result
                     continue
                 workspace.preserve()
                 if self.on_failure == "raise":
-                    raise ModelError(result.failure)
-                failures.append(result.failure)
-                if len(jobs) - len(failures) < fewest:
-                    raise ModelError(f"Too few members are left to drop another. {result.failure}")
+                    raise ModelError(result.message)
+                failures.append(result.message)
+                if len(jobs) - len(failures) < min(len(jobs), 2):
+                    raise ModelError(f"Too few members are left to drop another. {result.message}")
         for failure in failures:
             warn(f"A member is dropped from the ensemble. {failure}")
-        return dict(sorted(results.items()))
+        return dict(sorted(outputs.items()))
+
+    def _survivors(self, ensemble: xr.Dataset, rows: list[int]) -> xr.Dataset:
+        count = ensemble.sizes["member"]
+        if len(rows) == count:
+            return ensemble
+        if self.parameters and _POSITION not in ensemble.coords:
+            ensemble = ensemble.assign_coords({_POSITION: ("member", np.arange(count))})
+        return ensemble.isel(member=rows)
+
+
+def _copied_restarts(ensembles: Components) -> Sequence[Path | None]:
+    """The restart that each member's input begins as a copy of. A tree has no such single file."""
+    sources = {name: inputs.sources_of(ensemble) for name, ensemble in ensembles.items()}
+    return sources.get(SOLE) or [None] * next(iter(ensembles.values())).sizes["member"]
 
 
 def _is_list(value: Any) -> bool:

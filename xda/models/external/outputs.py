@@ -10,44 +10,56 @@ import xarray as xr
 from dask.base import tokenize
 
 from xda.errors import ModelError, ObservationError, suggest
+from xda.grid.components import SOLE, components_of, naming_component
 from xda.grid.labels import attribute, is_time, time_coordinate
 from xda.grid.times import elapsed
 from xda.io.ensembles.agreement import same_units, same_values
 from xda.io.ensembles.chunking import Layout, choose_chunks
 from xda.io.ensembles.roles import is_time as holds_valid_time
 from xda.io.ensembles.stacking import read_lazily
-from xda.io.files import fingerprint, open_file
+from xda.io.files import fingerprint
 from xda.io.netcdf import keeping_files_open
 from xda.io.writing import write_datasets
+from xda.models.external.layout import Part, restart_of
+from xda.models.forecast import ROUNDING
 
-Reader = Callable[[Path], xr.Dataset]
+Reader = Callable[[Path], xr.Dataset | xr.DataTree]
 
 _UNWRITTEN = 9.9e36  # just below what netCDF gives for values that were never written
-_ROUNDING = 1e-6  # of a window's length
+_UNLESS_MEANT = "(if that is as it should be, set check_advance=False)"
 
 
-def open_state(path: Path) -> xr.Dataset:
-    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-    dataset = open_file(path, decode_timedelta=durations, cache=False)
-    return dataset.isel(member=0, drop=True) if dataset.sizes.get("member") == 1 else dataset
+@dataclass(frozen=True)
+class Output:
+    """What a member wrote, and where to read each component at the end and inside the window."""
+
+    restart: Path
+    final: Mapping[str, Part]
+    history: Mapping[str, Part]  # of the components that have one
 
 
-def convert(read: Reader, path: Path, copy: Path) -> None:
+def convert(read: Reader, path: Path, copies: Mapping[str, Part]) -> None:
     """Save what a hook reads as NetCDF, which can then be read lazily and by blocks."""
+    kind = xr.Dataset if SOLE in copies else xr.DataTree
     try:
-        dataset = read(path)
-        if not isinstance(dataset, xr.Dataset):
-            raise TypeError(f"it must return a Dataset, not {type(dataset).__name__}")
-        with dataset:
-            loaded = dataset.compute(scheduler="synchronous")
+        state = read(path)
+        if not isinstance(state, kind):
+            raise TypeError(f"it must return a {kind.__name__}, not {type(state).__name__}")
+        with state:
+            parts = {SOLE: state} if isinstance(state, xr.Dataset) else components_of(state)
+            loaded = {name: part.compute(scheduler="synchronous") for name, part in parts.items()}
     except Exception as error:
         raise ModelError(f"the read hook failed on {path}: {error!r}") from error
-    write_datasets([(loaded, copy)])
+    for name, copy in copies.items():
+        if name not in loaded:
+            raise ModelError(f"the read hook found no component {name!r} in {path}")
+        copy.path.unlink(missing_ok=True)
+        write_datasets([(loaded[name], copy.path)])
 
 
 @dataclass(frozen=True)
 class Expected:
-    """What a member's output must hold. It has labels but no field, so it is cheap to send."""
+    """What a component's output must hold. It has labels but no field, so it is cheap to send."""
 
     sizes: Mapping[Hashable, Mapping[Hashable, int]]  # of each variable, without members or time
     units: Mapping[Hashable, str]
@@ -67,8 +79,9 @@ class Expected:
         labels = {d: state.variables[d].values for d in state.dims if d in state.indexes}
         return cls(sizes, units, {d: v for d, v in labels.items() if d not in aside}, start, end)
 
-    def aligned(self, dataset: xr.Dataset) -> xr.Dataset:
+    def open(self, part: Part) -> xr.Dataset:
         """A file in the state's order, which may be a selection of the file's grid."""
+        dataset = part.open()
         for dim, ours in self.labels.items():
             if dim in dataset.indexes and not same_values(ours, dataset[dim].values, rounding=True):
                 try:
@@ -93,18 +106,34 @@ class Expected:
     def slack(self, times: np.ndarray) -> float:
         """The rounding of times in a file, as a fraction of the window."""
         if times.dtype.kind != "f" or np.asarray(self.end).dtype.kind not in "fiu":
-            return _ROUNDING
+            return ROUNDING
         spacing = float(np.spacing(np.abs(times).max()))
-        return max(_ROUNDING, 4 * spacing / (abs(self.end - self.start) or 1))
+        return max(ROUNDING, 4 * spacing / (abs(self.end - self.start) or 1))
 
 
 def check_output(
-    expected: Expected, given: Path, output: Path, history: Path | None, check_advance: bool
+    expected: Mapping[str, Expected], given: Mapping[str, Part], output: Output, check_advance: bool
 ) -> None:
     """Raise a `ModelError` that says why a member's output cannot be used, if it cannot."""
-    before, after = (expected.aligned(open_state(path)) for path in (given, output))
-    files = [after] if history is None else [after, expected.aligned(open_state(history))]
-    changed = False
+    advanced = not check_advance
+    for name, each in expected.items():
+        if name not in output.final:
+            raise ModelError(f"its output lacks the component {name!r}")
+        with naming_component(name):
+            before, after = each.open(given[name]), each.open(output.final[name])
+            history = each.open(output.history[name]) if name in output.history else None
+            advanced |= _check_fields(each, before, after, history) or each.start == each.end
+            if check_advance and each.start != each.end:
+                advanced |= _check_clock(each, before, after)
+    if not advanced:
+        raise ModelError(f"its output is stale, with the same values as its input {_UNLESS_MEANT}")
+
+
+def _check_fields(
+    expected: Expected, before: xr.Dataset, after: xr.Dataset, history: xr.Dataset | None
+) -> bool:
+    """Check one component's variables and records. Returns whether any value has changed."""
+    files, changed = [after] if history is None else [after, history], False
     for name, sizes in expected.sizes.items():
         holders = [file for file in files if name in file.variables]
         if not holders and sizes:
@@ -112,11 +141,10 @@ def check_output(
         for file in holders:
             changed |= _check_variable(expected, name, before, file)
     for file in files:
-        _check_records(expected, file, is_history=file is not after)
+        _check_records(expected, file, is_history=file is history)
     if history is not None:
-        _check_history(expected, *files)
-    if check_advance and expected.start != expected.end:
-        _check_advance(expected, before, after, changed)
+        _check_history(expected, after, history)
+    return changed
 
 
 def _check_variable(
@@ -187,26 +215,30 @@ def _check_history(expected: Expected, output: xr.Dataset, history: xr.Dataset) 
             raise ModelError(f"{name!r} is only in its history, which ends early, at {times[-1]}")
 
 
-def _check_advance(
-    expected: Expected, before: xr.Dataset, after: xr.Dataset, changed: bool
-) -> None:
-    advice = "(if that is as it should be, set check_advance=False)"
+def _check_clock(expected: Expected, before: xr.Dataset, after: xr.Dataset) -> bool:
+    """Check the output's time, if it has one. Returns whether that shows that the model ran."""
     then, now = (_times(file, expected.time_dim(file)) for file in (before, after))
-    if now is not None and (fractions := expected.fractions(now)) is not None:
-        if not abs(fractions[-1] - 1) <= expected.slack(now):
-            raise ModelError(f"its output is for the time {now[-1]}, not {expected.end} {advice}")
-    elif now is not None and then is not None and str(now[-1]) == str(then[-1]):
-        raise ModelError(f"its output is stale, with the input's time {now[-1]} {advice}")
-    elif not changed:
-        raise ModelError(f"its output is stale, with the same values as its input {advice}")
+    if now is None:
+        return False
+    fractions = expected.fractions(now)
+    if fractions is not None and not abs(fractions[-1] - 1) <= expected.slack(now):
+        raise ModelError(
+            f"its output is for the time {now[-1]}, not {expected.end} {_UNLESS_MEANT}"
+        )
+    if fractions is None and then is not None and str(now[-1]) == str(then[-1]):
+        raise ModelError(f"its output is stale, with the input's time {now[-1]} {_UNLESS_MEANT}")
+    return fractions is not None
 
 
 @keeping_files_open()
 def join_outputs(
-    state: xr.Dataset, expected: Expected, outputs: Sequence[Path], histories: Sequence[Path]
+    state: xr.Dataset, expected: Expected, component: str, outputs: Sequence[Output]
 ) -> xr.Dataset:
     """`state` with the members' new fields, read lazily, and along time if there are several."""
-    final, final_times = _stacked(state, expected, outputs)
+    histories = [output.history[component] for output in outputs if component in output.history]
+    if 0 < len(histories) < len(outputs):
+        raise ModelError(f"Only {len(histories)} of {len(outputs)} members wrote its history.")
+    final, final_times = _stacked(state, expected, [output.final[component] for output in outputs])
     path, times = _stacked(state, expected, histories) if histories else (final, final_times)
     own = next((d for d, n in state.sizes.items() if n == 1 and is_time(state, d)), None)
     dim, inside = own or "time", np.zeros(0, int)
@@ -244,7 +276,9 @@ def join_outputs(
             now = np.array([expected.end]) if final_times is None else final_times[-1:]
             result[name] = xr.Variable(clock.dims, now.reshape(clock.shape), clock.attrs)
     result = result.assign(fields)
-    return result.set_coords([name for name in state.coords if name in result.variables])
+    result = result.set_coords([name for name in state.coords if name in result.variables])
+    restarts = [str(restart_of(component, output.restart)) for output in outputs]
+    return result.assign_coords(source_file=("member", np.array(restarts, object)))
 
 
 def _like(times: np.ndarray, expected: Expected) -> Any:
@@ -257,10 +291,10 @@ def _like(times: np.ndarray, expected: Expected) -> Any:
 
 
 def _stacked(
-    state: xr.Dataset, expected: Expected, paths: Sequence[Path]
+    state: xr.Dataset, expected: Expected, parts: Sequence[Part]
 ) -> tuple[dict[Hashable, xr.Variable], np.ndarray | None]:
     """The state's variables in these files, along `member` and any `time`; and their times."""
-    files = [expected.aligned(open_state(path)) for path in paths]
+    files, paths = [expected.open(part) for part in parts], [part.path for part in parts]
     first, dim = files[0], expected.time_dim(files[0])
     names, times = [name for name in expected.sizes if name in first.variables], _times(first, dim)
     for path, file in zip(paths, files, strict=True):
@@ -271,7 +305,8 @@ def _stacked(
             raise ModelError(f"{path} differs from {paths[0]} in its times or its variables.")
     layouts = [Layout.of(first.variables[name], len(files)) for name in names]
     chunks = dict(choose_chunks(layouts, first, None, len(files))) if names else {}
-    token, stacked = tokenize([fingerprint(path) for path in paths], expected.labels), {}
+    token = tokenize([(fingerprint(part.path), part.group) for part in parts], expected.labels)
+    stacked = {}
     for name in names:
         own = {
             d: n for d, n in state.variables[name].chunksizes.items() if d not in ("member", dim)
