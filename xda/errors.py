@@ -2,11 +2,11 @@
 
 import difflib
 import inspect
+import os
 import pickle
 import sys
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 
@@ -65,7 +65,8 @@ def warn(message: str) -> None:
         event = {"message": pickle.dumps(message), "category": pickle.dumps(XdaWarning)}
         worker.log_event("warn", event)
         return
-    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    package = os.path.dirname(__file__) + os.sep
+    level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, XdaWarning, stacklevel=level)

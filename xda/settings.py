@@ -46,10 +46,8 @@ class Settings:
 
     def _check_integer(self, name: str, low: int = 1, *, optional: bool = False) -> None:
         value = getattr(self, name)
-        if optional and value is None:
-            return
-        if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
-            raise self._refuse(name, f"a whole number of at least {low}")
+        if not (optional and value is None):
+            whole_number(f"{type(self).__name__}: {name}", value, low)
 
     def _check_choice(self, name: str, *choices: object) -> None:
         if getattr(self, name) not in choices:
@@ -59,6 +57,13 @@ class Settings:
         return SettingsError(
             f"{type(self).__name__}: {name} must be {wanted}, not {getattr(self, name)!r}."
         )
+
+
+def whole_number(name: str, value: Any, low: int) -> int:
+    """`value` as an int. Anything but a whole number from `low` up is refused under `name`."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
+        raise SettingsError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+    return int(value)
 
 
 def names(given: str | Sequence[str]) -> list[str]:
@@ -81,17 +86,7 @@ def describe(value: Any, digests: bool = True) -> Any:
     if isinstance(value, os.PathLike):
         return os.path.abspath(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        # Defaults are left out, so that a new setting does not make older stores look different.
-        given = {
-            field.name: describe(getattr(value, field.name), digests)
-            for field in dataclasses.fields(value)
-            if field.init and not field.metadata.get("operational")
-        }
-        for field in dataclasses.fields(value):
-            if field.name in given and field.default is not dataclasses.MISSING:
-                if given[field.name] == describe(field.default):
-                    del given[field.name]
-        return {"name": type(value).__name__, **given}
+        return _describe_settings(value, digests)
     if hasattr(value, "data_vars") and hasattr(value, "sizes"):
         return _describe_dataset(value, digests)
     if isinstance(value, Mapping):
@@ -106,6 +101,17 @@ def describe(value: Any, digests: bool = True) -> Any:
     if isinstance(value, functools.partial):
         return describe([value.func, value.args, value.keywords], digests)
     return getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def _describe_settings(settings: Any, digests: bool) -> dict[str, Any]:
+    """Defaults are left out, so that a new setting does not make older stores look different."""
+    described = {"name": type(settings).__name__}
+    for field in dataclasses.fields(settings):
+        if field.init and not field.metadata.get("operational"):
+            given = describe(getattr(settings, field.name), digests)
+            if field.default is dataclasses.MISSING or given != describe(field.default):
+                described[field.name] = given
+    return described
 
 
 def _describe_dataset(dataset: Any, digests: bool) -> dict[str, Any]:

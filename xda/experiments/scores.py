@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from xda.experiments.experiment import Experiment, Row
 from xda.experiments.trial import Score, run_trial
 from xda.experiments.variation import settings_text, varied
 from xda.progress import Report, progress_bar
+from xda.settings import whole_number
 
 SEEDS = (1, 2, 3)
 
@@ -56,10 +56,10 @@ def twin_scores(
         experiment = find_experiment(experiment)
     experiment = replace(
         experiment,
-        cycles=_whole("cycles", experiment.cycles if cycles is None else cycles, 1),
-        burn_in=_whole("burn_in", experiment.burn_in if burn_in is None else burn_in, 0),
+        cycles=whole_number("cycles", experiment.cycles if cycles is None else cycles, 1),
+        burn_in=whole_number("burn_in", experiment.burn_in if burn_in is None else burn_in, 0),
     )
-    seeds = [_whole("A seed", seed, 0) for seed in _distinct("seeds", seeds)]
+    seeds = [whole_number("A seed", seed, 0) for seed in _distinct("seeds", seeds)]
     grid = {key: _distinct(key, values) for key, values in (sweep or {}).items()}
     if members is not None and "members" in grid:
         raise SettingsError("members is both given and swept. Leave out one of the two.")
@@ -87,12 +87,6 @@ def twin_scores(
             for variant in variants:
                 scores.append(run_trial(variant, seed, truth, obs, tick))
     return _labelled(scores, chosen, variants, grid, seeds)
-
-
-def _whole(name: str, value: Any, low: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
-        raise SettingsError(f"{name} must be a whole number of at least {low}, not {value!r}.")
-    return int(value)
 
 
 def _distinct(name: str, given: Any) -> list[Any]:
@@ -123,7 +117,7 @@ def _variant(row: Row, changes: Mapping[str, Any]) -> Row:
     for key, value in changes.items():
         row = varied(row, key, value)
     if row.members is not None:
-        _whole("members", row.members, 1)
+        whole_number("members", row.members, 1)
     return row
 
 

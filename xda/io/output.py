@@ -8,11 +8,12 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from xda.errors import FileError
 from xda.io.cluster import unfinished
 from xda.io.files import file_identity, is_zarr_store
-from xda.io.writing import write_datasets
+from xda.io.writing import unwritable, write_datasets
 
 __all__ = ["atomic_outputs", "write_datasets"]
 
@@ -64,7 +65,7 @@ def atomic_outputs(
                 message = message.replace(str(temporary), str(target))
             error.args = (message,)
         elif isinstance(error, OSError) and error.errno in _STORAGE_ERRORS:
-            raise _unwritable(", ".join(map(str, targets)), error) from error
+            raise unwritable(", ".join(map(str, targets)), error) from error
         raise
 
 
@@ -76,11 +77,8 @@ def _sibling(target: Path, role: str, suffix: str = "") -> Path:
     return target.with_name(f".{target.stem[:40]}.{role}-{uuid.uuid4().hex[:12]}{suffix}")
 
 
-def _unwritable(what: object, error: OSError) -> FileError:
-    return FileError(
-        f"Cannot write {what}: {error.strerror or error}. "
-        "Check the path, its permissions and the free space."
-    )
+def _identity(path: Path) -> object:
+    return file_identity(path) or path
 
 
 def _lineage(path: Path) -> set[object]:
@@ -88,33 +86,34 @@ def _lineage(path: Path) -> set[object]:
     return {_identity(step) for step in (path, *path.parents)}
 
 
-def _identity(path: Path) -> object:
-    return file_identity(path) or path
+class _Taken(NamedTuple):
+    """A path that no output may overlap."""
+
+    title: str
+    identity: object
+    lineage: set[object]
 
 
 def refuse_overlaps(targets: list[Path], inputs: list[Path]) -> None:
-    # An input that is a link is lost with the directory of the link, as with that of its file.
-    taken = [
-        ("the input", path, _identity(_real(path)), _lineage(_real(path)) | _holders(path))
-        for path in inputs
-    ]
+    """Refuse a target that is, lies inside or contains an input or an earlier target."""
+    taken = []
+    for path in inputs:
+        # An input that is a link is lost with the directory of the link, as with that of its file.
+        lineage = _lineage(_real(path)) | _lineage(_real(path.parent))
+        taken.append(_Taken(f"the input {path}", _identity(_real(path)), lineage))
     for target in targets:
-        identity, lineage = _identity(target), _lineage(target)
-        for role, other, other_identity, other_lineage in taken:
-            if identity == other_identity:
+        own = _Taken(f"the output {target}", _identity(target), _lineage(target))
+        for other in taken:
+            if own.identity == other.identity:
                 relation = "is the same file as"
-            elif other_identity in lineage:
+            elif other.identity in own.lineage:
                 relation = "lies inside"
-            elif identity in other_lineage:
+            elif own.identity in other.lineage:
                 relation = "contains"
             else:
                 continue
-            raise FileError(f"The output {target} {relation} {role} {other}. Choose another path.")
-        taken.append(("the output", target, identity, lineage))
-
-
-def _holders(path: Path) -> set[object]:
-    return _lineage(_real(path.parent))
+            raise FileError(f"The output {target} {relation} {other.title}. Choose another path.")
+        taken.append(own)
 
 
 def _refuse_existing(target: Path, overwrite: bool) -> None:
@@ -138,7 +137,7 @@ def _prepare_directory(target: Path, made: list[Path]) -> None:
                 made.append(directory)
         tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
-        raise _unwritable(target, error) from error
+        raise unwritable(target, error) from error
 
 
 def _move_all(temporaries: list[Path], targets: list[Path]) -> None:
@@ -160,7 +159,7 @@ def _move_all(temporaries: list[Path], targets: list[Path]) -> None:
                 os.replace(backup, target)
                 _remove(backup)  # renaming one hard link onto another leaves both
         if isinstance(error, OSError):
-            raise _unwritable(", ".join(map(str, targets)), error) from error
+            raise unwritable(", ".join(map(str, targets)), error) from error
         raise
     for _, _, backup in moves:
         _remove(backup)

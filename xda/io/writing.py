@@ -90,15 +90,20 @@ def _own_threads() -> Iterator[dict[str, Any]]:
         pool.shutdown(cancel_futures=True)
 
 
+def unwritable(what: object, error: Exception) -> FileError:
+    return FileError(
+        f"Cannot write {what}: {getattr(error, 'strerror', None) or error}. "
+        "Check the path, its permissions and the free space."
+    )
+
+
 @contextmanager
 def naming_failures(path: Path, *content_errors: type[Exception]) -> Iterator[None]:
+    """Turn a failure to write, or one of `content_errors`, into a `FileError` that names `path`."""
     try:
         yield
     except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as a RuntimeError
-        raise FileError(
-            f"Cannot write {path}: {getattr(error, 'strerror', None) or error}. "
-            "Check the path, its permissions and the free space."
-        ) from error
+        raise unwritable(path, error) from error
     except content_errors as error:
         raise FileError(f"Cannot write {path}: {error}") from error
 

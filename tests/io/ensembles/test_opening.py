@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 
 from xda.errors import FileError, SettingsError, StateError, XdaWarning
+from xda.grid.conventions import register_convention, unregister_convention
+from xda.grid.conventions.base import Convention
 from xda.io import netcdf
 from xda.io.ensembles.opening import open_ensemble
 from xda.io.files import open_file
@@ -265,3 +267,15 @@ def test_real_files(sample_data, tmp_path):
         ensemble = open_ensemble(copies)
         assert ensemble[field].dims[0] == "member"
         assert not any("member" in ensemble[variable].dims for variable in grid)
+
+
+def test_positions_and_times_that_a_registered_family_names_are_shared(tmp_path):
+    for member in range(2):
+        state = {"east": ("cell", [1.0, 2.0]), "clock": 5.0, "lat_hf": ("cell", [member, 0.0])}
+        xr.Dataset(state).to_netcdf(tmp_path / f"m{member}.nc")
+    register_convention(Convention("Lagoon", names={"longitude": "east", "time": "clock"}))
+    try:
+        ensemble = open_ensemble(tmp_path / "m*.nc")
+    finally:
+        unregister_convention("Lagoon")
+    assert [name for name in ensemble if "member" in ensemble[name].dims] == ["lat_hf"]

@@ -46,13 +46,13 @@ def choose_chunks(
         requested = {}
     if not isinstance(requested, Mapping):
         raise SettingsError(f"chunks={requested!r} is not understood. Give e.g. {{'lat': 60}}.")
+    chunks: dict[Hashable, Any] = {}
     for dim, size in requested.items():
         _check_request(dim, size, sizes)
-    chunks = {
-        dim: -1 if size is None else tuple(size) if isinstance(size, list) else size
-        for dim, size in requested.items()
-        if size != "auto"
-    }
+        if size is None:
+            chunks[dim] = -1
+        elif size != "auto":
+            chunks[dim] = tuple(size) if isinstance(size, list) else size
     for _, dims in splittable:
         if any(dim in requested for dim in dims):
             chunks |= {dim: -1 for dim in dims if dim not in requested}
@@ -68,10 +68,10 @@ def _check_request(dim: Hashable, size: Any, sizes: Mapping[Hashable, int]) -> N
     if isinstance(size, tuple | list):
         valid = all(isinstance(n, Integral) and int(n) > 0 for n in size)
         valid = valid and sum(size) == sizes[dim]
+    elif isinstance(size, Integral):
+        valid = int(size) > 0 or size == -1
     else:
-        valid = (
-            int(size) > 0 or size == -1 if isinstance(size, Integral) else size in (None, "auto")
-        )
+        valid = size in (None, "auto")
     if not valid:
         raise SettingsError(
             f"The chunk size {size!r} for {dim!r} is invalid. Give a positive integer, "

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -58,68 +58,21 @@ def open_ensemble(
         StateError: If members differ in variables, units, grid or valid time. The message names the
             file.
     """
-    files = expand_paths(paths)
+    found = expand_paths(paths)
     # A field in "days", such as the age of ice, is a number to analyse.
     durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
     options = {"decode_timedelta": durations, **open_options, "cache": False}
-    stored = datasets = [open_file(path, **options) for path in files]
-    token = tokenize([fingerprint(path) for path in files], member_dim, open_options)
-    if select:
-        datasets = [_selected(ds, path, select) for ds, path in zip(stored, files, strict=True)]
-        token = tokenize(token, select)
-    if preprocess is not None:
-        datasets = _preprocessed(datasets, files, preprocess, chunks, token)
-        token = tokenize(token, preprocess)
-    keys = [_member_key(ds, path, member_dim) for ds, path in zip(datasets, files, strict=True)]
-    first, key = datasets[0], keys[0]
-    if len(files) == 1 and key not in first.dims:
-        raise StateError(
-            f"{files[0]} has no member dimension. Give one file per member, or name the "
-            f"dimension with member_dim=. {suggest('member', first.dims)}"
-        )
-    members = [m for source in zip(files, datasets, keys, strict=True) for m in _members(*source)]
-    if not members:
-        raise StateError(f"{files[0]} has no members: its dimension {key!r} is empty.")
-    labels = _labels(members, keys, datasets)
-    template = first.isel({key: 0}) if key in first.dims else first
-    wanted = _wanted(template, variables, files[0])
-    roles = {
-        name: role
-        for name, role in _roles(template, key, member_dim).items()
-        if name in wanted
-        or role not in (Role.FIELD, Role.STATIC)
-        or (role is Role.STATIC and all(name in member.variables for member in members))
-    }
-    for member in members[1:]:
-        check_structure(members[0], member, list(roles))
-        extra = member.variables.keys() - members[0].variables.keys() - set(keys)
-        if extra and variables is None:
-            raise missing_variable(min(extra, key=str), members[0], member)
+    stored = [open_file(path, **options) for path in found]
+    token = tokenize([fingerprint(path) for path in found], member_dim, open_options, select)
+    files = []
+    for path, original in zip(found, stored, strict=True):
+        dataset = _selected(original, path, select) if select else original
+        if preprocess is not None:
+            dataset = _preprocessed(dataset, path, preprocess, chunks, len(found), token)
+        files.append(_File(path, original, dataset, _member_key(dataset, path, member_dim)))
+    ensemble = _stacked(files, variables, member_dim, chunks, tokenize(token, preprocess))
 
-    whole = len(files) == 1
-    if whole:
-        roles = _roles_in_one_file(roles, first, key)
-    combined = _grid_and_labels(roles, members)
-    fields = [name for name in roles if name in wanted and name not in combined]
-
-    if isinstance(chunks, dict) and key in chunks:
-        chunks = {"member" if dim == key else dim: size for dim, size in chunks.items()}
-    layouts = [Layout.of(template.variables[name], len(members)) for name in fields]
-    sizes = choose_chunks(layouts, template, chunks, len(members))
-    for name in fields:
-        if whole:
-            sources = [(files[0], _along_member(first.variables[name], key))]
-        else:
-            sources = [(member.path, member.variables[name]) for member in members]
-        combined[name] = read_lazily(name, sources, sizes, token, stacked=not whole)
-
-    if len(members) == len(files) and not whole:
-        labels["source_file"] = xr.Variable("member", np.array([str(p) for p in files], object))
-    ordered = {name: combined[name] for name in roles if name in combined}
-    ensemble = _assemble(first, ordered, labels, key, fields)
-    places = [
-        p for file in zip(files, stored, datasets, keys, strict=True) for p in places_in(*file)
-    ]
+    places = [p for file in files for p in places_in(file.path, file.stored, file.used, file.key)]
     by_label = dict(zip(ensemble["member"].values.tolist(), places, strict=True))
     added = {}
     if mesh is not None:
@@ -131,6 +84,72 @@ def open_ensemble(
         }
     Origin(by_label, open_options.get("group"), added).attach(ensemble)
     return ensemble
+
+
+class _File(NamedTuple):
+    """One file of the ensemble, opened lazily."""
+
+    path: Path
+    stored: xr.Dataset
+    used: xr.Dataset  # after `select` and `preprocess`
+    key: Hashable | None  # the dimension, or else the scalar variable, that identifies members
+
+
+def _stacked(
+    files: list[_File],
+    variables: str | Iterable[str] | None,
+    member_dim: str | None,
+    chunks: Chunks,
+    token: str,
+) -> xr.Dataset:
+    """The members of all files along `member`, once they are known to agree."""
+    path, first, key = files[0].path, files[0].used, files[0].key
+    one_file = len(files) == 1
+    if one_file and key not in first.dims:
+        raise StateError(
+            f"{path} has no member dimension. Give one file per member, or name the "
+            f"dimension with member_dim=. {suggest('member', first.dims)}"
+        )
+    members = [member for file in files for member in _members(file)]
+    if not members:
+        raise StateError(f"{path} has no members: its dimension {key!r} is empty.")
+    labels = _labels(files, len(members))
+    template = first.isel({key: 0}) if key in first.dims else first
+    wanted = _wanted(template, variables, path)
+    roles = {
+        name: role
+        for name, role in _roles(template, key, member_dim).items()
+        if name in wanted
+        or role not in (Role.FIELD, Role.STATIC)
+        or (role is Role.STATIC and all(name in member.variables for member in members))
+    }
+    expected = members[0].variables.keys() | {file.key for file in files}
+    for member in members[1:]:
+        check_structure(members[0], member, list(roles))
+        if variables is None and (extra := member.variables.keys() - expected):
+            raise missing_variable(min(extra, key=str), members[0], member)
+
+    if one_file:
+        roles = _roles_in_one_file(roles, first, key)
+    combined = _grid_and_labels(roles, members)
+    fields = [name for name in roles if name in wanted and name not in combined]
+
+    if isinstance(chunks, dict) and key in chunks:
+        chunks = {"member" if dim == key else dim: size for dim, size in chunks.items()}
+    layouts = [Layout.of(template.variables[name], len(members)) for name in fields]
+    sizes = choose_chunks(layouts, template, chunks, len(members))
+    for name in fields:
+        if one_file:
+            sources = [(path, _along_member(first.variables[name], key))]
+        else:
+            sources = [(member.path, member.variables[name]) for member in members]
+        combined[name] = read_lazily(name, sources, sizes, token, stacked=not one_file)
+
+    if len(members) == len(files) and not one_file:
+        paths = np.array([str(file.path) for file in files], object)
+        labels["source_file"] = xr.Variable("member", paths)
+    ordered = {name: combined[name] for name in roles if name in combined}
+    return _assemble(first, ordered, labels, key, fields)
 
 
 def _selected(dataset: xr.Dataset, path: Path, select: Mapping[str, int]) -> xr.Dataset:
@@ -149,32 +168,27 @@ def _selected(dataset: xr.Dataset, path: Path, select: Mapping[str, int]) -> xr.
 
 
 def _preprocessed(
-    datasets: list[xr.Dataset], files: list[Path], preprocess: Callable, chunks: Chunks, token: str
-) -> list[xr.Dataset]:
-    """Apply the user's function to dask-backed datasets, so that its arithmetic stays lazy."""
-    results = []
-    for dataset, path in zip(datasets, files, strict=True):
-        known = chunks
-        if isinstance(chunks, dict):  # the other names may be the function's to create
-            known = {d: n for d, n in chunks.items() if d in dataset.dims and isinstance(n, int)}
-        fields = {name: dataset.variables[name] for name in dataset.data_vars}
-        layouts = [Layout.of(variable, len(files)) for variable in fields.values()]
-        sizes = choose_chunks(layouts, dataset, known, len(files))
-        lazy = {
-            name: read_lazily(name, [(path, variable)], sizes, f"{token}{path}", stacked=False)
-            for name, variable in fields.items()
-        }
-        result = preprocess(dataset.assign(lazy))
-        if not isinstance(result, xr.Dataset):
-            raise SettingsError(
-                f"preprocess must return a Dataset, but gave {type(result).__name__} for {path}."
-            )
-        results.append(result)
-    return results
+    dataset: xr.Dataset, path: Path, preprocess: Callable, chunks: Chunks, files: int, token: str
+) -> xr.Dataset:
+    """Apply the user's function to a dask-backed dataset, so that its arithmetic stays lazy."""
+    if isinstance(chunks, dict):  # the other names may be the function's to create
+        chunks = {d: n for d, n in chunks.items() if d in dataset.dims and isinstance(n, int)}
+    fields = {name: dataset.variables[name] for name in dataset.data_vars}
+    layouts = [Layout.of(variable, files) for variable in fields.values()]
+    sizes = choose_chunks(layouts, dataset, chunks, files)
+    lazy = {
+        name: read_lazily(name, [(path, variable)], sizes, f"{token}{path}", stacked=False)
+        for name, variable in fields.items()
+    }
+    result = preprocess(dataset.assign(lazy))
+    if not isinstance(result, xr.Dataset):
+        raise SettingsError(
+            f"preprocess must return a Dataset, but gave {type(result).__name__} for {path}."
+        )
+    return result
 
 
 def _member_key(dataset: xr.Dataset, path: Path, member_dim: str | None) -> Hashable | None:
-    """The dimension, or else the scalar variable, that identifies a file's members."""
     scalars = [name for name, variable in dataset.variables.items() if variable.ndim == 0]
     key: Hashable | None = member_dim
     if member_dim is None:
@@ -200,7 +214,8 @@ def _member_key(dataset: xr.Dataset, path: Path, member_dim: str | None) -> Hash
     return key
 
 
-def _members(path: Path, dataset: xr.Dataset, key: Hashable | None) -> list[Member]:
+def _members(file: _File) -> list[Member]:
+    path, dataset, key = file.path, file.used, file.key
     variables = {name: v.to_base_variable() for name, v in dataset.variables.items()}
     if key not in dataset.dims:
         return [Member(path, str(path), variables)]
@@ -215,19 +230,17 @@ def _members(path: Path, dataset: xr.Dataset, key: Hashable | None) -> list[Memb
     ]
 
 
-def _labels(
-    members: list[Member], keys: list[Hashable | None], datasets: list[xr.Dataset]
-) -> dict[Hashable, xr.Variable]:
+def _labels(files: list[_File], members: int) -> dict[Hashable, xr.Variable]:
     """Member labels: the files' own if they are distinct, else 0..N-1."""
-    count = xr.Variable("member", np.arange(len(members)), {"standard_name": "realization"})
-    if not all(key in dataset.variables for key, dataset in zip(keys, datasets, strict=True)):
+    count = xr.Variable("member", np.arange(members), {"standard_name": "realization"})
+    if not all(file.key in file.used.variables for file in files):
         return {"member": count}
-    found = [dataset.variables[key] for key, dataset in zip(keys, datasets, strict=True)]
+    key, found = files[0].key, [file.used.variables[file.key] for file in files]
     values = np.concatenate([np.ravel(variable.values) for variable in found])
     own = xr.Variable("member", values, dict(found[0].attrs), dict(found[0].encoding))
-    if str(keys[0]).lower() not in MEMBER_NAMES and own.attrs.get("standard_name") != "realization":
-        return {"member": count, keys[0]: own}  # such as the dates of a history
-    return {"member": own if len(set(values.tolist())) == len(members) else count}
+    if str(key).lower() not in MEMBER_NAMES and own.attrs.get("standard_name") != "realization":
+        return {"member": count, key: own}  # such as the dates of a history
+    return {"member": own if len(set(values.tolist())) == members else count}
 
 
 def _wanted(

@@ -6,6 +6,7 @@ from enum import Enum, auto
 
 import xarray as xr
 
+from xda.grid.conventions import has_role
 from xda.grid.labels import attribute
 from xda.grid.masks import is_mask
 
@@ -21,16 +22,18 @@ class Role(Enum):
     NOTE = auto()  # text and containers of attributes: always shared
 
 
+# Not `labels.named_as`, which picks positions among candidates and may be generous. A name here
+# makes members that differ in it an error, so a field such as `lat_hf` must not match.
 _HORIZONTAL_NAME = re.compile(
     r"(nav_|grid_?|geo|[xtuv])?(lon|lat|long|longitude|latitude)"
     r"(_?(rho|psi|[tuvwfcmhq]|cell|edge|vertex|b|bnds|bounds|2d))?"
-    r"|(glam|gphi)[tuvf]|[xy]_(rho|psi|u|v)|[xyz](cell|edge|vertex)"
+    r"|[xy]_(rho|psi|u|v)|[xyz](cell|edge|vertex)"
 )
 _HORIZONTAL_UNITS = re.compile(r"degrees?_?(north|east|n|e)")
 _HORIZONTAL_STANDARD_NAME = re.compile(r"(grid_)?(longitude|latitude)|projection_[xy]_coordinate")
 _VERTICAL_NAME = re.compile(
     r"(nav_|g|p|i|model_|mid)?(z|nz1?|depth|dept|depw|lev|level|levels|height|altitude|layer)"
-    r"(_?[tuvwlih0-9]|_rho|_1d)?|s_(rho|w)|sigma|pressure|isobaric.*|bottom_top.*|nvertlevels.*"
+    r"(_?[tuvwlih0-9]|_rho|_1d)?|sigma|pressure|isobaric.*|bottom_top.*|nvertlevels.*"
 )
 _STATIC_NAME = re.compile(
     r"h|hc|hgt|orog|topo|bathy.*|angle|(cos|sin)alpha|pm|pn|cs_[rw]|theta_[sb]|tcline"
@@ -57,6 +60,7 @@ def is_horizontal(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds horizontal positions."""
     return bool(
         _HORIZONTAL_NAME.fullmatch(str(name).lower())
+        or any(has_role(name, role) for role in ("longitude", "latitude", "X", "Y"))
         or _HORIZONTAL_UNITS.fullmatch(attribute(variable, "units").lower())
         or _HORIZONTAL_STANDARD_NAME.fullmatch(attribute(variable, "standard_name"))
         or attribute(variable, "axis") in ("X", "Y")
@@ -67,6 +71,7 @@ def is_vertical(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable looks like a vertical coordinate."""
     return bool(
         _VERTICAL_NAME.fullmatch(str(name).lower())
+        or any(has_role(name, role) for role in ("depth", "height", "pressure", "level"))
         or attribute(variable, "axis") == "Z"
         or (attribute(variable, "positive") and variable.ndim <= 1)
         or formula_terms(variable)
@@ -80,6 +85,7 @@ def is_time(name: Hashable, variable: xr.Variable) -> bool:
         standard_name == "time"
         or attribute(variable, "axis") == "T"
         or _TIME_NAME.fullmatch(str(name).lower())
+        or has_role(name, "time")
     )
 
 

@@ -38,10 +38,10 @@ class _KeepingFilesOpen(Callback):
         self._thread.contexts.pop().close()
 
 
-_KEEPER = _KeepingFilesOpen()
+_KEEP_FILES_OPEN = _KeepingFilesOpen()
 
 
-class _Block:
+class _MemberArray:
     """An array over lazily indexed variables: one as it is, or several along a new first axis."""
 
     def __init__(
@@ -100,14 +100,14 @@ def read_lazily(
         arrays = [da.asarray(variable.data) for _, variable in sources]
         data = (da.stack(arrays) if stacked else arrays[0]).rechunk(sizes)
     else:
-        block = _Block(name, sources, stacked)
-        _KEEPER.register()
+        array = _MemberArray(name, sources, stacked)
+        _KEEP_FILES_OPEN.register()
         data = da.from_array(
-            block,
+            array,
             chunks=sizes,
             name=f"{_READ}-{name}-{tokenize(token, dims, sizes)}",
             fancy=False,
-            meta=np.empty((0,) * block.ndim, block.dtype),
+            meta=np.empty((0,) * array.ndim, array.dtype),
         )
     encoding = dict(first.encoding)
     if len({str(variable.encoding.get("dtype")) for _, variable in sources}) > 1:

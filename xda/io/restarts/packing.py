@@ -49,26 +49,19 @@ class Packing:
 
     def _encode(self, values: np.ndarray, before: np.ndarray) -> np.ndarray:
         stored_type = before.dtype.newbyteorder("=")
-        signs = {"true": "u", "false": "i"}
-        kind = (
-            signs.get(str(self.attrs.get("_Unsigned")).lower()) if stored_type.kind != "f" else ""
-        )
-        meant = np.dtype(f"{kind}{stored_type.itemsize}") if kind else stored_type
+        meant = self._meant_type(stored_type)
         scale, offset = (
             np.asarray(self.attrs.get(key, default), float).item()
             for key, default in (("scale_factor", 1), ("add_offset", 0))
         )
+        low, high = _limits(meant)
         with np.errstate(all="ignore"):
-            packed = (
-                values if (scale, offset) == (1, 0) else (values.astype(float) - offset) / scale
-            )
+            packed = values
+            if (scale, offset) != (1, 0):
+                packed = (values.astype(float) - offset) / scale
             if meant.kind == "f":
-                low, high = float(np.finfo(meant).min), float(np.finfo(meant).max)
                 fits = np.isfinite(packed.astype(meant))
             else:
-                low, high = (
-                    (0, 1) if meant.kind == "b" else (np.iinfo(meant).min, np.iinfo(meant).max)
-                )
                 packed = np.rint(packed.astype(float)) if packed.dtype.kind == "f" else packed
                 fits = (packed >= low) & (packed < high + 1)
 
@@ -84,29 +77,30 @@ class Packing:
         valid = ((packed >= low) & (packed <= high)) | (old < low) | (old > high)
         self._require(valid, values, f"is outside its declared valid range, {span(low, high)}")
         result = packed.view(stored_type)
-        for fill in (
-            self.attrs.get("_FillValue", self.default_fill),
-            self.attrs.get("missing_value"),
-        ):
+        fills = self.attrs.get("_FillValue", self.default_fill), self.attrs.get("missing_value")
+        for fill in fills:
             if fill is not None:
                 self._require(~np.isin(result, fill), values, "would be stored as the fill value")
         return result
+
+    def _meant_type(self, stored_type: np.dtype) -> np.dtype:
+        """Classic NetCDF has no unsigned integers, so an attribute says how to take its bits."""
+        kind = {"true": "u", "false": "i"}.get(str(self.attrs.get("_Unsigned")).lower())
+        if kind is None or stored_type.kind == "f":
+            return stored_type
+        return np.dtype(f"{kind}{stored_type.itemsize}")
 
     def _valid_range(self, stored_type: np.dtype, meant: np.dtype) -> tuple[float, float]:
         ends = (self.attrs.get("valid_min", -np.inf), self.attrs.get("valid_max", np.inf))
         limits = np.asarray(self.attrs.get("valid_range", ends))
         # Limits in floating point on packed integers are in unpacked units in many files.
-        in_doubt = "scale_factor" in self.attrs and meant.kind != "f"
-        in_doubt = in_doubt and any(
+        is_packed = "scale_factor" in self.attrs and meant.kind != "f"
+        in_doubt = is_packed and any(
             np.asarray(self.attrs.get(key, 0)).dtype.kind == "f"
             for key in ("valid_range", "valid_min", "valid_max")
         )
-        if (
-            limits.shape != (2,)
-            or limits.dtype.kind not in "fiu"
-            or in_doubt
-            or meant != stored_type
-        ):
+        is_pair = limits.shape == (2,) and limits.dtype.kind in "fiu"
+        if in_doubt or not is_pair or meant != stored_type:
             return -np.inf, np.inf
         return float(limits[0]), float(limits[1])
 
@@ -116,3 +110,9 @@ class Packing:
                 f"Cannot write {self.title}: the value {values[~fine][0]:g} {problem}. Limit the "
                 "analysis with bounds=, or have the model write unpacked floating-point restarts."
             )
+
+
+def _limits(dtype: np.dtype) -> tuple[float, float]:
+    if dtype.kind == "f":
+        return float(np.finfo(dtype).min), float(np.finfo(dtype).max)
+    return (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)

@@ -103,7 +103,7 @@ class Patch:
 
 @dataclass(frozen=True)
 class BlockWriter:
-    """Deals each block of a variable, whose first axis is the members, out to their files."""
+    """Writes each block of a variable, whose first axis is the members, to their files."""
 
     patches: list[Patch]
     dims: tuple[Hashable, ...]
@@ -111,8 +111,8 @@ class BlockWriter:
     def write(self, block: np.ndarray, location: list[tuple[int, int]]) -> np.ndarray:
         members, *spans = (slice(*span) for span in location)
         region = dict(zip(self.dims, spans, strict=True))
-        left_out = sum(
-            patch.write(block[row, ...], region)
-            for row, patch in enumerate(self.patches[members] if block.size else ())
-        )
+        left_out = 0
+        if block.size:
+            for row, patch in enumerate(self.patches[members]):
+                left_out += patch.write(block[row, ...], region)
         return np.full((1,) * block.ndim, left_out)

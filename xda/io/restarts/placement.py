@@ -80,9 +80,8 @@ class Placement:
             return variable
         alone = xr.Dataset({"times": variable.to_base_variable()})
         dates = xr.coders.CFDatetimeCoder(use_cftime=kind == "O")
-        return xr.decode_cf(alone, decode_times=dates, decode_timedelta=kind == "m")[
-            "times"
-        ].variable
+        decoded = xr.decode_cf(alone, decode_times=dates, decode_timedelta=kind == "m")
+        return decoded["times"].variable
 
     def _match(self, name: Hashable) -> np.ndarray:
         variable = self._theirs(name)
@@ -94,8 +93,9 @@ class Placement:
         index = pd.Index(theirs)
         if index.is_unique and not index.hasnans:
             if rounding and {ours.dtype.kind, theirs.dtype.kind} <= set("fiu"):
-                turns = marked_as(variable, "longitude") or named_as(name, "longitude")
-                for shift in (0, 360, -360) if turns else (0,):
+                is_longitude = marked_as(variable, "longitude") or named_as(name, "longitude")
+                shifts = (0, 360, -360) if is_longitude else (0,)
+                for shift in shifts:
                     near = _nearest(ours.astype(float) + shift, theirs.astype(float))
                     found = np.where(found < 0, near, found)
             else:

@@ -20,10 +20,11 @@ from xda.io.ensembles.origin import Place, origin_of, places_of
 from xda.io.ensembles.roles import Role, assign_roles
 from xda.io.grib import is_grib
 from xda.io.netcdf import keeping_files_open
-from xda.io.output import atomic_outputs, write_datasets
+from xda.io.output import atomic_outputs
 from xda.io.restarts.packing import Packing
 from xda.io.restarts.patching import BlockWriter, Patch, copy_all
 from xda.io.restarts.placement import Placement
+from xda.io.writing import write_datasets
 
 Names = str | Iterable[str] | None
 
@@ -114,7 +115,7 @@ class Restarts:
         if "member" not in ensemble.dims:
             raise StateError(
                 "write_restarts needs a `member` dimension. Select one member as in "
-                ".isel(member=[0]), or use xda.io.restarts.writing.patch_copy."
+                ".isel(member=[0]), or use xda.io.restarts.patch_copy."
             )
         places, origin = places_of(ensemble), origin_of(ensemble)
         if origin:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numcodecs import VLenUTF8
@@ -83,8 +83,8 @@ class StoredArray:
         spans = [range(each, each + 1) if isinstance(each, int) else each for each in wanted]
         region = tuple(slice(each[0], each[-1] + 1) if each else slice(0, 0) for each in spans)
         stored = np.empty([part.stop - part.start for part in region], self.kind.stored)
-        for path, inside, outside in self._pieces(region):
-            stored[_view(outside)] = self._load(path, inside)
+        for path, in_chunk, in_region in self._overlaps(region):
+            stored[_view(in_region)] = self._load(path, in_chunk)
         steps = [0 if isinstance(each, int) else slice(None, None, each.step) for each in wanted]
         return self.kind.decode(stored[_view(steps)])
 
@@ -99,13 +99,13 @@ class StoredArray:
         require_visible(self.folder)
         stored = self.kind.encode(values)
         region = tuple(slice(at, at + size) for at, size in zip(corner, stored.shape, strict=True))
+        write = self._write_text if self.kind.is_text else self._write_numbers
         with naming_write_failures(self.folder):
-            for path, inside, outside in self._pieces(region):
-                write = self._write_text if self.kind.is_text else self._write_numbers
-                write(path, inside, stored[_view(outside)], durable)
+            for path, in_chunk, in_region in self._overlaps(region):
+                write(path, in_chunk, stored[_view(in_region)], durable)
 
     def files(self) -> list[Path]:
-        return [path for path, _, _ in self._pieces(tuple(slice(0, n) for n in self.shape))]
+        return [each.path for each in self._overlaps(tuple(slice(0, n) for n in self.shape))]
 
     def _write_numbers(self, path: Path, inside: Region, part: np.ndarray, durable: bool) -> None:
         if part.shape[1:] != self.chunk[1:]:
@@ -147,23 +147,32 @@ class StoredArray:
         except (OSError, ValueError) as error:
             raise StoreError(f"Cannot read {path} ({error}). The store may be damaged.") from error
 
-    def _pieces(self, region: Region) -> Iterator[tuple[Path, Region, Region]]:
-        """Each chunk that a region touches, and their overlap in the chunk and in the region."""
-        axes = []
-        for part, size in zip(region, self.chunk, strict=True):
-            if part.stop <= part.start:
-                return
-            axis = []
-            for number in range(part.start // size, -(-part.stop // size)):
+    def _overlaps(self, region: Region) -> Iterator["_Overlap"]:
+        """One for each chunk that a region touches."""
+        if any(part.stop <= part.start for part in region):
+            return
+        numbers = [
+            range(part.start // size, -(-part.stop // size))
+            for part, size in zip(region, self.chunk, strict=True)
+        ]
+        prefix = ["c"] if self.keys == "default" else []
+        for index in itertools.product(*numbers):
+            in_chunk, in_region = [], []
+            for number, part, size in zip(index, region, self.chunk, strict=True):
                 edge = number * size
                 low, high = max(part.start, edge), min(part.stop, edge + size)
-                inside, outside = (slice(low - at, high - at) for at in (edge, part.start))
-                axis.append((str(number), inside, outside))
-            axes.append(axis)
-        prefix = ["c"] if self.keys == "default" else []
-        for piece in itertools.product(*axes):
-            name = ".".join(prefix + [each[0] for each in piece]) or "0"
-            yield self.folder / name, tuple(p[1] for p in piece), tuple(p[2] for p in piece)
+                in_chunk.append(slice(low - edge, high - edge))
+                in_region.append(slice(low - part.start, high - part.start))
+            name = ".".join([*prefix, *map(str, index)]) or "0"
+            yield _Overlap(self.folder / name, tuple(in_chunk), tuple(in_region))
+
+
+class _Overlap(NamedTuple):
+    """The part of a region that one chunk's file holds."""
+
+    path: Path
+    in_chunk: Region
+    in_region: Region
 
 
 def _view(key: Sequence[Any]) -> Any:

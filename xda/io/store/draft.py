@@ -145,7 +145,8 @@ class Draft:
 
     def _write(self, array: StoredArray, first: int, values: Any) -> None:
         if not is_lazy(values):
-            array.write((first, *[0] * values.ndim)[: values.ndim], values, self.durable)
+            corner = tuple(0 if axis else first for axis in range(values.ndim))
+            array.write(corner, values, self.durable)
             return
         # On the stored grid, so that no two tasks write to one file.
         destination: Any = Destination(array, first, self.durable)

@@ -88,7 +88,9 @@ class Kind:
         if self.calendar is not None:
             numbers, known = np.full(values.shape, _NO_DATE, self.stored), ~pd.isna(values)
             if np.any(known):
-                numbers[known] = cftime.date2num(values[known], *self._cftime_arguments())
+                numbers[known] = cftime.date2num(
+                    values[known], _CFTIME_UNITS, self.calendar, self.has_year_zero
+                )
             return numbers
         if self.letter == "O":
             return np.where(pd.isna(values), "", values)
@@ -105,6 +107,3 @@ class Kind:
                 )
             return dates
         return stored.astype(self.dtype, copy=False)
-
-    def _cftime_arguments(self) -> tuple:
-        return _CFTIME_UNITS, self.calendar, self.has_year_zero

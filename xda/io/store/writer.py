@@ -182,16 +182,9 @@ def _resumed(root: Path, settings: dict[str, Any]) -> Manifest:
             )
         if (root / FILES / "work").exists():
             shutil.rmtree(root / FILES / "work")
-    empty: dict[str, Any] = {
-        "cycles": 0,
-        "groups": [],
-        "checkpoint": "",
-        "carried": [],
-        "notes": {},
-    }
-    manifest = Manifest(
-        root, {"identity": uuid.uuid4().hex, "settings": settings} | _stamp() | empty
-    )
+    run: dict[str, Any] = {"identity": uuid.uuid4().hex, "settings": settings, **_stamp()}
+    run |= {"cycles": 0, "groups": [], "checkpoint": "", "carried": [], "notes": {}}
+    manifest = Manifest(root, run)
     manifest.save(durable=True)
     return manifest
 
