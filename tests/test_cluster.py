@@ -237,13 +237,18 @@ def traffic(monkeypatch):
     def read():  # this thread's, since the process's include those of children that have ended
         return int(Path("/proc/thread-self/io").read_text().split()[1])
 
-    class Opening(netCDF4.Dataset):
+    real = netCDF4.Dataset
+
+    # It must not be a subclass. When one is collected together with its instances, netCDF4 raises
+    # an error that refers to the freed instance, and the process crashes some tests later.
+    class Opening:
         """The library reads up to 4 MiB of any file that it opens, however large the file."""
 
-        def __init__(self, *arguments, **options):
+        def __new__(cls, *arguments, **options):
             before = read()
-            super().__init__(*arguments, **options)
+            handle = real(*arguments, **options)
             counts["opening"] += read() - before
+            return handle
 
     before = read()
     with monkeypatch.context() as patch:
