@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.area import cell_areas
-from xda.diagnostics.grouping import Coords, binned, distinct, regions
+from xda.diagnostics.grouping import Coords, grouped, regions
 from xda.errors import SettingsError, StateError, suggest
 from xda.grid.labels import is_time, member_dimension
 from xda.grid.layout import Field, Layout
@@ -54,7 +54,7 @@ class Averager:
         self._area = self._areas(area)
         self._kept: list[str] = []  # dimensions of the variable
         self._order: list[str] = []  # dimensions of the result
-        self._members: list[xr.Variable] = []  # 1 where a point is in a group
+        self._indicators: list[xr.Variable] = []  # 1 where a point is in a group
         self._coords: Coords = {}
         self.applied = {key for key, spec in keys.items() if self._add(key, spec)}
 
@@ -81,11 +81,11 @@ class Averager:
 
     def _sum(self, values: xr.Variable) -> xr.DataArray:
         summed = [dim for dim in self._dims if dim not in self._kept]
-        needed = {dim for members in self._members for dim in members.dims}
+        needed = {dim for indicator in self._indicators for dim in indicator.dims}
         array = xr.DataArray(values.sum([d for d in summed if d not in needed], skipna=False))
-        if not self._members:
+        if not self._indicators:
             return array
-        others = map(xr.DataArray, self._members)
+        others = map(xr.DataArray, self._indicators)
         return xr.dot(array, *others, dim=[d for d in summed if d in needed], optimize=True)
 
     def _areas(self, area: Area) -> xr.Variable | None:
@@ -143,7 +143,7 @@ class Averager:
                 key, spec, self._position, lambda mask: self._fitted(mask, "A region's mask")
             )
             sizes = {dim: size for each in insides for dim, size in each.sizes.items()}
-            members = xr.Variable.concat([each.set_dims(sizes) for each in insides], f"_{key}")
+            indicator = xr.Variable.concat([each.set_dims(sizes) for each in insides], f"_{key}")
         else:
             labelled = isinstance(spec, xr.DataArray)
             column = self._fitted(spec, f"The field of {key!r}") if labelled else self._column(key)
@@ -153,11 +153,10 @@ class Averager:
                 self._kept.append(dim)
                 self._order.append(dim)
                 return True
-            plain = labelled or spec is None
-            codes, coords = distinct(key, column) if plain else binned(key, column, spec)
+            codes, coords = grouped(key, column, spec)
             numbers = xr.Variable(f"_{key}", np.arange(coords[key].size))
-            members = numbers == xr.Variable(column.dims, codes)
-        self._members.append(members)
+            indicator = numbers == xr.Variable(column.dims, codes)
+        self._indicators.append(indicator)
         self._coords |= coords
         self._order.append(key)
         return True

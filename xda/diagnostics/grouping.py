@@ -32,6 +32,13 @@ def parse(by: By) -> dict[str, Any]:
     return keys
 
 
+def grouped(name: str, column: xr.Variable, spec: Any) -> tuple[np.ndarray, Coords]:
+    """By `spec` if that is bin edges, and otherwise by each distinct value."""
+    if spec is None or isinstance(spec, xr.DataArray):
+        return distinct(name, column)
+    return _binned(name, column, spec)
+
+
 def distinct(name: str, column: xr.Variable) -> tuple[np.ndarray, Coords]:
     """The number of each value's group, -1 where it is missing, and the groups' labels."""
     values = column.values
@@ -44,7 +51,7 @@ def distinct(name: str, column: xr.Variable) -> tuple[np.ndarray, Coords]:
     return codes.reshape(values.shape), {name: xr.Variable(name, labels, attrs)}
 
 
-def binned(name: str, column: xr.Variable, bins: Any) -> tuple[np.ndarray, Coords]:
+def _binned(name: str, column: xr.Variable, bins: Any) -> tuple[np.ndarray, Coords]:
     """As `distinct`, for bins [from, to), of which the last holds its end too."""
     values = column.values
     try:

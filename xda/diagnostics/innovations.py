@@ -5,7 +5,13 @@ import xarray as xr
 
 from xda.diagnostics.grouping import By
 from xda.diagnostics.states import Source
-from xda.diagnostics.tally import Statuses, Tally, default_status, observations_of
+from xda.diagnostics.tally import (
+    ObservationGroups,
+    Statuses,
+    default_status,
+    observations_of,
+    unitless,
+)
 from xda.grid.layout import Array
 
 
@@ -27,34 +33,35 @@ def innovation_statistics(
         mean squares `prior_spread`, `posterior_spread`, `error` and `expected_rms`; and
         `chi_square`, the mean of innovation² / (prior_spread² + error²), which should be 1.
     """
-    tally = Tally(observations_of(source), by, default_status(source) if status is None else status)
-    before, after, variance = _departures(tally)
-    prior = tally["prior_spread"] ** 2 + 0 * before
-    m = tally.means(
-        before=before,
-        before2=before**2,
-        after=after,
-        after2=after**2,
+    status = default_status(source) if status is None else status
+    groups = ObservationGroups(observations_of(source), by, status)
+    innovation, residual, variance = _departures(groups)
+    prior = groups["prior_spread"] ** 2 + 0 * innovation  # NaN where there is no innovation
+    mean = groups.means(
+        innovation=innovation,
+        innovation2=innovation**2,
+        residual=residual,
+        residual2=residual**2,
         prior=prior,
-        posterior=tally["posterior_spread"] ** 2 + 0 * before,
+        posterior=groups["posterior_spread"] ** 2 + 0 * innovation,
         error=variance,
         expected=prior + variance,
-        chi=before**2 / (prior + variance),
+        chi=innovation**2 / (prior + variance),
     )
-    return tally.labelled(
-        {
-            "count": (m["count"], "observations", False),
-            "innovation_mean": (m.before, "mean of observation minus prior", True),
-            "innovation_rms": (m.before2**0.5, "RMS of observation minus prior", True),
-            "residual_mean": (m.after, "mean of observation minus posterior", True),
-            "residual_rms": (m.after2**0.5, "RMS of observation minus posterior", True),
-            "prior_spread": (m.prior**0.5, "prior spread at the observations", True),
-            "posterior_spread": (m.posterior**0.5, "posterior spread at the observations", True),
-            "error": (m.error**0.5, "assumed observation error", True),
-            "expected_rms": (m.expected**0.5, "expected RMS of observation minus prior", True),
-            "chi_square": (m.chi, "chi-square per observation", False),
-        }
-    )
+    in_units = groups.in_units
+    results = {
+        "count": unitless(mean["count"], "observations"),
+        "innovation_mean": in_units(mean.innovation, "mean of observation minus prior"),
+        "innovation_rms": in_units(mean.innovation2**0.5, "RMS of observation minus prior"),
+        "residual_mean": in_units(mean.residual, "mean of observation minus posterior"),
+        "residual_rms": in_units(mean.residual2**0.5, "RMS of observation minus posterior"),
+        "prior_spread": in_units(mean.prior**0.5, "prior spread at the observations"),
+        "posterior_spread": in_units(mean.posterior**0.5, "posterior spread at the observations"),
+        "error": in_units(mean.error**0.5, "assumed observation error"),
+        "expected_rms": in_units(mean.expected**0.5, "expected RMS of observation minus prior"),
+        "chi_square": unitless(mean.chi, "chi-square per observation"),
+    }
+    return xr.Dataset(results)
 
 
 def desroziers(source: Source, *, by: By = None) -> xr.Dataset:
@@ -68,23 +75,23 @@ def desroziers(source: Source, *, by: By = None) -> xr.Dataset:
         `count`, and as standard deviations `observation_error` and `background_error` (NaN if the
         variance comes out negative), beside the `error` and `prior_spread` that were assumed.
     """
-    tally = Tally(observations_of(source), by, "used")
-    before, after, variance = _departures(tally)
-    m = tally.means(
-        r=after * before,
-        b=(before - after) * before,
+    groups = ObservationGroups(observations_of(source), by, "used")
+    innovation, residual, variance = _departures(groups)
+    mean = groups.means(
+        r=residual * innovation,
+        b=(innovation - residual) * innovation,
         error=variance,
-        prior=tally["prior_spread"] ** 2,
+        prior=groups["prior_spread"] ** 2,
     )
-    return tally.labelled(
-        {
-            "count": (m["count"], "observations", False),
-            "observation_error": (m.r.where(m.r >= 0) ** 0.5, "estimated observation error", True),
-            "error": (m.error**0.5, "assumed observation error", True),
-            "background_error": (m.b.where(m.b >= 0) ** 0.5, "estimated background error", True),
-            "prior_spread": (m.prior**0.5, "prior spread at the observations", True),
-        }
-    )
+    root = mean.where(mean >= 0) ** 0.5
+    results = {
+        "count": unitless(mean["count"], "observations"),
+        "observation_error": groups.in_units(root.r, "estimated observation error"),
+        "error": groups.in_units(root.error, "assumed observation error"),
+        "background_error": groups.in_units(root.b, "estimated background error"),
+        "prior_spread": groups.in_units(root.prior, "prior spread at the observations"),
+    }
+    return xr.Dataset(results)
 
 
 def degrees_of_freedom(source: Source, *, by: By = None) -> xr.Dataset:
@@ -98,29 +105,26 @@ def degrees_of_freedom(source: Source, *, by: By = None) -> xr.Dataset:
         and `dfs_from_departures`, the sum of residual (innovation - residual) / error², which is
         noisier but needs no spread.
     """
-    tally = Tally(observations_of(source), by, "used")
-    before, after, variance = _departures(tally)
-    m = tally.means(
-        sampled=after * (before - after) / variance, own=tally["posterior_spread"] ** 2 / variance
+    groups = ObservationGroups(observations_of(source), by, "used")
+    innovation, residual, variance = _departures(groups)
+    mean = groups.means(
+        departures=residual * (innovation - residual) / variance,
+        spread=groups["posterior_spread"] ** 2 / variance,
     )
-    count, title = m["count"], "degrees of freedom for signal"
-    return tally.labelled(
-        {
-            "count": (count, "observations", False),
-            "dfs": ((m.own * count).where(count > 0, 0.0), title, False),
-            "dfs_per_observation": (m.own, f"{title} per observation", False),
-            "dfs_from_departures": (
-                (m.sampled * count).where(count > 0, 0.0),
-                f"{title}, from departures",
-                False,
-            ),
-        }
-    )
+    count, title = mean["count"], "degrees of freedom for signal"
+    total = (mean * count).where(count > 0, 0.0)
+    results = {
+        "count": unitless(count, "observations"),
+        "dfs": unitless(total.spread, title),
+        "dfs_per_observation": unitless(mean.spread, f"{title} per observation"),
+        "dfs_from_departures": unitless(total.departures, f"{title}, from departures"),
+    }
+    return xr.Dataset(results)
 
 
-def _departures(tally: Tally) -> tuple[Array, Array, Array]:
+def _departures(groups: ObservationGroups) -> tuple[Array, Array, Array]:
     """Innovations, residuals, and the error variances of rows that have an innovation."""
-    value, error = np.where(np.isfinite(tally["value"]), tally["value"], np.nan), tally["error"]
-    before = value - tally["prior_mean"]
-    variance = np.where((error > 0) & np.isfinite(before), error**2, np.nan)
-    return before, value - tally["posterior_mean"], variance
+    value, error = np.where(np.isfinite(groups["value"]), groups["value"], np.nan), groups["error"]
+    innovation = value - groups["prior_mean"]
+    variance = np.where((error > 0) & np.isfinite(innovation), error**2, np.nan)
+    return innovation, value - groups["posterior_mean"], variance

@@ -1,7 +1,7 @@
 """Rank histograms: where observations fall among the prior's members, given their errors."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -9,8 +9,8 @@ import xarray as xr
 from scipy.special import ndtr
 
 from xda.diagnostics.grouping import By
-from xda.diagnostics.states import Source, is_run, shares_of, stages_of, weighted
-from xda.diagnostics.tally import Statuses, Tally, default_status, observations_of
+from xda.diagnostics.states import Source, is_run, stages_of, weighted, weights_of
+from xda.diagnostics.tally import ObservationGroups, Statuses, default_status, observations_of
 from xda.engine.analysis import Analysis
 from xda.engine.analyze import observe
 from xda.errors import ObservationError, SettingsError, StateError, StoreError
@@ -18,6 +18,7 @@ from xda.grid.components import components_of, is_coupled
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Array, as_dataset
 from xda.grid.tasks import is_lazy
+from xda.kernels.random import numbered_generator
 from xda.obs.table import RESULT_COLUMNS, Table
 
 _ROWS = 2**14  # share a stream of random numbers, however the input is chunked
@@ -25,6 +26,13 @@ _TITLES = {
     "members": "rank histogram of members with observation noise",
     "gaussian": "Gaussian probability integral transform of mean and spread",
 }
+
+
+class _Members(NamedTuple):
+    """The prior at the observations, along `obs` and the members."""
+
+    hx: xr.Variable
+    weights: xr.Variable
 
 
 def rank_histogram(
@@ -57,44 +65,44 @@ def rank_histogram(
     for name, number, least in (("bins", 2 if bins is None else bins, 2), ("seed", seed, 0)):
         if not isinstance(number, Integral) or number < least:
             raise SettingsError(f"{name} must be a whole number from {least}, not {number!r}.")
-    found: tuple | None
+    found: _Members | None
     if obs is not None:
         obs, found = _of_ensemble(source, obs, options)
     else:
         obs = observations_of(source)
         found = None if members is False else _of_run(source, obs, members, options)
-    tally = Tally(obs, by, default_status(source) if status is None else status)
-    error = np.where(tally["error"] > 0, tally["error"], np.nan)
+    groups = ObservationGroups(obs, by, default_status(source) if status is None else status)
+    error = np.where(groups["error"] > 0, groups["error"], np.nan)
     if found is None or members is False:
         kind, bins = "gaussian", bins or 10
         place = ndtr(
-            (tally["value"] - tally["prior_mean"]) / np.hypot(tally["prior_spread"], error)
+            (groups["value"] - groups["prior_mean"]) / np.hypot(groups["prior_spread"], error)
         )
     else:
-        hx, shares = (each.transpose("obs", ...).data for each in found)
+        hx, weights = (each.transpose("obs", ...).data for each in found)
         kind, bins = "members", bins or hx.shape[1] + 1
-        place = _places((hx - tally["value"][:, None]) / error[:, None], shares, seed)
+        place = _places((hx - groups["value"][:, None]) / error[:, None], weights, seed)
     rank = np.minimum(np.floor(place * bins), bins - 1)
-    counts = tally.sums(rank[:, None] == np.arange(bins))[0].astype(int).rename(term="rank")
+    counts = groups.sums(rank[:, None] == np.arange(bins))[0].astype(int).rename(term="rank")
     lowest = {"long_name": "rank of the observation, from below the prior to above it"}
     counts = counts.assign_coords(rank=("rank", np.arange(bins), lowest)).rename("count")
     return counts.assign_attrs(long_name=_TITLES[kind], units="1", kind=kind)
 
 
-def _of_ensemble(source: Any, obs: xr.Dataset, options: dict) -> tuple[xr.Dataset, tuple]:
-    """The table with an ensemble's moments, and its H(x) and weights along `obs` and members."""
+def _of_ensemble(source: Any, obs: xr.Dataset, options: dict) -> tuple[xr.Dataset, _Members]:
+    """The table with an ensemble's moments, and its members at the observations."""
     if isinstance(source, Analysis) or is_run(source):
         raise SettingsError("A run or an Analysis has its own observations. Leave out obs.")
     state = next(iter(components_of(source).values())) if is_coupled(source) else as_dataset(source)
-    shares, table = shares_of(state), Table.of(obs)
+    weights, table = weights_of(state), Table.of(obs)
     hx = observe(source, obs, **options).variable
-    mean, spread = weighted(hx, shares, str(member_dimension(state)))
+    mean, spread = weighted(hx, weights, str(member_dimension(state)))
     results = {"prior_mean": mean.data, "prior_spread": spread.data, "status": table.given_status()}
-    return table.dataset(results), (hx + 0 * mean, shares.set_dims(hx.sizes))
+    return table.dataset(results), _Members(hx + 0 * mean, weights.set_dims(hx.sizes))
 
 
-def _of_run(source: Any, obs: xr.Dataset, insist: bool | None, options: dict) -> tuple | None:
-    """The same from a run's stored priors, or None if they do not give what the analyses saw."""
+def _of_run(source: Any, obs: xr.Dataset, insist: bool | None, options: dict) -> _Members | None:
+    """The members from a run's stored priors, or None if they do not give what the analyses saw."""
     try:
         if not is_run(source):
             raise SettingsError(
@@ -116,31 +124,34 @@ def _of_run(source: Any, obs: xr.Dataset, insist: bool | None, options: dict) ->
         if insist or options:
             raise
         return None
-    shares = shares_of(prior)
-    if "time" in shares.dims:
+    weights = weights_of(prior)
+    if "time" in weights.dims:
         cycle = prior.indexes["time"].get_indexer(obs["cycle_time"].values)
-        shares = shares.isel(time=xr.Variable("obs", cycle))
+        weights = weights.isel(time=xr.Variable("obs", cycle))
     # The stored members lack the prior inflation, which the stored spread has.
-    mean, spread = weighted(hx, shares, str(member_dimension(prior)))
+    mean, spread = weighted(hx, weights, str(member_dimension(prior)))
     stretch = obs.variables["prior_spread"] / spread.where(spread != 0, 1.0)
-    return (hx - mean) * stretch + obs.variables["prior_mean"], shares.set_dims(hx.sizes)
+    return _Members((hx - mean) * stretch + obs.variables["prior_mean"], weights.set_dims(hx.sizes))
 
 
-def _places(gaps: Array, shares: Array, seed: int) -> Array:
+def _places(misfits: Array, weights: Array, seed: int) -> Array:
     """From (H(x) - value) / error and weights (n, N), places (n,) that should be uniform."""
-    if is_lazy(gaps):
-        gaps, shares = (da.asarray(each).rechunk((_ROWS, -1)) for each in (gaps, shares))
-        numbers = da.arange(gaps.numblocks[0], chunks=1)[:, None]
+    if is_lazy(misfits):
+        misfits, weights = (da.asarray(each).rechunk((_ROWS, -1)) for each in (misfits, weights))
+        numbers = da.arange(misfits.numblocks[0], chunks=1)[:, None]
         return da.map_blocks(
-            block_places, gaps, shares, numbers, seed, drop_axis=1, meta=np.empty(0)
+            block_places, misfits, weights, numbers, seed, drop_axis=1, meta=np.empty(0)
         )
-    blocks = [slice(start, start + _ROWS) for start in range(0, max(len(gaps), 1), _ROWS)]
-    return np.concatenate([block_places(gaps[b], shares[b], i, seed) for i, b in enumerate(blocks)])
+    blocks = [slice(start, start + _ROWS) for start in range(0, max(len(misfits), 1), _ROWS)]
+    return np.concatenate(
+        [block_places(misfits[b], weights[b], i, seed) for i, b in enumerate(blocks)]
+    )
 
 
-def block_places(gaps: np.ndarray, shares: np.ndarray, number: Any, seed: int) -> np.ndarray:
+def block_places(misfits: np.ndarray, weights: np.ndarray, number: Any, seed: int) -> np.ndarray:
     """Rank r of N equal members lands at random in [r, r + 1) / (N + 1), which suits any bins."""
-    rng, (size, count) = np.random.default_rng([seed, np.ravel(number)[0]]), gaps.shape
-    below = (shares * (gaps + rng.normal(size=gaps.shape) < 0)).sum(axis=1)
+    rng = numbered_generator(seed, np.ravel(number)[0])
+    size, count = misfits.shape
+    below = (weights * (misfits + rng.normal(size=misfits.shape) < 0)).sum(axis=1)
     place = (count * below + rng.uniform(size=size)) / (count + 1)
-    return np.where(np.isfinite(gaps).all(axis=1), place, np.nan)
+    return np.where(np.isfinite(misfits).all(axis=1), place, np.nan)

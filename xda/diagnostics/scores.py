@@ -20,6 +20,8 @@ from xda.settings import names
 
 Variables = str | Sequence[str] | None
 
+_SAME_LABELS: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "outer"}
+
 
 def rmse(
     source: Source,
@@ -108,13 +110,13 @@ def crps(
     def score(state: xr.Dataset, name: str, true: xr.Variable, over: Averager) -> xr.DataArray:
         if "statistic" in state.dims:
             raise StateError("CRPS needs members: give a whole run made with ensembles=True.")
-        shares, member = states.shares_of(state), member_dimension(state)
+        weights, member = states.weights_of(state), member_dimension(state)
         if fair and state.sizes[member] < 2:
             raise StateError("The fair CRPS needs at least 2 members.")
         pointwise = xr.apply_ufunc(
             _crps,
             states.present(state.variables[name]) - true,
-            shares,
+            weights,
             kwargs={"fair": fair},
             input_core_dims=[[member], [member]],
             dask="parallelized",
@@ -124,20 +126,22 @@ def crps(
         return over.mean(pointwise)
 
     title = "fair CRPS" if fair else "CRPS"
-    return _Score(title, score, by, area, variables, mask).of(source, _required(truth), True)
+    return _Score(title, score, by, area, variables, mask).of(
+        source, _required(truth), members=True
+    )
 
 
-def _crps(errors: np.ndarray, shares: np.ndarray, fair: bool) -> np.ndarray:
+def _crps(errors: np.ndarray, weights: np.ndarray, fair: bool) -> np.ndarray:
     """sum w |e| - sum sum w w |e - e'| / 2 along the last axis, in N log N steps."""
-    errors, shares = np.broadcast_arrays(np.where(shares > 0, errors, 0.0), shares)
+    errors, weights = np.broadcast_arrays(np.where(weights > 0, errors, 0.0), weights)
     order = np.argsort(errors, axis=-1)
-    errors, shares = (np.take_along_axis(each, order, -1) for each in (errors, shares))
-    below = np.cumsum(shares, axis=-1)[..., :-1]
+    errors, weights = (np.take_along_axis(each, order, -1) for each in (errors, weights))
+    below = np.cumsum(weights, axis=-1)[..., :-1]
     apart = (np.diff(errors, axis=-1) * below * (1 - below)).sum(axis=-1)
     if fair:
-        pairs = 1 - (shares**2).sum(axis=-1)
+        pairs = 1 - (weights**2).sum(axis=-1)
         apart = apart / np.where(pairs > 1e-12, pairs, np.nan)
-    return (shares * np.abs(errors)).sum(axis=-1) - apart
+    return (weights * np.abs(errors)).sum(axis=-1) - apart
 
 
 def _rmse(state: xr.Dataset, name: str, true: xr.Variable, over: Averager) -> xr.DataArray:
@@ -156,9 +160,6 @@ def _spread(state: xr.Dataset, name: str, true: xr.Variable | None, over: Averag
 def _both(*arguments: Any) -> xr.DataArray:
     both = xr.concat([_spread(*arguments), _rmse(*arguments)], "statistic", **_SAME_LABELS)
     return both.assign_coords(statistic=["spread", "rmse"])
-
-
-_SAME_LABELS: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "outer"}
 
 
 def _required(truth: Any) -> Any:
@@ -189,16 +190,19 @@ class _Score:
             result = self._of_components(first, stages, truth, dropped)
         else:
             result = self._of_stages(stages, truth, dropped)
-        for key in parse(self.by).keys() - self.applied:
-            raise SettingsError(f"by: no variable lies along {key!r}. {suggest(key, self.labels)}")
+        for key in parse(self.by):
+            if key not in self.applied:
+                hint = suggest(key, self.labels)
+                raise SettingsError(f"by: no variable lies along {key!r}. {hint}")
         return result
 
     def _of_components(self, tree: Any, stages: dict, truth: Any, dropped: Any) -> Any:
         truths, results = {} if truth is None else components_of(truth), {}
         wanted = names(self.variables or ())
         known = {key for part in tree.children.values() for key in part.data_vars}
-        for key in set(wanted) - known:
-            raise StateError(f"variables: {key!r} is in no component. {suggest(key, known)}")
+        for key in wanted:
+            if key not in known:
+                raise StateError(f"variables: {key!r} is in no component. {suggest(key, known)}")
         for name, part in tree.children.items():
             chosen = [key for key in wanted if key in part.data_vars]
             if chosen or (not wanted and (truth is None or name in truths)):

@@ -1,5 +1,6 @@
 """The states of a run, an analysis or an ensemble, and a truth to match them."""
 
+import json
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +24,12 @@ def is_run(source: object) -> bool:
     if isinstance(source, xr.DataTree) and source.is_leaf and not source.variables:
         raise StoreError("This run has finished no cycle yet, so there is nothing to diagnose.")
     return isinstance(source, xr.DataTree) and {"cycles", *STAGES} <= set(source.children)
+
+
+def is_free_run(source: Any) -> bool:
+    """Whether this is a run that had no method."""
+    settings = json.loads(source.attrs.get("settings", "{}")) if is_run(source) else {}
+    return settings.get("method") == {"name": "FreeRun"}
 
 
 def stages_of(source: Source, members: bool = False) -> dict[str | None, Any]:
@@ -61,20 +68,20 @@ def present(values: xr.Variable) -> xr.Variable:
     return values.where((size < 1e30) & (abs(size - 1e20) > 1e14))
 
 
-def shares_of(state: xr.Dataset) -> xr.Variable:
+def weights_of(state: xr.Dataset) -> xr.Variable:
     """The members' weights, which may vary with time. One that a run has dropped gets none."""
     member = member_dimension(state)
     if member is None:
         raise StateError("This needs an ensemble, but there is no `member` dimension.")
     logarithms = state.variables.get(LOG_WEIGHT)
     if logarithms is None or logarithms.ndim < 2:
-        weights = member_weights(state)
-        shares = xr.Variable(member, np.ones(state.sizes[member]) if weights is None else weights)
+        given = member_weights(state)
+        weights = xr.Variable(member, np.ones(state.sizes[member]) if given is None else given)
     else:
-        shares = np.exp(logarithms - logarithms.max(member)).fillna(0)  # type: ignore[attr-defined]
+        weights = np.exp(logarithms - logarithms.max(member)).fillna(0)  # type: ignore[attr-defined]
     if "dropped" in state.coords:
-        shares = shares * (state.variables["dropped"] == 0)
-    return shares / shares.sum(member)
+        weights = weights * (state.variables["dropped"] == 0)
+    return weights / weights.sum(member)
 
 
 def moments_of(state: xr.Dataset, name: str) -> tuple[xr.Variable, xr.Variable]:
@@ -86,16 +93,16 @@ def moments_of(state: xr.Dataset, name: str) -> tuple[xr.Variable, xr.Variable]:
         return mean, spread.where(mean.notnull())
     if member is None:
         return values, values * np.nan
-    return weighted(values, shares_of(state), member)
+    return weighted(values, weights_of(state), member)
 
 
 def weighted(
-    values: xr.Variable, shares: xr.Variable, member: str
+    values: xr.Variable, weights: xr.Variable, member: str
 ) -> tuple[xr.Variable, xr.Variable]:
     """As `weighted_moments`, for weights that vary along other dimensions too."""
     count = values.sizes[member]
-    mean = (values * shares).sum(member, skipna=False)
-    variance = ((values - mean) ** 2 * shares).sum(member, skipna=False)
+    mean = (values * weights).sum(member, skipna=False)
+    variance = ((values - mean) ** 2 * weights).sum(member, skipna=False)
     return mean, (variance * (count / (count - 1) if count > 1 else np.nan)) ** 0.5
 
 

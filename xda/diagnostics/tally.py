@@ -1,6 +1,5 @@
 """Sums over groups of observations. Labels are read at once, and values stay lazy."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -10,8 +9,8 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda.diagnostics.grouping import By, Coords, binned, distinct, parse, regions
-from xda.diagnostics.states import is_run
+from xda.diagnostics.grouping import By, Coords, distinct, grouped, parse, regions
+from xda.diagnostics.states import is_free_run, is_run
 from xda.engine.analysis import Analysis
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.grid.labels import attribute
@@ -43,8 +42,7 @@ def observations_of(source: Any) -> xr.Dataset:
 
 def default_status(source: Any) -> str:
     """A free run uses no observation, and is there to be scored against them."""
-    settings = json.loads(source.attrs.get("settings", "{}")) if is_run(source) else {}
-    return "passive" if settings.get("method") == {"name": "FreeRun"} else "used"
+    return "passive" if is_free_run(source) else "used"
 
 
 def has_status(column: Array, status: Statuses) -> Array:
@@ -59,7 +57,7 @@ def has_status(column: Array, status: Statuses) -> Array:
     return np.isin(column, codes)
 
 
-class Tally:
+class ObservationGroups:
     """The groups of a table's rows, by quantity first. Regions may overlap."""
 
     def __init__(self, obs: xr.Dataset, by: By, status: Statuses) -> None:
@@ -97,15 +95,11 @@ class Tally:
         found = {name: means.isel(term=index) for index, name in enumerate(terms)}
         return xr.Dataset({"count": numbers.isel(term=0).astype(int), **found})
 
-    def labelled(self, results: Mapping[str, tuple[xr.DataArray, str, bool]]) -> xr.Dataset:
-        """From arrays with their long names, and whether they are in the observations' units."""
-        units, dataset = set(self._coords["units"].values.tolist()), xr.Dataset()
+    def in_units(self, array: xr.DataArray, long_name: str) -> xr.DataArray:
+        """A result in the observations' units, which it states if all quantities share them."""
+        units = set(self._coords["units"].values.tolist())
         shared = {"units": units.pop()} if len(units) == 1 and "" not in units else {}
-        for name, (array, meaning, dimensional) in results.items():
-            dataset[name] = array.drop_attrs(deep=False).assign_attrs(
-                long_name=meaning, **(shared if dimensional else {"units": "1"})
-            )
-        return dataset
+        return array.drop_attrs(deep=False).assign_attrs(long_name=long_name, **shared)
 
     def _quantities(self) -> tuple[np.ndarray, Coords]:
         """A quantity that comes in several units is as many quantities."""
@@ -158,8 +152,7 @@ class Tally:
         else:
             labelled = isinstance(spec, xr.DataArray)
             column = self._nearest(spec) if labelled else self._column(key)
-            plain = labelled or spec is None
-            codes, coords = distinct(key, column) if plain else binned(key, column, spec)
+            codes, coords = grouped(key, column, spec)
             entries = np.flatnonzero(codes[self._rows] >= 0)
             codes = codes[self._rows[entries]]
         if key in self._coords:
@@ -170,10 +163,8 @@ class Tally:
                 f"by: {self._shape} makes more than {_MOST_GROUPS:,} groups. "
                 f"Give bins, as in {{{key!r}: [0, 10, 100]}}."
             )
-        self._rows, self._groups = (
-            self._rows[entries],
-            self._groups[entries] * coords[key].size + codes,
-        )
+        self._rows = self._rows[entries]
+        self._groups = self._groups[entries] * coords[key].size + codes
         self._coords |= coords
 
     def _nearest(self, field: xr.DataArray) -> xr.Variable:
@@ -190,11 +181,14 @@ class Tally:
         positions = np.array([self._column(axis).values for axis in grid.space.axes], float)
         placed = np.flatnonzero(np.isfinite(positions).all(axis=0))
         stencil, nodes = grid.locate(list(positions[:, placed])), np.full(self._size, -1)
-        nearest = stencil.index[np.arange(len(placed)), stencil.weight.argmax(axis=1)]
-        nodes[placed] = np.where(stencil.inside, nearest, -1)
+        nodes[placed] = np.where(stencil.inside, stencil.nearest, -1)
         values = state["_labels"].transpose(*grid.dims).values.ravel()[nodes]
         values = values.astype(float if values.dtype.kind in "biuf" else object)
         return xr.Variable("obs", np.where(nodes >= 0, values, np.nan), field.attrs)
+
+
+def unitless(array: xr.DataArray, long_name: str) -> xr.DataArray:
+    return array.drop_attrs(deep=False).assign_attrs(long_name=long_name, units="1")
 
 
 def block_sums(matrix: Any, terms: np.ndarray) -> np.ndarray:

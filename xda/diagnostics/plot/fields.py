@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,20 +20,30 @@ from xda.grid.units import convertible
 from xda.grid.vertical.coordinate import is_vertical
 
 
-def find_variable(state: Any, variable: str | None) -> tuple[str, xr.Dataset, str]:
-    """The component ("" for none), its Dataset and the name of a variable; by default the first."""
+class Located(NamedTuple):
+    """A variable, and the state or component that holds it."""
+
+    label: str  # such as "temp", or "ocean/temp"
+    state: xr.Dataset
+    name: str
+
+
+def find_variable(state: Any, variable: str | None) -> Located:
+    """The variable of this label or name; by default the first."""
     parts = components_of(state) if is_coupled(state) else {"": as_dataset(state)}
     found = {}
     for component, part in parts.items():
         names = Layout(part).floating
         dim = "statistic" if "statistic" in part.dims else member_dimension(part)
-        for name in [n for n in names if dim in part.variables[n].dims] or names:
-            found[f"{component}/{name}" if component else name] = component, part, name
+        varying = [name for name in names if dim in part.variables[name].dims]
+        for name in varying or names:
+            label = f"{component}/{name}" if component else name
+            found[label] = Located(label, part, name)
     if not found:
         raise StateError("There is no floating-point variable to draw.")
     if variable is None:
         return next(iter(found.values()))
-    matches = [key for key, (_, _, name) in found.items() if variable in (key, name)]
+    matches = [each.label for each in found.values() if variable in (each.label, each.name)]
     if len(matches) != 1:
         hint = suggest(variable, matches or found)
         raise StateError(f"{variable!r} does not name one variable to draw. {hint}")
@@ -146,7 +156,7 @@ def _nearest(state: xr.Dataset, dim: str, value: Any) -> int:
 def _surface(state: xr.Dataset, dim: str) -> int:
     axis = state.variables.get(dim)
     if axis is None or axis.dtype.kind not in "fiu":
-        return -1 % state.sizes[dim] if dim in ("s_rho", "s_w") else 0
+        return state.sizes[dim] - 1 if dim in ("s_rho", "s_w") else 0
     units, standard = attribute(axis, "units"), attribute(axis, "standard_name")
     if not is_vertical(state, dim):
         return 0

@@ -47,9 +47,8 @@ def increment(
         )
     if isinstance(source, Analysis) == (prior is None):
         raise SettingsError("Give prior= with an Analysis, which does not keep it, and only then.")
-    component, after, name = find_variable(_stage(source, "posterior"), variable)
-    label = f"{component}/{name}" if component else name
-    before = find_variable(_stage(source, "prior") if prior is None else prior, label)[1]
+    label, after, name = find_variable(_stage(source, "posterior"), variable)
+    before = find_variable(_stage(source, "prior") if prior is None else prior, label).state
     part, style = _slice(source, after, name, choices)
     new, old = (_moment(part, state, "mean") for state in (after, before))
     if new.sizes != old.sizes:
@@ -58,7 +57,9 @@ def increment(
             f"{dict(new.sizes)}. Give the prior of this analysis."
         )
     values = part.masked(new - old)
-    return _draw(ax, after, part, values, f"Increment of {label}", "Increment", True, **style)
+    return _draw(
+        ax, after, part, values, f"Increment of {label}", "Increment", signed=True, **style
+    )
 
 
 def spread(
@@ -78,15 +79,14 @@ def spread(
         ax: Where to draw; by default a new figure.
         **choices: The slice and the colours, as for `field`.
     """
-    component, state, name = find_variable(_stage(source, stage), variable)
+    label, state, name = find_variable(_stage(source, stage), variable)
     part, style = _slice(source, state, name, choices)
     values = part.masked(_moment(part, state, "spread"))
     if np.isnan(values).all() and not np.isnan(part.masked(_moment(part, state, "mean"))).all():
         raise StateError(f"{name!r} is a single state, so it has no spread.")
     staged = isinstance(source, Analysis) or is_run(source)
-    heading = f"{stage.capitalize()} spread" if staged else "Spread"
-    heading += f" of {component}/{name}" if component else f" of {name}"
-    return _draw(ax, state, part, values, heading, "Spread", False, **{"vmin": 0, **style})
+    heading = f"{stage.capitalize()} spread of {label}" if staged else f"Spread of {label}"
+    return _draw(ax, state, part, values, heading, "Spread", signed=False, **{"vmin": 0, **style})
 
 
 def field(
@@ -115,7 +115,7 @@ def field(
     low, high = -np.nanmin(values, initial=0), np.nanmax(values, initial=0)
     signed = bool(min(low, high) > max(low, high) / 5)  # not a sea that is a little below 0 °C
     heading = attribute(state.variables[name], "long_name") or name
-    return _draw(ax, state, part, values, heading, name, signed, **style)
+    return _draw(ax, state, part, values, heading, name, signed=signed, **style)
 
 
 def _stage(source: Any, stage: str) -> Any:
@@ -145,7 +145,8 @@ def _slice(
 
 
 def _moment(part: Slice, state: xr.Dataset, statistic: str) -> xr.Variable:
-    return moments_of(part.of(state), part.name)[statistic == "spread"]
+    mean, spread = moments_of(part.of(state), part.name)
+    return spread if statistic == "spread" else mean
 
 
 def _draw(
@@ -155,8 +156,8 @@ def _draw(
     values: np.ndarray,
     heading: str,
     measure: str,
-    signed: bool,
     *,
+    signed: bool,
     cmap: Any = None,
     vmin: float | None = None,
     vmax: float | None = None,

@@ -154,10 +154,8 @@ def _usual_axes(source: Any, obs: xr.Dataset) -> Sequence[str]:
             return pair
     own: list[str] = ["x", "y", *VERTICAL_COLUMNS]
     if isinstance(source, Analysis) or is_run(source):
-        own = [
-            *(source.posterior if isinstance(source, Analysis) else source["posterior"]).dims,
-            *own,
-        ]
+        state = source.posterior if isinstance(source, Analysis) else source["posterior"]
+        own = [*state.dims, *own]
     own = [n for n in dict.fromkeys(own) if n in obs.variables and n != "time"]
     times = [name for name in ("time", "cycle_time") if name in obs.variables]
     if len(own) > 1:

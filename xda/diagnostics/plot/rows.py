@@ -60,7 +60,8 @@ def value_units(source: Any, obs: xr.Dataset, quantity: str) -> str:
             _, part, name = find_variable(state, quantity)
             return attribute(part.variables[name], "units")
         except StateError:
-            for part in components_of(state).values() if is_coupled(state) else [state]:
+            parts = components_of(state).values() if is_coupled(state) else [state]
+            for part in parts:
                 for each in getattr(part, "data_vars", {}).values():
                     if each.attrs.get("standard_name") == quantity:
                         return attribute(each, "units")

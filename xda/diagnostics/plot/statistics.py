@@ -54,7 +54,7 @@ def sawtooth(
     """
     if not is_run(run):
         raise SettingsError(f"A sawtooth needs a run of xda.cycle, not a {type(run).__name__}.")
-    if (area is not False) if truth is None else (status != "used"):
+    if (truth is None and area is not False) or (truth is not None and status != "used"):
         raise SettingsError("area applies only with a truth, and status only without one.")
     expected = None
     if truth is None:
@@ -66,15 +66,12 @@ def sawtooth(
         expected, label = found["expected_rms"].values, "RMS departure"
         heading = f"Observations of {name}, before and after each analysis"
     else:
-        component, _, name = find_variable(run["posterior"], name)
+        variable, _, name = find_variable(run["posterior"], name)
         both = scores.spread_and_error(run, truth, by="time", area=area, variables=[name])
-        own = (both[component] if component else both)[name]
-        own = own.transpose("statistic", "time", "stage").compute()
+        own = both[variable].transpose("statistic", "time", "stage").compute()
         error, spread = (own.sel(statistic=key).values for key in ("rmse", "spread"))
         found, units, label = own.to_dataset(name="both"), attribute(own, "units"), "RMSE"
-        heading = (
-            f"Error of {component}{'/' * bool(component)}{name}, before and after each analysis"
-        )
+        heading = f"Error of {variable}, before and after each analysis"
     ax = axes(ax)
     times = time_axis(ax, found["time"].values, attribute(found["time"], "units"))
     teeth = np.repeat(times, 2)

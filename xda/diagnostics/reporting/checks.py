@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import bdtrc
 
 from xda.diagnostics.reporting import fit
-from xda.diagnostics.reporting.evidence import Evidence, Track
 from xda.diagnostics.reporting.finding import Finding, Findings
+from xda.diagnostics.reporting.run_statistics import MisfitSeries, RunStatistics
 from xda.diagnostics.reporting.sample import MOST_QUANTITIES
 from xda.obs.status import Status
 
@@ -45,56 +45,56 @@ def status_name(code: int) -> str:
     return Status(code).name.lower().replace("_", " ")
 
 
-def check(evidence: Evidence) -> Findings:
-    found = [*_dropped(evidence), *_skipped(evidence), *_unusable(evidence)]
+def check(stats: RunStatistics) -> Findings:
+    found = [*_dropped(stats), *_skipped(stats), *_unusable(stats)]
     unjudged = []
-    judges = (fit.AgainstObservations, evidence.observed), (fit.AgainstTruth, evidence.verified)
-    for track in evidence.observed:
-        found += _rejections(evidence, track)
-    for judge, tracks in judges:
-        for track in tracks:
-            if fit.can_judge(track.cycles.loc[evidence.spin_up :]):
-                found += judge(evidence, track).findings()
+    fit_checks = (fit.AgainstObservations, stats.observed), (fit.AgainstTruth, stats.verified)
+    for series in stats.observed:
+        found += _rejections(stats, series)
+    for fit_check, all_series in fit_checks:
+        for series in all_series:
+            if fit.can_judge(series.cycles.loc[stats.spin_up :]):
+                found += fit_check(stats, series).findings()
             else:
-                against = "the truth" if track.rows is None else "observations"
-                unjudged.append(f"{track.name} against {against}")
+                against = "the truth" if series.rows is None else "observations"
+                unjudged.append(f"{series.name} against {against}")
     # A bias adds error that no spread covers, and more spread is not its cure.
     biased = {each.subject for each in found if each.kind == "bias"}
     narrow = ("collapse", "spread_too_small")
     found = [each for each in found if each.kind not in narrow or each.subject not in biased]
     once: dict[tuple[str, str], Finding] = {}
-    for each in (*_vanished(evidence), *found):
+    for each in (*_vanished(stats), *found):
         once.setdefault((each.kind, each.subject), each)
     ordered = sorted(once.values(), key=lambda each: KINDS.index(each.kind))
-    return Findings(ordered, _not_checked(evidence, unjudged))
+    return Findings(ordered, _not_checked(stats, unjudged))
 
 
-def _not_checked(evidence: Evidence, unjudged: list[str]) -> Iterator[str]:
+def _not_checked(stats: RunStatistics, unjudged: list[str]) -> Iterator[str]:
     if unjudged:
         yield (
             f"Divergence, bias, spread and errors of {', '.join(unjudged)}: these need "
             f"{fit.LEAST_CYCLES} cycles and {fit.LEAST_VALUES} values after the spin-up."
         )
-    if evidence.is_free:
+    if stats.is_free:
         yield "Divergence, spread and observation errors: a free run assimilates nothing."
-    if evidence.sample.counts.empty:
+    if stats.sample.counts.empty:
         yield "The fit to observations: no window holds one. Check their times against the run's."
-    if (more := len(evidence.sample.counts) - MOST_QUANTITIES) > 0:
+    if (more := len(stats.sample.counts) - MOST_QUANTITIES) > 0:
         yield f"The {more:,} rarest quantities: only {MOST_QUANTITIES} are judged."
-    if more := len(evidence.all_variables) - len(evidence.variables):
-        yield f"The fields of {more:,} variables: only {', '.join(evidence.variables)} are read."
-    if evidence.truth is not None:
-        if lacking := [name for name in evidence.variables if name not in evidence.with_truth]:
+    if more := len(stats.all_variables) - len(stats.variables):
+        yield f"The fields of {more:,} variables: only {', '.join(stats.variables)} are read."
+    if stats.truth is not None:
+        if lacking := [name for name in stats.variables if name not in stats.with_truth]:
             yield f"The errors of {', '.join(lacking)}: the truth has no such variable."
 
 
-def _dropped(evidence: Evidence) -> Iterator[Finding]:
-    if "dropped" not in evidence.counts:
+def _dropped(stats: RunStatistics) -> Iterator[Finding]:
+    if "dropped" not in stats.counts:
         return
-    flags = evidence.counts["dropped"].values != 0
+    flags = stats.counts["dropped"].values != 0
     if len(lost := np.flatnonzero(flags.any(axis=0))):
-        labels, total = evidence.counts["member"].values, flags.shape[1]
-        named = [f"{labels[i]} in {evidence.when(int(flags[:, i].argmax()))}" for i in lost[:8]]
+        labels, total = stats.counts["member"].values, flags.shape[1]
+        named = [f"{labels[i]} in {stats.when(int(flags[:, i].argmax()))}" for i in lost[:8]]
         yield Finding(
             "dropped_members",
             "",
@@ -105,10 +105,10 @@ def _dropped(evidence: Evidence) -> Iterator[Finding]:
         )
 
 
-def _skipped(evidence: Evidence) -> Iterator[Finding]:
-    skipped = evidence.counts["skipped"].values
+def _skipped(stats: RunStatistics) -> Iterator[Finding]:
+    skipped = stats.counts["skipped"].values
     if len(affected := np.flatnonzero(skipped.any(axis=0))):
-        names = ", ".join(map(str, evidence.counts["variable"].values[affected[:8]]))
+        names = ", ".join(map(str, stats.counts["variable"].values[affected[:8]]))
         names += f" and {len(affected) - 8} more" * (len(affected) > 8)
         totals = skipped.sum(axis=1)
         cycles, most = np.flatnonzero(totals), int(totals.max())
@@ -117,14 +117,14 @@ def _skipped(evidence: Evidence) -> Iterator[Finding]:
             names,
             f"Points of {names} were not analysed",
             f"Up to {most:,} were missing in some members, or unfit for a logarithm, in "
-            f"{len(cycles):,} of {len(totals):,} cycles, first in {evidence.when(cycles[0])}.",
+            f"{len(cycles):,} of {len(totals):,} cycles, first in {stats.when(cycles[0])}.",
             "Look for NaN in the model's output, and for values that are not positive under `log`.",
             {"most": most, "cycles": len(cycles)},
         )
 
 
-def _unusable(evidence: Evidence) -> Iterator[Finding]:
-    for name, row in evidence.sample.counts.head(MOST_QUANTITIES).iterrows():
+def _unusable(stats: RunStatistics) -> Iterator[Finding]:
+    for name, row in stats.sample.counts.head(MOST_QUANTITIES).iterrows():
         lost = row[row.index.isin(list(_REMEDIES)) & (row > 0)].sort_values(ascending=False)
         offered = row.drop(_ON_PURPOSE, errors="ignore").sum()
         if lost.sum() > _UNUSABLE * offered:
@@ -139,16 +139,16 @@ def _unusable(evidence: Evidence) -> Iterator[Finding]:
             )
 
 
-def _rejections(evidence: Evidence, track: Track) -> Iterator[Finding]:
-    assert track.rows is not None
-    status = track.rows["status"].values[track.rows["cycle"].values >= evidence.spin_up]
+def _rejections(stats: RunStatistics, series: MisfitSeries) -> Iterator[Finding]:
+    assert series.rows is not None
+    status = series.rows["status"].values[series.rows["cycle"].values >= stats.spin_up]
     rejected = int((status == Status.BACKGROUND_CHECK).sum())
     checked = rejected + int(np.isin(status, [Status.USED, Status.PASSIVE]).sum())
     if rejected > _REJECTED * checked and bdtrc(rejected - 1, checked, _REJECTED / 2) < 0.01:
         yield Finding(
             "rejections",
-            track.name,
-            f"The background check rejects {rejected / checked:.0%} of {track.name}",
+            series.name,
+            f"The background check rejects {rejected / checked:.0%} of {series.name}",
             f"{rejected:,} of {checked:,} observations after the spin-up were too far from the "
             "prior. With the right errors and spread, a check at 3 rejects 0.3%.",
             "See in the coverage plot whether they cluster, and check their units. If they are "
@@ -157,15 +157,15 @@ def _rejections(evidence: Evidence, track: Track) -> Iterator[Finding]:
         )
 
 
-def _vanished(evidence: Evidence) -> Iterator[Finding]:
+def _vanished(stats: RunStatistics) -> Iterator[Finding]:
     """Members that have become one state. That is a fault even while the state is right."""
-    if not evidence.is_ensemble:
+    if not stats.is_ensemble:
         return
-    ends = {n: (a, b) for n, (a, b) in evidence.spread_change.items() if b < _VANISHED * a}
-    for track in evidence.observed:
-        spread, error = (np.sqrt(track.cycles[key].to_numpy()) for key in ("spread", "error"))
+    ends = {n: (a, b) for n, (a, b) in stats.spread_change.items() if b < _VANISHED * a}
+    for series in stats.observed:
+        spread, error = (np.sqrt(series.cycles[key].to_numpy()) for key in ("spread", "error"))
         if len(spread) and (spread <= _VANISHED * error).all():
-            ends[track.name] = spread[0], spread[-1]
+            ends[series.name] = spread[0], spread[-1]
     for name, (first, last) in ends.items():
         yield Finding(
             "collapse",

@@ -12,7 +12,7 @@ import xarray as xr
 from xda.diagnostics.plot import maps, network, statistics
 from xda.diagnostics.plot.canvas import COLOURS, time_axis, title, with_units
 from xda.diagnostics.reporting import page, sample
-from xda.diagnostics.reporting.evidence import MOST_CYCLES, Evidence, Track
+from xda.diagnostics.reporting.run_statistics import MOST_CYCLES, MisfitSeries, RunStatistics
 from xda.errors import XdaError
 from xda.obs.table import VERTICAL_COLUMNS
 
@@ -22,49 +22,47 @@ _MOST_MARKS = 20_000
 Plot = tuple[str, Callable[..., Any] | str]  # a name, and how to draw it or why not to
 
 
-def figures(evidence: Evidence) -> Iterator[page.Html]:
+def figures(stats: RunStatistics) -> Iterator[page.Html]:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
         yield page.tag("h2", "Plots")
         yield page.note("Left out, as they need matplotlib. Run: pip install matplotlib")
         return
-    for track in evidence.observed[:MOST_DRAWN]:
-        yield from _section(f"Observations of {track.name}", _of_quantity(evidence, track))
-    if (more := len(evidence.observed) - MOST_DRAWN) > 0:
+    for series in stats.observed[:MOST_DRAWN]:
+        yield from _section(f"Observations of {series.name}", _of_quantity(stats, series))
+    if (more := len(stats.observed) - MOST_DRAWN) > 0:
         yield page.note(f"{more} rarer quantities are not drawn. Use xda.plot for them.")
-    for name in evidence.variables:
-        yield from _section(f"Variable {name}", _of_variable(evidence, name))
-    if "total_impact" in evidence.counts:
-        whole = evidence.sample.counts.to_numpy().sum() <= sample.MOST_ROWS
-        draw = (
-            partial(network.impact, evidence.run) if whole else "Use xda.plot.impact for so many."
-        )
+    for name in stats.variables:
+        yield from _section(f"Variable {name}", _of_variable(stats, name))
+    if "total_impact" in stats.counts:
+        whole = stats.sample.counts.to_numpy().sum() <= sample.MOST_ROWS
+        draw = partial(network.impact, stats.run) if whole else "Use xda.plot.impact for so many."
         yield from _section("Observation impact", [("Impact by quantity", draw)])
 
 
-def _of_quantity(evidence: Evidence, track: Track) -> Iterator[Plot]:
-    assert track.rows is not None
-    rows, cycle = track.rows, track.rows["cycle"].values
+def _of_quantity(stats: RunStatistics, series: MisfitSeries) -> Iterator[Plot]:
+    assert series.rows is not None
+    rows, cycle = series.rows, series.rows["cycle"].values
 
     def run_of(chosen: xr.Dataset) -> xr.DataTree:
-        return sample.at_cycles(evidence.run, np.array([0]), chosen)
+        return sample.at_cycles(stats.run, np.array([0]), chosen)
 
-    if track.cycles.empty:
+    if series.cycles.empty:
         yield "Departures, ranks and profile", "No observation was used."
     else:
-        drawn = track.cycles.index[sample.evenly(len(track.cycles), MOST_CYCLES)]
+        drawn = series.cycles.index[sample.evenly(len(series.cycles), MOST_CYCLES)]
         some = run_of(rows.isel(obs=np.isin(cycle, drawn)))
-        yield "Departures in time", partial(statistics.sawtooth, some, status=track.status)
-        settled = cycle >= min(evidence.spin_up, track.cycles.index[-1])
+        yield "Departures in time", partial(statistics.sawtooth, some, status=series.status)
+        settled = cycle >= min(stats.spin_up, series.cycles.index[-1])
         late = rows.isel(obs=settled)
-        ranks = partial(statistics.rank_histogram, late, status=track.status)
-        spreadless = track.cycles["spread"].isna().all()
+        ranks = partial(statistics.rank_histogram, late, status=series.status)
+        spreadless = series.cycles["spread"].isna().all()
         yield "Rank histogram", "The prior has no spread." if spreadless else ranks
         layered = any(
             name in rows.variables and rows[name].notnull().any() for name in VERTICAL_COLUMNS
         )
-        profile = partial(statistics.profile, run_of(late), status=track.status)
+        profile = partial(statistics.profile, run_of(late), status=series.status)
         yield "Profile", profile if layered else "The observations have no levels."
     name, total = str(rows["quantity"].values[0]), rows.sizes["obs"]
     last = rows.isel(obs=slice(-_MOST_MARKS, None))
@@ -78,19 +76,19 @@ def _of_quantity(evidence: Evidence, track: Track) -> Iterator[Plot]:
     yield "Coverage", coverage
 
 
-def _of_variable(evidence: Evidence, name: str) -> Iterator[Plot]:
-    if name in evidence.with_truth:
-        draw = partial(statistics.sawtooth, evidence.thinned, name, truth=evidence.truth)
+def _of_variable(stats: RunStatistics, name: str) -> Iterator[Plot]:
+    if name in stats.with_truth:
+        draw = partial(statistics.sawtooth, stats.thinned, name, truth=stats.truth)
         yield "Error in time", draw
-    if evidence.all_variables[name].ndim == 2:
-        yield "Value in time", partial(_number, evidence.thinned[f"posterior/{name}"], name)
+    if stats.all_variables[name].ndim == 2:
+        yield "Value in time", partial(_number, stats.thinned[f"posterior/{name}"], name)
         return
-    last = sample.at_cycles(evidence.run, np.array([-1]), evidence.sample.rows.isel(obs=slice(0)))
+    last = sample.at_cycles(stats.run, np.array([-1]), stats.sample.rows.isel(obs=slice(0)))
     yield "Mean", partial(maps.field, last, name)
     increment = partial(maps.increment, last, name)
-    yield "Increment", "A free run has none." if evidence.is_free else increment
+    yield "Increment", "A free run has none." if stats.is_free else increment
     spread = partial(maps.spread, last, name)
-    has_spread = evidence.is_ensemble or evidence.spread_change[name][1] > 0
+    has_spread = stats.is_ensemble or stats.spread_change[name][1] > 0
     yield "Spread", spread if has_spread else "The posterior has none."
 
 

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from xda.diagnostics.innovations import desroziers
-from xda.diagnostics.reporting.evidence import Evidence, Track, pooled
 from xda.diagnostics.reporting.finding import Finding
+from xda.diagnostics.reporting.run_statistics import MisfitSeries, RunStatistics, pooled
 from xda.obs.status import Status
 
 LEAST_CYCLES, LEAST_VALUES = 3, 30
@@ -32,19 +31,19 @@ def can_judge(cycles: pd.DataFrame) -> bool:
     return len(cycles) >= LEAST_CYCLES and cycles["count"].sum() >= LEAST_VALUES
 
 
-class _Judge:
-    """The cycles of one track that follow the spin-up."""
+class _FitCheck:
+    """The cycles of one series that follow the spin-up."""
 
-    def __init__(self, evidence: Evidence, track: Track) -> None:
-        self.evidence, self.track, self.name = evidence, track, track.name
-        self.cycles = track.cycles.loc[evidence.spin_up :]
+    def __init__(self, stats: RunStatistics, series: MisfitSeries) -> None:
+        self.stats, self.series, self.name = stats, series, series.name
+        self.cycles = series.cycles.loc[stats.spin_up :]
         self.all = pooled(self.cycles)
         parts = np.array_split(np.arange(len(self.cycles)), min(_BLOCKS, len(self.cycles)))
         self.blocks = pd.DataFrame([pooled(self.cycles.iloc[part]) for part in parts])
         least = np.ceil(LEAST_VALUES / self.cycles["count"].mean())
         self.length = int(max(LEAST_CYCLES, least, len(self.cycles) // _BLOCKS))
-        self.late = track.cycles.iloc[-self.length :]
-        self.more_spread = MORE_SPREAD if evidence.is_ensemble else _MORE_COVARIANCE
+        self.late = series.cycles.iloc[-self.length :]
+        self.more_spread = MORE_SPREAD if stats.is_ensemble else _MORE_COVARIANCE
 
     def is_clear(self, statistic: Callable[[pd.DataFrame], pd.Series], scatter: float) -> bool:
         """Whether a statistic differs from 0 by more than chance.
@@ -67,11 +66,11 @@ class _Judge:
         )
 
     def too_little_spread(self, text: str, **numbers: float) -> Finding:
-        first, last = np.sqrt([self.track.cycles["spread"].iloc[0], pooled(self.late)["spread"]])
-        if first < _FALL * last or not self.evidence.is_ensemble:
+        first, last = np.sqrt([self.series.cycles["spread"].iloc[0], pooled(self.late)["spread"]])
+        if first < _FALL * last or not self.stats.is_ensemble:
             title = f"The spread of {self.name} is too small"
             return self.found("spread_too_small", title, text, self.more_spread, **numbers)
-        say = self.track.amount
+        say = self.series.amount
         text = f"It fell from {say(first)} to {say(last)}, and the error did not follow. {text}"
         title, numbers = f"The spread of {self.name} is collapsing", numbers | {"first": first}
         return self.found("collapse", title, text, self.more_spread, last=last, **numbers)
@@ -82,13 +81,13 @@ class _Judge:
         return self.found("spread_too_large", title, text, advice, **numbers)
 
 
-class AgainstObservations(_Judge):
-    def __init__(self, evidence: Evidence, track: Track) -> None:
-        super().__init__(evidence, track)
-        assert track.rows is not None
-        self.rows = rows = track.rows
+class AgainstObservations(_FitCheck):
+    def __init__(self, stats: RunStatistics, series: MisfitSeries) -> None:
+        super().__init__(stats, series)
+        assert series.rows is not None
+        rows = series.rows
         # A filter that has diverged rejects the very observations that would show it.
-        codes = [Status[track.status.upper()], Status.BACKGROUND_CHECK]
+        codes = [Status[series.status.upper()], Status.BACKGROUND_CHECK]
         rows = rows.isel(obs=np.isin(rows["status"].values, codes))
         places = {
             name: column.values
@@ -102,11 +101,11 @@ class AgainstObservations(_Judge):
         self.table = pd.DataFrame(table | {"departure": departure, "expected": expected})
 
     def findings(self) -> Iterator[Finding]:
-        if not self.evidence.is_free and (diverged := self._divergence()):
+        if not self.stats.is_free and (diverged := self._divergence()):
             yield diverged
             late = pooled(self.late)
-            if self.evidence.is_ensemble and late["spread"] < late["error"]:
-                error = self.track.amount(late["error"] ** 0.5)
+            if self.stats.is_ensemble and late["spread"] < late["error"]:
+                error = self.series.amount(late["error"] ** 0.5)
                 text = (
                     f"It is below the observation error of {error}, so the observations get too "
                     "little weight to bring the run back."
@@ -116,7 +115,7 @@ class AgainstObservations(_Judge):
         mean, rms = self.all["mean"], np.sqrt(self.all["square"])
         if abs(mean) > _BIAS * rms and self.is_clear(lambda b: b["mean"], rms):
             yield self._bias(mean, rms)
-        if not self.evidence.is_free:
+        if not self.stats.is_free:
             yield from self._sizes()
 
     def _since(self, cycle: int) -> pd.DataFrame:
@@ -131,10 +130,10 @@ class AgainstObservations(_Judge):
         size, ratio = late["size"].median(), (late["size"] / late["expected"]).median()
         if not ratio > _DIVERGED + 3 / np.sqrt(len(late)):
             return None
-        say, earlier = self.track.amount, self.earlier(by_cycle.median())
+        say, earlier = self.series.amount, self.earlier(by_cycle.median())
         has_spread = np.isfinite(self.all["spread"])
         before = earlier.min() if has_spread else earlier.median()
-        variability = self._since(self.evidence.spin_up)["value"].std()
+        variability = self._since(self.stats.spin_up)["value"].std()
         # Noise alone would make the departures as large as the observations vary, but not persist.
         useless = variability * (0.7 if _persistence(late) > _PERSISTENT else 1.2)
         text = (
@@ -153,7 +152,7 @@ class AgainstObservations(_Judge):
         return self.found("divergence", title, text, advice, misfit=size, ratio=ratio)
 
     def _bias(self, mean: float, rms: float) -> Finding:
-        say = self.track.amount
+        say = self.series.amount
         text = (
             f"The {self.all['count']:,.0f} observations lie {say(abs(mean))} "
             f"{'above' if mean > 0 else 'below'} the prior on average, which is "
@@ -167,14 +166,11 @@ class AgainstObservations(_Judge):
         return self.found("bias", title, text, advice, bias=mean, rms=rms)
 
     def _sizes(self) -> Iterator[Finding]:
-        say, total = self.track.amount, self.all
+        say, total = self.series.amount, self.all
         error, spread = np.sqrt([total["error"], total["spread"]])
         scatter = np.sqrt(max(total["square"] - total["mean"] ** 2, 0))
-        rows = self.rows.isel(obs=self.rows["cycle"].values >= self.evidence.spin_up)
-        rows = rows.assign(value=rows["value"] - total["mean"])  # a bias is a finding of its own
-        estimate = np.nan
-        if self.track.status == "used":
-            estimate = desroziers(rows)["observation_error"].item()
+        # A bias is a finding of its own.
+        estimate = self.series.observation_error(self.stats.spin_up, bias=total["mean"])
         if np.isfinite(spread):
             # Through chi-square, so that the rows with the largest errors do not decide alone.
             ratio = np.sqrt(total["chi"]) * scatter / (np.sqrt(total["square"]) or 1)
@@ -189,7 +185,7 @@ class AgainstObservations(_Judge):
         count = f"{total['count']:,.0f}"
         text = f"The {count} observations scatter about the prior by {say(scatter)}, but {text}."
         numbers = {"ratio": ratio, "scatter": scatter, "error": error, "spread": spread}
-        persistence = _persistence(self._since(self.evidence.spin_up))
+        persistence = _persistence(self._since(self.stats.spin_up))
         if ratio > 1 and np.isfinite(spread) and persistence > _PERSISTENT:
             text += (
                 f" Departures at one place persist from cycle to cycle (correlation "
@@ -207,7 +203,7 @@ class AgainstObservations(_Judge):
     ) -> Finding:
         advice = f"{'Raise' if small else 'Lower'} their `error`"
         if np.isfinite(estimate):
-            advice += f" to about {self.track.amount(estimate)} (the Desroziers estimate)"
+            advice += f" to about {self.series.amount(estimate)} (the Desroziers estimate)"
         advice += ", and run again."
         if small:
             advice += (
@@ -219,13 +215,13 @@ class AgainstObservations(_Judge):
         return self.found(f"errors_too_{word}", title, text, advice, estimate=estimate, **numbers)
 
 
-class AgainstTruth(_Judge):
+class AgainstTruth(_FitCheck):
     def findings(self) -> Iterator[Finding]:
-        if self.evidence.is_free:
+        if self.stats.is_free:
             return
-        say, late = self.track.amount, pooled(self.late)
+        say, late = self.series.amount, pooled(self.late)
         error, spread = np.sqrt([late["square"], late["spread"]])
-        earlier = self.earlier(self.track.cycles["square"]) ** 0.5
+        earlier = self.earlier(self.series.cycles["square"]) ** 0.5
         before = earlier.min() if np.isfinite(spread) else earlier.median()
         if error > _GROWTH * before and error > _TRULY_DIVERGED * np.nan_to_num(spread, nan=before):
             text = f"Its RMSE has grown from {say(before)} to {say(error)}"

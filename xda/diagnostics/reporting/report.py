@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.diagnostics.innovations import desroziers
 from xda.diagnostics.plot.canvas import shown
 from xda.diagnostics.reporting import page, sample
 from xda.diagnostics.reporting.checks import check, status_name
-from xda.diagnostics.reporting.evidence import Evidence, Track, pooled
 from xda.diagnostics.reporting.figures import figures
 from xda.diagnostics.reporting.finding import Findings
 from xda.diagnostics.reporting.page import Html, note, table, tag
+from xda.diagnostics.reporting.run_statistics import MisfitSeries, RunStatistics, pooled
 from xda.errors import SettingsError, StateError
 from xda.grid.components import as_tree, is_coupled
 from xda.io.files import open_file
@@ -42,8 +41,8 @@ def findings(
         A tuple, gravest first, of findings with a `kind`, `subject`, `title`, `evidence`, `advice`
         and `numbers`. Its `not_checked` says what could not be judged.
     """
-    evidence = _evidence(_opened(run), truth, spin_up)
-    return _NO_CYCLE if evidence is None else check(evidence)
+    stats = _statistics(_opened(run), truth, spin_up)
+    return _NO_CYCLE if stats is None else check(stats)
 
 
 def report(
@@ -66,22 +65,20 @@ def report(
     Returns:
         The findings, as from `findings`.
     """
-    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (
-        ".html",
-        ".htm",
-    ):
+    suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
+    if suffix not in (".html", ".htm"):
         raise SettingsError(f"A report's name ends in .html, as in 'report.html', not {path!r}.")
     inputs = [Path(each) for each in (run, truth) if isinstance(each, str | os.PathLike)]
     with atomic_outputs([Path(path)], inputs=inputs, overwrite=overwrite) as (temporary,):
         tree = _opened(run)
-        evidence = _evidence(tree, truth, spin_up)
-        found = _NO_CYCLE if evidence is None else check(evidence)
-        body = [_progress(run, evidence), *_findings(found, evidence)]
-        if evidence is not None:
-            body += [*_fit(evidence), *_counts(evidence)]
+        stats = _statistics(tree, truth, spin_up)
+        found = _NO_CYCLE if stats is None else check(stats)
+        body = [_progress(run, stats), *_findings(found, stats)]
+        if stats is not None:
+            body += [*_fit(stats), *_counts(stats)]
         body += _settings(tree)
-        if evidence is not None:
-            body += figures(evidence)
+        if stats is not None:
+            body += figures(stats)
         title = "Run report" if tree is run else f"Run report: {run}"
         temporary.write_text(page.document(title, body), encoding="utf-8")
     return found
@@ -95,7 +92,7 @@ def _opened(run: xr.DataTree | PathLike) -> xr.DataTree:
     return run if isinstance(run, xr.DataTree) else open_run(run)
 
 
-def _evidence(run: xr.DataTree, truth: Any, spin_up: int | None) -> Evidence | None:
+def _statistics(run: xr.DataTree, truth: Any, spin_up: int | None) -> RunStatistics | None:
     if isinstance(truth, str | os.PathLike):
         file, truth = truth, open_file(truth, chunks={})
         if "posterior" in run.children and is_coupled(run["posterior"]):
@@ -110,30 +107,30 @@ def _evidence(run: xr.DataTree, truth: Any, spin_up: int | None) -> Evidence | N
         truth = truth.to_dataset(name=truth.name or next(iter(sample.state_variables(run))))
     if not isinstance(truth, xr.Dataset | xr.DataTree | None):
         raise StateError(f"The truth is a Dataset, a tree or a path, not a {type(truth).__name__}.")
-    return Evidence(run, truth, spin_up)
+    return RunStatistics(run, truth, spin_up)
 
 
-def _progress(run: xr.DataTree | PathLike, evidence: Evidence | None) -> Html:
-    done = 0 if evidence is None else len(evidence.times)
+def _progress(run: xr.DataTree | PathLike, stats: RunStatistics | None) -> Html:
+    done = 0 if stats is None else len(stats.times)
     text = f"{done:,} cycle{'s' * (done != 1)}"
     status = None if isinstance(run, xr.DataTree) else run_status(run)
     if status is not None:
         finished = done > 0 and done >= (status.planned or 0)
         text = text if finished or not status.planned else f"{done:,} of {status.planned:,} cycles"
-        idle = "Finished" if finished else "Not finished" if status.running is None else "Stopped"
-        text = f"{'Running' if status.running else idle}: {text}"
-    if evidence is not None:
-        text += f", from time {shown(evidence.times[0])} to {shown(evidence.times[-1])}"
-        members = int(evidence.counts["members"].values[-1])
-        text += f", with {members} members" if evidence.is_ensemble else ", of a single state"
+        stage = {True: "Running", False: "Stopped", None: "Not finished"}[status.running]
+        text = f"{'Finished' if finished and not status.running else stage}: {text}"
+    if stats is not None:
+        text += f", from time {shown(stats.times[0])} to {shown(stats.times[-1])}"
+        members = int(stats.counts["members"].values[-1])
+        text += f", with {members} members" if stats.is_ensemble else ", of a single state"
     if status is not None:
         text += f". Last written {status.updated:%Y-%m-%d %H:%M %Z} by xda {status.xda_version}"
     return tag("p", f"{text}.")
 
 
-def _findings(found: Findings, evidence: Evidence | None) -> Iterator[Html]:
+def _findings(found: Findings, stats: RunStatistics | None) -> Iterator[Html]:
     yield tag("h2", "Findings")
-    if evidence is None:
+    if stats is None:
         yield tag("p", "No cycle has finished yet, so there is nothing to judge.")
         return
     for each in found[: page.MOST_ROWS]:
@@ -154,63 +151,60 @@ def _with_code(text: str) -> list[str]:
     return [tag("code", part) if i % 2 else part for i, part in enumerate(text.split("`"))]
 
 
-def _fit(evidence: Evidence) -> Iterator[Html]:
-    first, total = evidence.spin_up, len(evidence.times)
+def _fit(stats: RunStatistics) -> Iterator[Html]:
+    first, total = stats.spin_up, len(stats.times)
     yield tag("h2", "Fit")
     if first >= total:
         yield note(f"The spin-up of {first:,} cycles is not over.")
         return
     text = f"Cycles {first + 1:,} to {total:,}{'; those before are spin-up' * (first > 0)}."
-    if (read := evidence.sample.rows.sizes["obs"]) < evidence.sample.counts.to_numpy().sum():
+    if (read := stats.sample.rows.sizes["obs"]) < stats.sample.counts.to_numpy().sum():
         text += f" Statistics and plots are of a sample of {read:,} observations."
     yield note(f"{text} A departure is observation minus prior. Chi-square should be near 1.")
-    if evidence.observed:
+    if stats.observed:
         header = ["quantity", "scored", "mean departure", "RMS departure", "prior spread"]
         header += ["error given", "error estimated", "chi-square"]
-        yield table(header, [_departures(track, first) for track in evidence.observed])
+        yield table(header, [_departures(series, first) for series in stats.observed])
     rows = []
-    for track in evidence.verified:
-        late = pooled(track.cycles.loc[first:])
+    for series in stats.verified:
+        late = pooled(series.cycles.loc[first:])
         numbers = late["mean"], *np.sqrt(late[["square", "spread"]])
-        rows.append([_label(track), *map(_number, numbers)])
+        rows.append([_label(series), *map(_number, numbers)])
     if rows:
         yield table(["posterior against truth", "bias", "RMSE", "spread"], rows)
-        if len(evidence.read_cycles) < total:
-            yield note(f"The truth is compared in {len(evidence.read_cycles)} of the cycles.")
+        if len(stats.read_cycles) < total:
+            yield note(f"The truth is compared in {len(stats.read_cycles)} of the cycles.")
 
 
-def _departures(track: Track, first: int) -> list[str]:
-    assert track.rows is not None
-    late, estimate = pooled(track.cycles.loc[first:]), np.nan
-    if late["count"] and track.status == "used":
-        rows = track.rows.isel(obs=track.rows["cycle"].values >= first)
-        estimate = desroziers(rows)["observation_error"].item()
+def _departures(series: MisfitSeries, first: int) -> list[str]:
+    late = pooled(series.cycles.loc[first:])
+    estimate = series.observation_error(first) if late["count"] else np.nan
     numbers = late["mean"], *np.sqrt(late[["square", "spread", "error"]]), estimate, late["chi"]
-    count = f"{late['count']:,.0f}" + " passive" * (track.status == "passive")
-    return [_label(track), count, *map(_number, numbers)]
+    count = f"{late['count']:,.0f}" + " passive" * (series.status == "passive")
+    return [_label(series), count, *map(_number, numbers)]
 
 
-def _label(track: Track) -> str:
-    return f"{track.name} ({track.units})" if track.units else track.name
+def _label(series: MisfitSeries) -> str:
+    return f"{series.name} ({series.units})" if series.units else series.name
 
 
 def _number(value: float) -> str:
     return "-" if np.isnan(value) else f"{value:.3g}"
 
 
-def _counts(evidence: Evidence) -> Iterator[Html]:
+def _counts(stats: RunStatistics) -> Iterator[Html]:
     yield tag("h2", "Counts")
-    counts = evidence.sample.counts
+    counts = stats.sample.counts
     if not counts.empty:
         rows = [
             [str(name), *(f"{n:,}" for n in (row.sum(), *row))]
             for name, row in zip(counts.index, counts.to_numpy(), strict=True)
         ]
         yield table(["quantity", "observations", *map(status_name, counts.columns)], rows)
-    if outside := evidence.run.attrs.get("observations_outside_times"):
+    if outside := stats.run.attrs.get("observations_outside_times"):
         yield note(f"{outside:,} more observations lie outside the run's times.")
     keys = ["updated", "skipped", "masked", "clamped"]
-    totals = evidence.counts[keys].sum("time").to_dataframe()[keys]
+    totals = stats.counts[keys].sum("time").to_dataframe()[keys]
     rows = [[str(name), *(f"{n:,}" for n in row)] for name, row in totals.iterrows()]
     yield table(["variable", *(f"points {key}" for key in keys[:3]), "values clamped"], rows)
     yield note("Summed over all cycles.")

@@ -12,7 +12,7 @@ from xda.grid.components import components_of, is_coupled
 
 MOST_QUANTITIES = 50
 MOST_ROWS = 500_000  # shared among the quantities
-_SLAB = 1_000_000
+_BATCH = 1_000_000
 _STAY = 8  # cycles for which a thinned sample keeps to the same rows of each window
 
 
@@ -37,30 +37,30 @@ class Sample:
 def sample_observations(run: xr.DataTree, most: int = MOST_ROWS) -> Sample:
     table = run["observations"].to_dataset()
     table = table.drop_vars([n for n, v in table.variables.items() if v.dims != ("obs",)])
-    tally: Counter[tuple[str, int]] = Counter()
-    for _, slab in _slabs(table):
-        pairs = pd.DataFrame({name: slab[name].values for name in ("quantity", "status")})
-        tally.update(pairs.value_counts().to_dict())
-    if not tally:
+    counter: Counter[tuple[str, int]] = Counter()
+    for _, batch in _batches(table):
+        pairs = pd.DataFrame({name: batch[name].values for name in ("quantity", "status")})
+        counter.update(pairs.value_counts().to_dict())
+    if not counter:
         return Sample(pd.DataFrame(), table.assign(cycle=("obs", np.zeros(0, int))))
-    counts = pd.Series(tally).unstack(fill_value=0).sort_index().sort_index(axis=1)
+    counts = pd.Series(counter).unstack(fill_value=0).sort_index().sort_index(axis=1)
     totals = counts.sum(axis=1).sort_values(ascending=False, kind="stable")
     kept = totals[:MOST_QUANTITIES]
     shares = (most if kept.sum() <= most else most / len(kept)) / kept
     starts = np.cumsum([0, *run.children["cycles"].variables["observations"].values])
     parts = []
-    for rows, slab in _slabs(table):
+    for rows, batch in _batches(table):
         cycle = np.searchsorted(starts, rows, side="right") - 1
         draw = pd.util.hash_array((rows - starts[cycle]) + (cycle // _STAY << 32)) / 2.0**64
-        chosen = draw <= shares.reindex(slab["quantity"].values, fill_value=-1).to_numpy()
-        parts.append(slab.assign(cycle=("obs", cycle)).compute().isel(obs=chosen))
+        chosen = draw <= shares.reindex(batch["quantity"].values, fill_value=-1).to_numpy()
+        parts.append(batch.assign(cycle=("obs", cycle)).compute().isel(obs=chosen))
     return Sample(counts.loc[totals.index], xr.concat(parts, "obs"))
 
 
-def _slabs(table: xr.Dataset) -> Iterator[tuple[np.ndarray, xr.Dataset]]:
+def _batches(table: xr.Dataset) -> Iterator[tuple[np.ndarray, xr.Dataset]]:
     size = table.sizes.get("obs", 0)
-    for start in range(0, size, _SLAB):
-        stop = min(start + _SLAB, size)
+    for start in range(0, size, _BATCH):
+        stop = min(start + _BATCH, size)
         yield np.arange(start, stop), table.isel(obs=slice(start, stop))
 
 

@@ -1,6 +1,5 @@
 """The figures of a run that findings, tables and plots share."""
 
-import json
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,11 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import scores
-from xda.diagnostics.innovations import innovation_statistics
+from xda.diagnostics.innovations import desroziers, innovation_statistics
 from xda.diagnostics.plot.canvas import shown
 from xda.diagnostics.plot.rows import value_units
 from xda.diagnostics.reporting import sample
-from xda.diagnostics.states import is_run
+from xda.diagnostics.states import is_free_run, is_run
 from xda.errors import SettingsError, StateError
 from xda.grid.labels import attribute
 from xda.grid.times import elapsed
@@ -25,10 +24,11 @@ from xda.obs.status import Status
 MOST_VARIABLES = 6
 MOST_CYCLES = 400
 _MOST_VALUES = 50_000_000  # of the means of those variables, over the cycles that are read
+_COLUMNS = ["count", "mean", "square", "spread", "error", "chi"]
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class MisfitSeries:
     """An observed quantity against the prior, or a variable's posterior against the truth.
 
     `cycles` has a row for each cycle with data: the `count` of values, the `mean` and mean
@@ -41,7 +41,15 @@ class Track:
     rows: xr.Dataset | None = None  # the observations, of every status
     status: str = "used"  # of those that are scored
 
+    def observation_error(self, first: int, bias: float = 0.0) -> float:
+        """Desroziers' estimate from cycle `first` on, without a bias. NaN unless they were used."""
+        if self.rows is None or self.status != "used":
+            return np.nan
+        rows = self.rows.isel(obs=self.rows["cycle"].values >= first)
+        return desroziers(rows.assign(value=rows["value"] - bias))["observation_error"].item()
+
     def amount(self, value: float) -> str:
+        """A value in words, with its units."""
         number = f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
         return f"{number} {self.units}" if self.units not in ("", "1") else number
 
@@ -54,7 +62,7 @@ def pooled(cycles: pd.DataFrame) -> pd.Series:
     return means
 
 
-class Evidence:
+class RunStatistics:
     """A run with at least one cycle, and its truth if there is one."""
 
     def __init__(self, run: xr.DataTree, truth: Any, spin_up: int | None) -> None:
@@ -66,8 +74,7 @@ class Evidence:
         if not isinstance(spin_up, Integral | None) or (spin_up or 0) < 0:
             raise SettingsError(f"spin_up is a number of cycles, 0 or more, not {spin_up!r}.")
         self.spin_up = len(self.times) // 3 if spin_up is None else int(spin_up)
-        method = json.loads(run.attrs.get("settings", "{}")).get("method")
-        self.is_free = isinstance(method, dict) and method.get("name") == "FreeRun"
+        self.is_free = is_free_run(run)
         self.is_ensemble = "dropped" in self.counts and int(self.counts["members"].max()) > 1
         self.sample = sample.sample_observations(run)
         self.all_variables = sample.state_variables(run)
@@ -86,10 +93,10 @@ class Evidence:
         return f"cycle {cycle + 1} (time {shown(self.times[cycle])})"
 
     @cached_property
-    def observed(self) -> list[Track]:
+    def observed(self) -> list[MisfitSeries]:
         return [self._observed(name, rows) for name, rows in self.sample.by_quantity()]
 
-    def _observed(self, name: str, rows: xr.Dataset) -> Track:
+    def _observed(self, name: str, rows: xr.Dataset) -> MisfitSeries:
         status = rows["status"].values
         passive = (status == Status.PASSIVE).any() and not (status == Status.USED).any()
         spread = rows["prior_spread"]
@@ -99,18 +106,26 @@ class Evidence:
             rows = rows.assign(prior_spread=spread * np.nan)
         which = "passive" if passive else "used"
         if not scored.any():
-            return Track(name, "", pd.DataFrame(columns=_COLUMNS, dtype=float), rows)
+            return MisfitSeries(name, "", pd.DataFrame(columns=_COLUMNS, dtype=float), rows)
         found = innovation_statistics(rows, by="cycle", status=which).isel(quantity=0)
-        columns = [found["count"], found["innovation_mean"], found["innovation_rms"] ** 2]
-        columns += [found["prior_spread"] ** 2, found["error"] ** 2, found["chi_square"]]
+        frame = _frame(
+            found["cycle"].values,
+            count=found["count"],
+            mean=found["innovation_mean"],
+            square=found["innovation_rms"] ** 2,
+            spread=found["prior_spread"] ** 2,
+            error=found["error"] ** 2,
+            chi=found["chi_square"],
+        )
         units = value_units(self.run, rows, str(rows["quantity"].values[0]))
-        return Track(name, units, _frame(columns, found["cycle"].values), rows, which)
+        return MisfitSeries(name, units, frame, rows, which)
 
     @cached_property
     def read_cycles(self) -> np.ndarray:
         """Those whose fields are read: evenly spaced among the ones that the truth has."""
         cycles = np.arange(len(self.times))
-        for part in sample.parts_of(self.truth).values() if self.with_truth else ():
+        truths = sample.parts_of(self.truth) if self.with_truth else {}
+        for part in truths.values():
             if "time" in part.coords:
                 cycles = cycles[_among(self.times[cycles], np.unique(part["time"].values))]
         if not len(cycles):
@@ -127,10 +142,10 @@ class Evidence:
         return sample.at_cycles(self.run, self.read_cycles, self.sample.rows.isel(obs=slice(0)))
 
     @cached_property
-    def verified(self) -> list[Track]:
+    def verified(self) -> list[MisfitSeries]:
         return [self._verified(name) for name in self.with_truth]
 
-    def _verified(self, label: str) -> Track:
+    def _verified(self, label: str) -> MisfitSeries:
         both = self._score(scores.spread_and_error, label, self.truth).sel(stage="posterior")
         mean = self._score(scores.bias, label, self.truth).sel(stage="posterior")
         spread, square = (both.sel(statistic=key).values ** 2 for key in ("spread", "rmse"))
@@ -138,8 +153,16 @@ class Evidence:
         with np.errstate(divide="ignore", invalid="ignore"):
             chi = square / spread
         count = np.isfinite(square) * self._points(label)
-        frame = _frame([count, mean, square, spread, 0 * square, chi], self.read_cycles)
-        return Track(label, attribute(self.all_variables[label], "units"), frame)
+        frame = _frame(
+            self.read_cycles,
+            count=count,
+            mean=mean,
+            square=square,
+            spread=spread,
+            error=0 * square,
+            chi=chi,
+        )
+        return MisfitSeries(label, attribute(self.all_variables[label], "units"), frame)
 
     @cached_property
     def spread_change(self) -> dict[str, tuple[float, float]]:
@@ -161,11 +184,8 @@ class Evidence:
         return math.prod(size for dim, size in sizes.items() if dim not in ("time", "statistic"))
 
 
-_COLUMNS = ["count", "mean", "square", "spread", "error", "chi"]
-
-
-def _frame(columns: list[Any], cycles: np.ndarray) -> pd.DataFrame:
-    frame = pd.DataFrame(np.array(columns, float).T, cycles, _COLUMNS)
+def _frame(cycles: np.ndarray, **columns: Any) -> pd.DataFrame:
+    frame = pd.DataFrame({name: np.asarray(columns[name], float) for name in _COLUMNS}, cycles)
     return frame[frame["count"] > 0]
 
 
