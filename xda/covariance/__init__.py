@@ -1,1 +1,1 @@
-"""Localisation and inflation."""
+"""Localisation, inflation, covariance models and random fields."""

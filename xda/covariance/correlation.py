@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.grid.blocks import group_indices
 from xda.grid.horizontal.space import Sphere
-from xda.grid.times import duration, elapsed
+from xda.grid.times import duration, since_epoch
 from xda.grid.units import conversion, split_amount
-from xda.obs.cells import epoch, label_rows
+from xda.obs.cells import label_rows
 from xda.obs.table import Table
 from xda.settings import Settings, names
 
@@ -106,11 +106,11 @@ class ErrorCorrelation(Settings):
         if self.along is None:
             if "lon" not in table or "lat" not in table:
                 raise ObservationError("ErrorCorrelation needs lon and lat, or a column `along`.")
-            Sphere().length(self.length)
+            Sphere().length(self.length)  # refuses a length that has no unit
             return Sphere().embed([table["lon"], table["lat"]])
         column = table[self.along]
         if column.dtype.kind in "MO":
-            return elapsed(column, epoch(column)) / duration(self.length, True)
+            return since_epoch(column) / duration(self.length, True)
         number, unit = split_amount(self.length)
         units = table.units_of(self.along) or ("m" if self.along in ("depth", "height") else "")
         if unit and not units:

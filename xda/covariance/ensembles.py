@@ -11,7 +11,7 @@ from xda.covariance.random_fields import RandomField, check_is_noise
 from xda.covariance.sampler import Sampler, layout_for
 from xda.errors import SettingsError, StateError
 from xda.grid.encoding import unpacked
-from xda.grid.labels import holds_dates, is_time, member_dimension, time_coordinate
+from xda.grid.labels import holds_dates, is_time, member_dimension, series_dims, time_coordinate
 from xda.grid.layout import Array, Layout, as_dataset
 from xda.grid.tasks import is_lazy
 from xda.grid.unchecked import is_chunked, with_values
@@ -42,10 +42,10 @@ def perturb(
     _check_whole("seed", seed, 0)
     dataset = as_dataset(state)
     member = member_dimension(dataset)
-    spread = list(noise.std) if isinstance(noise.std, Mapping) else []
+    perturbed = list(noise.std) if isinstance(noise.std, Mapping) else []
     if member is None:
         _check_whole("members", members, 1)
-        member, spread = "member", list(layout_for(noise, dataset).floating)
+        member, perturbed = "member", list(layout_for(noise, dataset).floating)
         dataset = dataset.assign_coords(member=np.arange(members or 0))
     elif members not in (None, dataset.sizes[member]):
         raise SettingsError(
@@ -57,12 +57,12 @@ def perturb(
     dataset = dataset.assign(
         {
             name: _with_members(dataset.variables[name], member, dataset.sizes[member])
-            for name in spread
+            for name in perturbed
             if name in dataset.data_vars and member not in dataset.variables[name].dims
         }
     )
     dataset = unpacked(dataset, noise.std if isinstance(noise.std, Mapping) else dataset.data_vars)
-    series = [dim for dim, size in dataset.sizes.items() if size > 1 and is_time(dataset, dim)]
+    series = series_dims(dataset)
     if noise.time_scale is not None and series:
         return like(state, _perturbed_series(dataset, series[0], noise, seed, centre))
     sampler = Sampler(noise, dataset)
@@ -97,24 +97,25 @@ def ensemble_from_history(
     if not (isinstance(scale, Real) and 0 < scale < np.inf):
         raise SettingsError(f"scale must be a positive number, not {scale!r}.")
     dataset = as_dataset(history)
-    dims = [dim for dim, size in dataset.sizes.items() if size > 1 and is_time(dataset, dim)]
+    dims = series_dims(dataset)
     if len(dims) != 1 or member_dimension(dataset):
         raise StateError(
             "A history needs one time dimension, of several times, and no members. "
             f"This has {dict(dataset.sizes)}."
         )
     dim, label = dims[0], time_coordinate(dataset, dims[0])
-    able = np.arange(dataset.sizes[dim])
+    eligible = np.arange(dataset.sizes[dim])
     if day_of_year is not None:
-        able = able[_days_from(dataset, label, day_of_year) <= within]
-    members = max(len(able), 2) if members is None else members
+        eligible = eligible[_days_from(dataset, label, day_of_year) <= within]
+    members = max(len(eligible), 2) if members is None else members
     _check_whole("members", members, 2)
-    if members > len(able):
+    if members > len(eligible):
         raise SettingsError(
-            f"Only {len(able)} times of the history qualify, too few for {members} members. "
+            f"Only {len(eligible)} times of the history qualify, too few for {members} members. "
             "Ask for fewer members" + (", or raise within=." if day_of_year else ".")
         )
-    chosen = able[np.argsort(random.uniform(random.key(seed, "history"), able)[0])[:members]]
+    draws = random.uniform(random.key(seed, "history"), eligible)[0]
+    chosen = eligible[np.argsort(draws)[:members]]
     sample = dataset.isel({dim: np.sort(chosen)})
     times = {"history_time": ("member", sample[label].values)} if label else {}
     timed = [name for name, c in sample.coords.items() if c.dims == (dim,)]
@@ -167,11 +168,11 @@ def _perturbed_series(
 
 
 def _with_members(variable: xr.Variable, member: str, count: int) -> xr.Variable:
-    spread = variable.set_dims({member: count, **variable.sizes})
+    repeated = variable.set_dims({member: count, **variable.sizes})
     # Chunk sizes on disk describe the shape without members.
     stale = ("chunks", "chunksizes", "preferred_chunks", "original_shape", "shards")
-    spread.encoding = {key: value for key, value in variable.encoding.items() if key not in stale}
-    return spread if is_chunked(spread) else spread.copy()
+    repeated.encoding = {key: value for key, value in variable.encoding.items() if key not in stale}
+    return repeated if is_chunked(repeated) else repeated.copy()
 
 
 def _recentred(sample: xr.Dataset, centre: Any, scale: float) -> xr.Dataset:

@@ -96,7 +96,9 @@ Inflations: TypeAlias = Inflation | Sequence[Inflation] | None
 
 
 def as_inflations(given: Inflations) -> tuple[Inflation, ...]:
-    each = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    if given is None:
+        return ()
+    each = tuple(given) if isinstance(given, list | tuple) else (given,)
     for inflation in each:
         if not isinstance(inflation, Inflation):
             raise SettingsError(

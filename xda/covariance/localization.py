@@ -103,8 +103,8 @@ class Localization(Settings):
 
     def __post_init__(self) -> None:
         given = self.horizontal
-        tapers = given.values() if isinstance(given, Mapping) else [given] * (given is not None)
-        if not all(isinstance(taper, Taper) for taper in tapers):
+        tapers = given.values() if isinstance(given, Mapping) else [given]
+        if given is not None and not all(isinstance(taper, Taper) for taper in tapers):
             raise self._refuse("horizontal", "a taper, or a mapping of tapers by quantity")
         for name in ("vertical", "time"):
             if not isinstance(getattr(self, name), Taper | None):

@@ -6,20 +6,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import cftime
 import numpy as np
 import xarray as xr
 
 from xda.covariance.random_fields import RandomField
 from xda.errors import SettingsError, StateError
-from xda.grid.blocks import block_slices, choose_blocks
+from xda.grid.blocks import Chunks, block_slices, choose_blocks
 from xda.grid.horizontal.base import Rectilinear
 from xda.grid.horizontal.space import Space
-from xda.grid.labels import holds_dates
+from xda.grid.labels import holds_dates, same_values
 from xda.grid.layout import Array, Arrays, Field, Layout
 from xda.grid.masks import is_mask
-from xda.grid.tasks import LazyTasks, Tasks, is_lazy
-from xda.grid.times import duration, elapsed
+from xda.grid.tasks import LazyTasks, Result, Tasks, is_lazy
+from xda.grid.times import duration, since_epoch
 from xda.kernels import random
 from xda.kernels.spatial import random_fields
 from xda.settings import names
@@ -104,7 +103,7 @@ class Sampler:
     def fits(self, state: xr.Dataset) -> bool:
         """Whether `state` has the grids, masks and members that were resolved."""
         return _signature(state) == self._signature and all(
-            _equal(state.variables[name].values, known) for name, known in self._labels.items()
+            same_values(state.variables[name].values, known) for name, known in self._labels.items()
         )
 
     def draw(
@@ -134,7 +133,7 @@ class Sampler:
         if time is None:
             return [""], np.ones(1)
         dated = not isinstance(time, float | int) and holds_dates(np.asarray(time))
-        now = _since_epoch(time) if dated else float(time)
+        now = float(since_epoch(np.array([time]))[0]) if dated else float(time)
         if self.noise.time_scale is None:
             # Rounded, so that 0.1 + 0.2 and 0.3 are the same time.
             return [f"{now:.14g}"], np.ones(1)
@@ -160,28 +159,14 @@ class Sampler:
                 self._whole[field.name] = self._patch(field, shape, [slice(0, n) for n in shape])
             return _block(self._whole[field.name], keys, blend, levels, height, centre)
         tasks = LazyTasks() if lazy else Tasks(large=True)
-        sizes = [keys.shape[1], *shape]
-        chunks: list[tuple[int, ...]] = [(n,) for n in sizes]
-        if lazy:
-            chunks = [c if sum(c) == n else (n,) for c, n in zip(like.chunks, sizes, strict=True)]
-        for axis in [0] * centre + [1] * (levels is not None):
-            chunks[axis] = (sizes[axis],)
-        column_bytes = 8 * math.prod(map(max, chunks[: rows + 1]))
-        chunks[rows + 1 :] = choose_blocks(
-            field.grid.shape, column_bytes * (1 if lazy else 16), tuple(chunks[rows + 1 :])
-        )
-        blocks = block_slices(tuple(chunks))
-        parts: list[Any] = [None] * len(blocks)
-        if levels is not None:
-            own = tuple(c if n > 1 else (1,) for c, n in zip(chunks, levels.shape, strict=True))
-            numbers = np.arange(math.prod(map(len, own))).reshape(list(map(len, own)))
-            split = tasks.split(levels, own)
-            parts = [split[n] for n in np.broadcast_to(numbers, list(map(len, chunks))).ravel()]
+        chunks = _chunks(field, like, [keys.shape[1], *shape], centre, levels is not None)
+        blocks = block_slices(chunks)
+        parts = [None] * len(blocks) if levels is None else _broadcast_blocks(tasks, levels, chunks)
         arguments = [
             (self._patch(field, shape, block[1:]), keys[:, block[0]], blend, part, height, centre)
             for block, part in zip(blocks, parts, strict=True)
         ]
-        return tasks.join(tasks.map(_block, arguments), tuple(chunks), np.float64)
+        return tasks.join(tasks.map(_block, arguments), chunks, np.float64)
 
     def _patch(self, field: Field, shape: list[int], block: Any) -> _Patch:
         rows, grid = len(field.rows), field.grid
@@ -246,6 +231,31 @@ def layout_for(noise: RandomField, state: xr.Dataset) -> Layout:
     return layout
 
 
+def _chunks(
+    field: Field, like: Array, sizes: list[int], all_members: bool, all_levels: bool
+) -> Chunks:
+    """Chunks for noise of these sizes: those of `like` where they fit, cut to suit a task."""
+    chunks: list[tuple[int, ...]] = [(n,) for n in sizes]
+    if is_lazy(like):
+        chunks = [c if sum(c) == n else (n,) for c, n in zip(like.chunks, sizes, strict=True)]
+    if all_members:
+        chunks[0] = (sizes[0],)
+    if all_levels:
+        chunks[1] = (sizes[1],)
+    leading = 1 + len(field.rows)
+    column_bytes = 8 * math.prod(map(max, chunks[:leading])) * (1 if is_lazy(like) else 16)
+    horizontal = choose_blocks(field.grid.shape, column_bytes, tuple(chunks[leading:]))
+    return (*chunks[:leading], *horizontal)
+
+
+def _broadcast_blocks(tasks: Tasks, array: Array, chunks: Chunks) -> list[Result]:
+    """The block of `array` for each block of `chunks`. Along an axis of size 1 they are shared."""
+    own = tuple(c if n > 1 else (1,) for c, n in zip(chunks, array.shape, strict=True))
+    blocks = tasks.split(array, own)
+    numbers = np.arange(len(blocks)).reshape([len(sizes) for sizes in own])
+    return [blocks[n] for n in np.broadcast_to(numbers, [len(sizes) for sizes in chunks]).ravel()]
+
+
 def _block(
     patch: _Patch, keys: np.ndarray, blend: np.ndarray, levels: Any, height: float, centre: bool
 ) -> np.ndarray:
@@ -294,20 +304,5 @@ def require_alignment(std: xr.DataArray, state: xr.Dataset, name: str, what: str
             )
 
 
-def _since_epoch(time: Any) -> float:
-    if hasattr(time, "calendar"):
-        epoch = cftime.datetime(
-            2000, 1, 1, calendar=time.calendar, has_year_zero=time.has_year_zero
-        )
-        return float(elapsed(np.array([time]), epoch)[0])
-    return float(elapsed(np.array([time]), np.datetime64("2000-01-01"))[0])
-
-
 def _signature(state: xr.Dataset) -> list[tuple]:
     return [(name, v.dims, v.shape) for name, v in state.variables.items()]
-
-
-def _equal(now: np.ndarray, known: np.ndarray) -> bool:
-    if now is known:
-        return True
-    return np.array_equal(now, known) if now.dtype.kind == "O" else now.tobytes() == known.tobytes()

@@ -104,7 +104,7 @@ class Pointwise(Inflation):
         on_prior: Whether it acts before the analysis.
         unobserved: Whether it acts where no observation reaches.
         fields: Its perturbations or factors, by variable. A task never gets these.
-        part: A block of them, which broadcasts against a slab's values; None to do nothing.
+        part: A block of them, which broadcasts against the block's values; None to do nothing.
     """
 
     additive: bool

@@ -76,7 +76,7 @@ def gather(
 
     blocks, slices = tasks.split(array, array.chunks), block_slices(array.chunks[1:])
     jobs: list[tuple] = []
-    plans = []
+    merges: list[tuple[slice, np.ndarray]] = []  # each set's jobs, and the order of their points
     for index in wanted:
         numbers = block_of(index, array.chunks[1:])
         groups, first = group_indices(numbers), len(jobs)
@@ -87,9 +87,9 @@ def gather(
                 for along, block in zip(index, slices[number], strict=True)
             )
             jobs += [(block, local) for block in blocks[number :: len(slices)]]
-        plans.append((first, len(jobs), np.concatenate(groups).astype(np.int32)))
+        merges.append((slice(first, len(jobs)), np.concatenate(groups).astype(np.int32)))
     parts, across = tasks.map(take_points, jobs), array.numblocks[0]
-    return tasks.map(merge_points, [(parts[a:b], across, order) for a, b, order in plans])
+    return tasks.map(merge_points, [(parts[own], across, order) for own, order in merges])
 
 
 def take_points(array: Any, index: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -86,6 +86,15 @@ def holds_dates(values: np.ndarray | xr.Variable) -> bool:
     return hasattr(np.asarray(values).flat[0], "calendar")
 
 
+def same_values(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two arrays of one shape hold the same bits or equal objects. NaN equals NaN."""
+    if first is second:
+        return True
+    if first.dtype.kind == "O":
+        return bool(np.array_equal(first, second))
+    return first.tobytes() == second.tobytes()
+
+
 def time_coordinate(state: xr.Dataset, dim: Hashable) -> str | None:
     """The coordinate that gives valid times along `dim`, if it is a time axis."""
     along = [str(name) for name in state.coords if state.variables[name].dims == (dim,)]
@@ -100,6 +109,11 @@ def time_coordinate(state: xr.Dataset, dim: Hashable) -> str | None:
 
 def is_time(state: xr.Dataset, dim: Hashable) -> bool:
     return named_as(dim, "time") or time_coordinate(state, dim) is not None
+
+
+def series_dims(state: xr.Dataset) -> list[Hashable]:
+    """The time dimensions that hold more than one time."""
+    return [dim for dim, size in state.sizes.items() if size > 1 and is_time(state, dim)]
 
 
 def describing_variables(state: xr.Dataset) -> set[str]:

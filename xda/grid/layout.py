@@ -103,10 +103,10 @@ class Layout:
             and variable.dtype.kind == "f"
             and not is_mask(name, variable)
         ]
-        for name in mask if isinstance(mask, Mapping) else ():
-            self.require(name, "mask")
-        for name in vertical if isinstance(vertical, Mapping) else ():
-            self.require(name, "vertical")
+        for purpose, choice in (("mask", mask), ("vertical", vertical)):
+            if isinstance(choice, Mapping):
+                for name in choice:
+                    self.require(name, purpose)
 
     def require(self, name: str, purpose: str) -> None:
         if name not in self.template.data_vars:
@@ -227,10 +227,10 @@ class Arrays:
         vertical = vertical or field.vertical
         assert vertical is not None
         if vertical not in self._levels:
-            self._levels[vertical] = (
-                (xr.Variable(vertical.dim, vertical.levels), xr.Variable((), vertical.surface))
-                if vertical.compute is None
-                else vertical.compute(self.dataset)
-            )
+            if vertical.compute is None:
+                fixed = xr.Variable(vertical.dim, vertical.levels)
+                self._levels[vertical] = fixed, xr.Variable((), vertical.surface)
+            else:
+                self._levels[vertical] = vertical.compute(self.dataset)
         levels, surface = self._levels[vertical]
         return self.layout.arrange(levels, field), self.layout.arrange(surface, field)

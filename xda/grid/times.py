@@ -40,6 +40,15 @@ def elapsed(times: np.ndarray, origin: Any) -> np.ndarray:
     return np.array([*seconds, np.nan])[codes].reshape(times.shape)
 
 
+def since_epoch(times: np.ndarray) -> np.ndarray:
+    """`elapsed` from a fixed origin: the start of 2000 in the times' own calendar, or else 0."""
+    if times.dtype.kind != "O":
+        return elapsed(times, np.datetime64("2000-01-01") if times.dtype.kind == "M" else 0.0)
+    date = next(time for time in times if hasattr(time, "calendar"))
+    epoch = cftime.datetime(2000, 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero)
+    return elapsed(times, epoch)
+
+
 def _seconds(span: np.ndarray) -> np.ndarray:
     return span / np.timedelta64(1, "s") if span.dtype.kind == "m" else span.astype(float)
 

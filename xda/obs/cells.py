@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-import cftime
 import numpy as np
 import pandas as pd
 
 from xda.errors import ObservationError, SettingsError
 from xda.grid.horizontal.space import Space, Sphere
-from xda.grid.times import duration, elapsed
+from xda.grid.times import duration, since_epoch
 from xda.grid.units import conversion, split_amount
 from xda.obs.table import VERTICAL_COLUMNS, Table
 
@@ -78,12 +77,4 @@ def _periods(times: np.ndarray, interval: float | str | None) -> np.ndarray:
     if interval is None and not dated:
         return times
     length = _DEFAULT_INTERVAL if interval is None else duration(interval, dated)
-    return np.ceil(elapsed(times, epoch(times)) / length)
-
-
-def epoch(times: np.ndarray) -> object:
-    """A fixed origin in the calendar of `times`."""
-    if times.dtype.kind == "O":
-        calendar = next(time.calendar for time in times if hasattr(time, "calendar"))
-        return cftime.datetime(2000, 1, 1, calendar=calendar)
-    return np.datetime64("2000-01-01") if times.dtype.kind == "M" else 0.0
+    return np.ceil(since_epoch(times) / length)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from xda.errors import ObservationError, StateError, UnitsError, warn
 from xda.grid.gather import gather
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import is_time, time_coordinate
-from xda.grid.layout import Arrays, Field, Layout
+from xda.grid.layout import Array, Arrays, Field, Layout
 from xda.grid.stencil import Stencil, axis_stencil
 from xda.grid.tasks import Result, Tasks
 from xda.grid.times import elapsed
@@ -37,16 +38,34 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class _Recipe:
+class _PieceStencil:
     """How to turn the points gathered for one piece into its Sample."""
 
     name: str
     index: np.ndarray  # (n, s, r) into the gathered points, or into the gathered profiles
     across: np.ndarray  # (n, s)
     within: np.ndarray  # (n, r)
-    depth: int = 0  # K, if whole profiles are gathered
+    profile_size: int = 0  # K, if whole profiles are gathered
     targets: np.ndarray | None = None  # (n, V) where to interpolate them; None keeps them whole
     levels: np.ndarray | None = None  # (K,) if they are the same in every column
+
+
+class _Gathered(NamedTuple):
+    """The arguments of `interpolate` for one piece."""
+
+    stencil: _PieceStencil
+    values: Result
+    mask: Result | None
+    levels: list[Result]
+    surfaces: list[Result]
+
+
+class Linearized(NamedTuple):
+    """One piece's Sample, each value of which is a weighted sum of points of the flat field."""
+
+    sample: Sample
+    points: np.ndarray  # (n, [K,] w)
+    weights: np.ndarray  # (n, [K,] w)
 
 
 class Interpolation:
@@ -60,7 +79,7 @@ class Interpolation:
         self.status = np.zeros(len(table), np.int8)
         self._profiles = profiles and field.vertical is not None
         moving = field.vertical is not None and field.vertical.levels is None
-        self._depth = field.shape[0] if self._profiles or moving else 0
+        self._profile_size = field.shape[0] if self._profiles or moving else 0
         self._targets: np.ndarray | None = None
         self._verticals = [field.vertical] if moving else []  # those whose levels are gathered
         self.across = self._horizontal()
@@ -75,24 +94,24 @@ class Interpolation:
 
     def divide(self, pieces: Sequence[np.ndarray]) -> None:
         """Prepare to run for each of these sets of rows."""
-        field, self._recipes, self._wanted = self.field, [], []
+        field, self._stencils, self._wanted = self.field, [], []
         level_size = math.prod(field.shape[1:])
         for rows in pieces:
             across, within = self.across.take(rows), self._within.take(rows)
             flat = within.index[:, None, :] * field.grid.size + across.index[:, :, None]
             points, index = np.unique(flat.ravel(), return_inverse=True)
-            if self._depth:
-                points = (points[:, None] + np.arange(self._depth) * level_size).ravel()
+            if self._profile_size:
+                points = (points[:, None] + np.arange(self._profile_size) * level_size).ravel()
             self._wanted.append(np.unravel_index(points, field.shape or (1,)))
-            self._recipes.append(
-                _Recipe(
+            self._stencils.append(
+                _PieceStencil(
                     field.name,
                     index.reshape(flat.shape).astype(np.int32),
                     across.weight,
                     within.weight,
-                    self._depth,
+                    self._profile_size,
                     None if self._targets is None else self._targets[rows],
-                    field.vertical.levels if field.vertical and self._depth else None,
+                    field.vertical.levels if field.vertical and self._profile_size else None,
                 )
             )
 
@@ -100,31 +119,38 @@ class Interpolation:
         """A Sample for each piece."""
         return tasks.map(interpolate, self._gathered(tasks, arrays))
 
-    def linearize(self, tasks: Tasks, arrays: Arrays) -> list[tuple]:
-        """For each piece of a state in memory, about the mean of its members: the Sample, and for
-        each of its values the points (n, [K,] w) of the flattened field and their weights."""
+    def linearize(self, arrays: Arrays) -> list[Linearized]:
+        """Each piece of a state in memory, about the mean of its members."""
         found = []
-        for job, wanted in zip(self._gathered(tasks, arrays), self._wanted, strict=True):
-            recipe, values, mask, *placing = job
-            values = _screened(recipe, values, mask)
-            values, *placing = (each.mean(axis=1, keepdims=True) for each in (values, *placing))
-            index, weights = _weights(recipe, values, placing)
+        for piece, wanted in zip(self._gathered(Tasks(), arrays), self._wanted, strict=True):
+            stencil = piece.stencil
+            values = _screened(stencil, piece.values, piece.mask).mean(axis=1, keepdims=True)
+            levels = [each.mean(axis=1, keepdims=True) for each in piece.levels]
+            surfaces = [each.mean(axis=1, keepdims=True) for each in piece.surfaces]
+            index, weights = _weights(stencil, values, levels, surfaces)
             points = np.ravel_multi_index(wanted, self.field.shape or (1,))
-            found.append((interpolate(recipe, values, None, *placing), points[index], weights))
+            sample = interpolate(stencil, values, None, levels, surfaces)
+            found.append(Linearized(sample, points[index], weights))
         return found
 
-    def _gathered(self, tasks: Tasks, arrays: Arrays) -> list[tuple]:
-        """The arguments of `interpolate` for each piece."""
+    def _gathered(self, tasks: Tasks, arrays: Arrays) -> list[_Gathered]:
         field = self.field
-        sources = [arrays[field.name], arrays.mask(field)]
-        for vertical in self._verticals:
-            sources += arrays.levels(field, vertical)
-        nothing = [None] * len(self._recipes)
-        gathered = [
-            nothing if array is None else gather(tasks, array, field.shape, self._wanted)
-            for array in sources
+
+        def by_piece(array: Array | None) -> list[Result]:
+            if array is None:
+                return [None] * len(self._stencils)
+            return gather(tasks, array, field.shape, self._wanted)
+
+        values, masks = by_piece(arrays[field.name]), by_piece(arrays.mask(field))
+        found = [
+            _Gathered(*each, [], []) for each in zip(self._stencils, values, masks, strict=True)
         ]
-        return list(zip(self._recipes, *gathered, strict=True))
+        for vertical in self._verticals:
+            levels, surfaces = map(by_piece, arrays.levels(field, vertical))
+            for piece, own_levels, surface in zip(found, levels, surfaces, strict=True):
+                piece.levels.append(own_levels)
+                piece.surfaces.append(surface)
+        return found
 
     def _horizontal(self) -> Stencil:
         grid, size = self.field.grid, len(self._table)
@@ -173,7 +199,7 @@ class Interpolation:
         targets = vertical_position(self._table, vertical)
         if vertical.others and (targets is None or np.isnan(targets).any()):
             return self._by_any((vertical, *vertical.others), size)
-        if size == 1 and (targets is None or not self._depth):
+        if size == 1 and (targets is None or not self._profile_size):
             return self._only_level(targets)
         if targets is None:
             raise self._lacking(vertical.name if vertical.kind == "level" else vertical.kind)
@@ -194,12 +220,12 @@ class Interpolation:
                 targets[unplaced, index] = found[unplaced]
                 unplaced &= np.isnan(found)
         flag(self.status, unplaced, Status.MISSING_POSITION)
-        self._depth, self._targets, self._verticals = size, targets, list(verticals)
+        self._profile_size, self._targets, self._verticals = size, targets, list(verticals)
         return None
 
     def _only_level(self, targets: np.ndarray | None) -> Stencil:
         """A single level needs no vertical position, but one that is given must fit."""
-        self._depth = 0
+        self._profile_size = 0
         self._verticals = []
         if targets is not None and self.field.vertical is not None:
             inside = self.field.vertical.locate(targets).inside
@@ -223,7 +249,9 @@ class Interpolation:
     def _warn_if_off_level(self) -> bool:
         """Whether rows lie far from the level that a scalar coordinate, as from `.sel`, gives."""
         state, table = self._layout.template, self._table
-        for name in state.coords if "depth" in table or "pressure" in table else ():
+        if "depth" not in table and "pressure" not in table:
+            return False
+        for name in state.coords:
             level = state.variables[name]
             if level.ndim or level.dtype.kind not in "fiu":
                 continue
@@ -246,8 +274,10 @@ class Interpolation:
 
     def _warn_if_deep(self) -> None:
         table = self._table
-        sea_pressure = "pressure" in table and table.units_of("pressure").startswith("d")
-        for name in ["depth"] * ("depth" in table) + ["pressure"] * sea_pressure:
+        columns = ["depth"] if "depth" in table else []
+        if "pressure" in table and table.units_of("pressure").startswith("d"):  # sea pressure
+            columns.append("pressure")
+        for name in columns:
             deep = table[name][table[name] > _SURFACE_LAYER]
             if deep.size and np.ptp(table[name][np.isfinite(table[name])]) > _SURFACE_LAYER:
                 warn(
@@ -272,33 +302,34 @@ def discard_fills(name: str, values: np.ndarray) -> None:
 
 
 def interpolate(
-    recipe: _Recipe,
+    stencil: _PieceStencil,
     values: np.ndarray,
     mask: np.ndarray | None,
-    *placing: np.ndarray,
+    levels: Sequence[np.ndarray],
+    surfaces: Sequence[np.ndarray],
 ) -> Sample:
     """One piece's Sample, from the gathered points (P, N) of the field and of what describes it.
 
-    `placing` holds the levels and then the surface of each vertical in turn.
+    `levels` and `surfaces` hold those of each vertical that differs between columns.
     """
-    values = _screened(recipe, values, mask)
-    status = np.zeros(len(recipe.index), np.int8)
+    values = _screened(stencil, values, mask)
+    status = np.zeros(len(stencil.index), np.int8)
     kept_levels = None
-    if not recipe.depth:
-        result = blend(values, recipe.index, recipe.across, recipe.within)
-    elif recipe.targets is None:
-        result = _blend_profiles(recipe, values)
-        if not placing:
-            assert recipe.levels is not None
-            kept_levels = np.broadcast_to(recipe.levels[:, None], (*result.shape[:2], 1))
+    if not stencil.profile_size:
+        result = blend(values, stencil.index, stencil.across, stencil.within)
+    elif stencil.targets is None:
+        result = _blend_profiles(stencil, values)
+        if not levels:
+            assert stencil.levels is not None
+            kept_levels = np.broadcast_to(stencil.levels[:, None], (*result.shape[:2], 1))
         else:
             # The levels must come from the same wet columns as the values.
             dry = np.isnan(values).any(axis=1, keepdims=True)
-            kept_levels = _blend_profiles(recipe, np.where(dry, np.nan, placing[0]))
+            kept_levels = _blend_profiles(stencil, np.where(dry, np.nan, levels[0]))
     else:
-        at_target, beyond = _at_targets(recipe, values, placing)
-        each = np.arange(recipe.index.size, dtype=np.int32).reshape(recipe.index.shape)
-        result = blend(at_target, each, recipe.across, recipe.within)
+        at_target, beyond = _at_targets(stencil, values, levels, surfaces)
+        each = np.arange(stencil.index.size, dtype=np.int32).reshape(stencil.index.shape)
+        result = blend(at_target, each, stencil.across, stencil.within)
         outside = beyond[each].any(axis=(1, 2)) & np.isnan(result[:, 0])
         status[outside] = Status.OUTSIDE_LEVELS
     undefined = np.isnan(result[..., 0])
@@ -307,66 +338,73 @@ def interpolate(
     return Sample(result, status, kept_levels)
 
 
-def _screened(recipe: _Recipe, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+def _screened(stencil: _PieceStencil, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
     values = values.copy()
-    discard_fills(recipe.name, values)
+    discard_fills(stencil.name, values)
     if mask is not None:
         values[~mask.all(axis=1)] = np.nan
     return values
 
 
 def _weights(
-    recipe: _Recipe, values: np.ndarray, placing: Sequence[np.ndarray]
+    stencil: _PieceStencil,
+    values: np.ndarray,
+    levels: Sequence[np.ndarray],
+    surfaces: Sequence[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
     """`interpolate` as indices into the gathered `values` (P, 1) and weights, both (n, [K,] w)."""
-    index, across, within, depth = recipe.index, recipe.across, recipe.within, recipe.depth
-    if not depth:
+    index, across, within = stencil.index, stencil.across, stencil.within
+    size = stencil.profile_size
+    if not size:
         met = values[index, 0]
-    elif recipe.targets is None:
-        index = index[:, None] * depth + np.arange(depth)[:, None, None]
+    elif stencil.targets is None:
+        index = index[:, None] * size + np.arange(size)[:, None, None]
         met, across, within = values[index, 0], across[:, None], within[:, None]
     else:
-        met = _at_targets(recipe, values, placing)[0].reshape(index.shape)
+        met = _at_targets(stencil, values, levels, surfaces)[0].reshape(index.shape)
     wet = across * ~np.isnan(met).any(axis=-1)
     total = wet.sum(axis=-1, keepdims=True)
     weights = (wet / np.where(total != 0, total, 1.0))[..., None] * within[..., None, :]
     shape = (*index.shape[:-2], -1)
-    if recipe.targets is not None and depth:
+    if stencil.targets is not None and size:
         # Interpolating a unit profile for each level gives that level's weight.
-        units = np.tile(np.eye(depth), (len(values) // depth, 1))
-        levels = np.nan_to_num(_at_targets(recipe, units, placing)[0])
-        weights = weights[..., None] * levels.reshape(*index.shape, depth)
-        index = index[..., None] * depth + np.arange(depth)
+        units = np.tile(np.eye(size), (len(values) // size, 1))
+        by_level = np.nan_to_num(_at_targets(stencil, units, levels, surfaces)[0])
+        weights = weights[..., None] * by_level.reshape(*index.shape, size)
+        index = index[..., None] * size + np.arange(size)
     return index.reshape(shape), weights.reshape(shape)
 
 
 def _at_targets(
-    recipe: _Recipe, values: np.ndarray, placing: Sequence[np.ndarray]
+    stencil: _PieceStencil,
+    values: np.ndarray,
+    levels: Sequence[np.ndarray],
+    surfaces: Sequence[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each column of each stencil at its row's target, and whether that is beyond its levels."""
-    assert recipe.targets is not None
-    columns, depth = recipe.index.ravel(), recipe.depth
-    targets = np.repeat(recipe.targets, recipe.index[0].size, axis=0)
+    assert stencil.targets is not None
+    columns, size = stencil.index.ravel(), stencil.profile_size
+    targets = np.repeat(stencil.targets, stencil.index[0].size, axis=0)
     # A variable without members may lie on levels that have them.
-    members = max(each.shape[1] for each in (values, *placing))
+    members = max(each.shape[1] for each in (values, *levels, *surfaces))
     profiles = np.ascontiguousarray(np.broadcast_to(values, (len(values), members)))
     result, beyond = np.full((len(columns), members), np.nan), np.zeros(len(columns), bool)
-    for target, levels, surface in zip(targets.T, placing[::2], placing[1::2], strict=True):
+    for target, own, surface in zip(targets.T, levels, surfaces, strict=True):
         here = ~np.isnan(target)
         result[here], beyond[here] = interpolate_levels(
-            profiles.reshape(-1, depth, members),
-            levels.reshape(-1, depth, levels.shape[1]),
-            np.ascontiguousarray(surface[::depth]),
+            profiles.reshape(-1, size, members),
+            own.reshape(-1, size, own.shape[1]),
+            np.ascontiguousarray(surface[::size]),
             columns[here],
             target[here],
         )
     return result, beyond
 
 
-def _blend_profiles(recipe: _Recipe, values: np.ndarray) -> np.ndarray:
+def _blend_profiles(stencil: _PieceStencil, values: np.ndarray) -> np.ndarray:
     """Each level by itself: (profiles * K, N) -> (n, K, N)."""
+    size, first = stencil.profile_size, stencil.index * stencil.profile_size
     levels = [
-        blend(values, recipe.index * recipe.depth + np.int32(k), recipe.across, recipe.within)
-        for k in range(recipe.depth)
+        blend(values, first + np.int32(k), stencil.across, stencil.within) for k in range(size)
     ]
     return np.stack(levels, axis=1)

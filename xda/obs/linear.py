@@ -1,7 +1,7 @@
 """The tangent of H about a state, as a sparse matrix. Its transpose is the adjoint."""
 
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,18 +9,22 @@ from scipy.sparse import csr_array
 
 from xda.errors import ObservationError, SettingsError
 from xda.grid.layout import Arrays
-from xda.grid.tasks import Tasks
 from xda.grid.unchecked import is_chunked
 from xda.grid.vector import StateVector
 from xda.obs.interpolation import Sample
 from xda.obs.plan import Plan
-from xda.obs.sources import Interpolated, Supplied, members_by_obs
+from xda.obs.sources import BoundOperator, Interpolated, Supplied, apply_operator, members_by_obs
 from xda.obs.table import Table
 
-# (piece, positions in the vector (n, w), derivatives (n, w))
-Entries: TypeAlias = tuple[int, np.ndarray, np.ndarray]
-
 _LARGEST_DIFFERENCED = 4000  # values in a state; the ensemble of differences then takes 256 MB
+
+
+class Entries(NamedTuple):
+    """What one piece adds to the matrix."""
+
+    piece: int
+    columns: np.ndarray  # (n, w) positions in the vector
+    weights: np.ndarray  # (n, w) derivatives
 
 
 def tangent_matrix(plan: Plan, arrays: Arrays, table: Table, vector: StateVector) -> csr_array:
@@ -72,52 +76,45 @@ def difference_steps(values: np.ndarray, dtype: np.dtype | type = float) -> np.n
 def _interpolated(
     source: Interpolated, arrays: Arrays, table: Table, vector: StateVector
 ) -> Iterator[Entries]:
-    linear = [part.linearize(Tasks(), arrays) for part in source.parts]
-    samples = [[sample for sample, _, _ in pieces] for pieces in linear]
-    slopes = None if source.operator is None else _slopes(source, arrays, table, samples)
-    for number, (part, pieces) in enumerate(zip(source.parts, linear, strict=True)):
-        if part.field.name not in vector.slices:
-            continue
-        positions = vector.positions(part.field).ravel()
-        for piece, (sample, points, weights) in enumerate(pieces):
-            weights = np.where(np.isnan(sample.values), 0.0, weights)
+    by_input = [part.linearize(arrays) for part in source.parts]
+    for piece, linear in enumerate(zip(*by_input, strict=True)):
+        slopes = None
+        if source.operator is not None:
+            bound = source.bind(arrays.layout, table, source.pieces[piece])
+            slopes = _slopes(bound, [each.sample for each in linear], table)
+        for number, (part, each) in enumerate(zip(source.parts, linear, strict=True)):
+            if part.field.name not in vector.slices:
+                continue
+            columns = vector.positions(part.field).ravel()[each.points]
+            weights = np.where(np.isnan(each.sample.values), 0.0, each.weights)
             if slopes is not None:
-                weights = weights * slopes[piece][number]
-            count = len(points)
-            yield piece, positions[points].reshape(count, -1), weights.reshape(count, -1)
+                weights = weights * slopes[number]
+            count = len(columns)
+            yield Entries(piece, columns.reshape(count, -1), weights.reshape(count, -1))
 
 
-def _slopes(
-    source: Interpolated, arrays: Arrays, table: Table, samples: list[list[Sample]]
-) -> list[list[np.ndarray]]:
-    """By piece and input, the operator's derivatives in the shape of that input's values."""
-    sizes = [each[0].values[0].size for each in samples]
-    starts, total = np.cumsum([0, *sizes]), sum(sizes)
-    steps = [[difference_steps(sample.values) for sample in each] for each in samples]
+def _slopes(bound: BoundOperator, samples: list[Sample], table: Table) -> list[np.ndarray]:
+    """For each input, the operator's derivatives in the shape of that input's values."""
+    sizes = [sample.values[0].size for sample in samples]
+    starts, total = np.cumsum([0, *sizes[:-1]]), sum(sizes)
+    steps = [difference_steps(sample.values) for sample in samples]
 
-    def differenced(shrink: float) -> list[np.ndarray]:
+    def differenced(shrink: float) -> np.ndarray:
         """Every input value goes up in one member and down in another."""
-        moved: list[list[Sample]] = []
-        for each, own, start, size in zip(samples, steps, starts, sizes, strict=False):
-            up = np.eye(size, total, start).reshape(*each[0].values.shape[1:-1], total)
+        moved = []
+        for sample, step, start, size in zip(samples, steps, starts, sizes, strict=True):
+            up = np.eye(size, total, start).reshape(*sample.values.shape[1:-1], total)
             signs = shrink * np.concatenate([up, -up], axis=-1)
-            pairs = zip(each, own, strict=True)
-            moved.append([Sample(s.values + h * signs, s.status, s.levels) for s, h in pairs])
-        results = source.operate(Tasks(), arrays, table, moved)
-        return [(r.values[:, :total] - r.values[:, total:]) / (2 * shrink) for r in results]
+            moved.append(Sample(sample.values + step * signs, sample.status, sample.levels))
+        hx = apply_operator(bound, moved).values
+        return (hx[:, :total] - hx[:, total:]) / (2 * shrink)
 
-    changes, slopes = differenced(1.0), []
-    defined = [r.status == 0 for r in source.operate(Tasks(), arrays, table, samples)]
-    if any(np.isnan(change[ok]).any() for change, ok in zip(changes, defined, strict=True)):
-        # A step may have crossed the edge of the operator's domain.
-        pairs = zip(changes, differenced(1e-4), strict=True)
-        changes = [np.where(np.isnan(wide), narrow, wide) for wide, narrow in pairs]
-    for piece, (change, ok) in enumerate(zip(changes, defined, strict=True)):
-        _require_slopes(change[ok], table)
-        parts = np.split(np.where(ok[:, None], change, 0.0), starts[1:-1], axis=1)
-        own = [each[piece] for each in steps]
-        slopes.append([part.reshape(h.shape) / h for part, h in zip(parts, own, strict=True)])
-    return slopes
+    change, defined = differenced(1.0), apply_operator(bound, samples).status == 0
+    if np.isnan(change[defined]).any():  # a step may have crossed the edge of the operator's domain
+        change = np.where(np.isnan(change), differenced(1e-4), change)
+    _require_slopes(change[defined], table)
+    parts = np.split(np.where(defined[:, None], change, 0.0), starts[1:], axis=1)
+    return [part.reshape(step.shape) / step for part, step in zip(parts, steps, strict=True)]
 
 
 def _supplied(
@@ -147,7 +144,8 @@ def _supplied(
     slopes = np.where(np.isfinite(hx[0]), (up - down) / (2 * steps[valid, None]), 0.0).T
     _require_slopes(slopes, table)
     for piece, rows in enumerate(source.pieces):
-        yield piece, np.broadcast_to(np.flatnonzero(valid), slopes[rows].shape), slopes[rows]
+        columns = np.broadcast_to(np.flatnonzero(valid), slopes[rows].shape)
+        yield Entries(piece, columns, slopes[rows])
 
 
 def _require_slopes(slopes: np.ndarray, table: Table) -> None:

@@ -14,24 +14,36 @@ from xda.settings import Settings
 
 
 class Operator(Settings):
-    """H as a function of some variables at the observations. It runs block by block.
+    """The base of observation operators: H as a function of some variables at the observations.
 
-    `evaluate` gets each of `inputs` along (`obs`, `member`), with its attributes. If the operator
-    `keeps_profiles`, a variable with levels keeps its vertical dimension, and has a coordinate
-    `<variable>_depth` or `_height` (m), `_pressure` (Pa) or `_level` that places each value.
+    Write a frozen dataclass of settings that defines `inputs` and `evaluate`, and pass it in
+    `operators={quantity: ...}`. xda interpolates the inputs, and calls `evaluate` on one piece of
+    the observations at a time, perhaps on a dask worker. So a row's result must depend on that row
+    alone, and a member's on that member alone. Methods that need a tangent difference `evaluate`.
     """
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The state variables that `evaluate` needs. The first decides the order of work."""
+        """The names or standard names of the variables that `evaluate` needs.
+
+        Observations are divided into pieces by the blocks of the first.
+        """
         raise NotImplementedError
 
     @property
     def keeps_profiles(self) -> bool:
+        """Whether inputs are interpolated in the horizontal only.
+
+        A variable with levels then keeps its vertical dimension, and has a coordinate
+        `<variable>_depth` or `_height` (m), `_pressure` (Pa) or `_level` that places each value.
+        """
         return False
 
     def result_units(self, state: xr.Dataset) -> str | None:
-        """The units of the result; None if they are those of the observations."""
+        """The units of the result, which is then converted to those of the observations.
+
+        None means that they are the same. `state` is the whole state: read only its attributes.
+        """
         return None
 
     def geometry(self, layout: Layout, table: Table) -> dict[str, np.ndarray]:
@@ -39,7 +51,13 @@ class Operator(Settings):
         return {}
 
     def evaluate(self, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
-        """H(x) along (`obs`, `member`); NaN where it is undefined."""
+        """H(x) along `obs` and `member`, in either order. A row that holds NaN is flagged.
+
+        Args:
+            state: Each of `inputs` along `obs` and `member`, in memory and with its attributes.
+                One that has no members in the state lacks `member` here too, if another has them.
+            obs: These observations, with all their columns.
+        """
         raise NotImplementedError
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ import xarray as xr
 from xda.errors import SettingsError, UnitsError, warn
 from xda.grid.blocks import Chunks, group_indices
 from xda.grid.horizontal.base import Grid
-from xda.grid.labels import is_time
+from xda.grid.labels import same_values, series_dims
 from xda.grid.layout import Arrays, Layout
 from xda.grid.tasks import Result, Tasks
 from xda.grid.units import conversion
@@ -34,6 +34,14 @@ class Piece:
     points: np.ndarray | None  # (n, k) embedded positions; None if the piece has none
 
 
+class Quantity(NamedTuple):
+    """The observations of one quantity, and where their H(x) comes from."""
+
+    rows: np.ndarray  # in the table
+    source: Source
+    conversions: list[np.ndarray] | None  # for each piece, the scale and offset (n, 2) of each row
+
+
 class Plan:
     """Everything about H that positions decide. It serves every table that it `fits`."""
 
@@ -48,7 +56,7 @@ class Plan:
         self.layout, self.table = layout, table
         self.status = np.zeros(len(table), np.int8)
         self.pieces: list[Piece] = []
-        self.quantities: list[tuple[np.ndarray, Source, list | None]] = []
+        self.quantities: list[Quantity] = []
         if hx is not None and getattr(hx, "sizes", {}).get("obs") != table.source.sizes["obs"]:
             raise SettingsError("hx must be a DataArray along `member` and all of `obs`.")
         position = horizontal_position(table, layout.space)
@@ -71,18 +79,13 @@ class Plan:
                     f"DataArray or a variable's name, not a {type(what).__name__}."
                 )
             self.status[rows] = source.status
-            self.quantities.append((rows, source, _conversions(quantity, part, source)))
+            self.quantities.append(Quantity(rows, source, _conversions(quantity, part, source)))
+            if source.field is not None and not source.field.grid.positions:
+                near = None  # a global parameter is observed at no place
             for within in source.pieces:
-                placed = near is not None and (source.field is None or source.field.grid.positions)
-                spots = near[within] if near is not None and placed else None
-                spots = spots if spots is not None and np.isfinite(spots).all() else None
-                self.pieces.append(Piece(quantity, source, rows[within], within, spots))
-        state = layout.template
-        timed = any(size > 1 and is_time(state, dim) for dim, size in state.sizes.items())
-        deciding = {"quantity", "units", *VERTICAL_COLUMNS, *layout.space.axes}
-        deciding |= {str(name) for name in (*state.dims, *state.coords)} - {"time", "obs"}
-        deciding |= {"time"} if timed else set()
-        self._deciding = [name for name in table.columns if name in deciding]
+                placed = _all_finite(near, within)
+                self.pieces.append(Piece(quantity, source, rows[within], within, placed))
+        self._deciding = _deciding_columns(layout, table)
 
     @property
     def variables(self) -> set[str] | None:
@@ -95,7 +98,7 @@ class Plan:
         return (
             table.source is self.table.source
             and len(table) == len(self.table)
-            and all(_same(table[name], self.table[name]) for name in self._deciding)
+            and all(same_values(table[name], self.table[name]) for name in self._deciding)
         )
 
     def run(self, tasks: Tasks, arrays: Arrays, table: Table) -> list[Result]:
@@ -115,17 +118,20 @@ class Plan:
         if not tasks.lazy:
             return scatter(size, width, [(p.rows, slice(None)) for p in self.pieces], list(parts))
         sizes = [min(_ROWS_PER_CHUNK, size - start) for start in range(0, size, _ROWS_PER_CHUNK)]
-        jobs: list[tuple] = [(count, width, [], []) for count in sizes or [0]]
+        sizes = sizes or [0]
+        places: list[list[tuple]] = [[] for _ in sizes]
+        results: list[list[Result]] = [[] for _ in sizes]
         for piece, part in zip(self.pieces, parts, strict=True):
             chunk, place = np.divmod(piece.rows.astype(np.int32), _ROWS_PER_CHUNK)
             for group in group_indices(chunk):
-                places, results = jobs[chunk[group[0]]][2:]
-                places.append((place[group], slice(group[0], group[-1] + 1)))
-                results.append(part)
-        return tasks.join(tasks.map(scatter, jobs), (tuple(sizes or [0]), (width,)), float)
+                places[chunk[group[0]]].append((place[group], slice(group[0], group[-1] + 1)))
+                results[chunk[group[0]]].append(part)
+        jobs = zip(sizes, [width] * len(sizes), places, results, strict=True)
+        return tasks.join(tasks.map(scatter, jobs), (tuple(sizes), (width,)), float)
 
 
 def scatter(size: int, width: int, places: list[tuple], parts: list[np.ndarray]) -> np.ndarray:
+    """For each part, `places` gives some rows of the result and the rows that fill them."""
     whole = np.full((size, width), np.nan)
     for (destination, origin), part in zip(places, parts, strict=True):
         whole[destination] = part[origin]
@@ -160,7 +166,16 @@ def _conversions(quantity: str, table: Table, source: Source) -> list[np.ndarray
     return None if (factors == (1, 0)).all() else [factors[rows] for rows in source.pieces]
 
 
-def _same(first: np.ndarray, second: np.ndarray) -> bool:
-    if first.dtype.kind == "O":
-        return bool(np.array_equal(first, second))
-    return first.tobytes() == second.tobytes()
+def _all_finite(points: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    """The points of these rows, if every one has a position."""
+    return points[rows] if points is not None and np.isfinite(points[rows]).all() else None
+
+
+def _deciding_columns(layout: Layout, table: Table) -> list[str]:
+    """The columns on which a plan depends."""
+    state = layout.template
+    deciding = {"quantity", "units", *VERTICAL_COLUMNS, *layout.space.axes}
+    deciding |= {str(name) for name in (*state.dims, *state.coords)} - {"time", "obs"}
+    if series_dims(state):
+        deciding.add("time")
+    return [name for name in table.columns if name in deciding]

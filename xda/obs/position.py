@@ -6,7 +6,7 @@ from xda.errors import ObservationError, UnitsError
 from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.units import conversion
 from xda.grid.vertical.coordinate import Vertical, sea_depth
-from xda.obs.table import Table
+from xda.obs.table import VERTICAL_COLUMNS, Table
 
 _HIGHEST_HECTOPASCALS = 1200.0
 _HIGHEST_DECIBARS = 12000.0
@@ -28,7 +28,8 @@ def vertical_position(table: Table, vertical: Vertical) -> np.ndarray | None:
     options = []
     if vertical.kind in ("depth", "height"):
         down = 1.0 if vertical.kind == "depth" else -1.0
-        for name, sign in sorted({"depth": down, "height": -down}.items(), key=lambda o: -o[1]):
+        opposite = "height" if vertical.kind == "depth" else "depth"
+        for name, sign in ((vertical.kind, 1.0), (opposite, -1.0)):
             if name in table:
                 options.append(sign * in_units(table, name, "m"))
         if "pressure" in table and vertical.is_below_surface:
@@ -36,7 +37,7 @@ def vertical_position(table: Table, vertical: Vertical) -> np.ndarray | None:
             options.append(down * sea_depth(decibars(table), latitude))
     elif vertical.kind == "pressure" and "pressure" in table:
         options.append(_logarithm(_pascals(table, vertical)))
-    if vertical.name in table and vertical.name not in ("depth", "height", "pressure"):
+    if vertical.name in table and vertical.name not in VERTICAL_COLUMNS:
         options.append(vertical.measure(in_units(table, vertical.name, vertical.units)))
     if not options:
         return None

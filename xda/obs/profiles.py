@@ -130,11 +130,10 @@ class LayerAverage(_ProfileOperator):
         return units_in(state, self.variable)
 
     def evaluate(self, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
-        at = _Profiles(state, self.variable, self.along, self.surface)
-        bounds = np.stack([at.place(obs, self.top), at.place(obs, self.bottom)], axis=1)
-        means = average_layers(
-            at.values, at.levels, at.surface, np.sort(bounds, axis=1), at.along == "pressure"
-        )
+        profiles = _Profiles(state, self.variable, self.along, self.surface)
+        bounds = np.stack([profiles.place(obs, self.top), profiles.place(obs, self.bottom)], axis=1)
+        bounds, log = np.sort(bounds, axis=1), profiles.along == "pressure"
+        means = average_layers(profiles.values, profiles.levels, profiles.surface, bounds, log)
         return xr.DataArray(means, dims=("obs", "member"))
 
 
@@ -176,21 +175,23 @@ class AveragingKernel(_ProfileOperator):
             )
 
     def evaluate(self, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
-        at = _Profiles(state, self.variable, self.along, self.surface)
-        targets = at.place(obs, self.levels, ndim=2)
+        profiles = _Profiles(state, self.variable, self.along, self.surface)
+        targets = profiles.place(obs, self.levels, ndim=2)
         (size, count), real = targets.shape, ~np.isnan(targets)
 
-        def profile(name: str | None, default: float) -> np.ndarray:
+        def column(name: str | None, default: float) -> np.ndarray:
             values = np.full(targets.shape, default) if name is None else _column(obs, name, 2)
             if values.shape != targets.shape:
                 raise ObservationError(f"{name!r} and {self.levels!r} differ in their levels.")
             return values
 
         rows = np.repeat(np.arange(size), count)
-        x = interpolate_levels(at.values, at.levels, at.surface, rows, targets.ravel())[0]
+        x, _ = interpolate_levels(
+            profiles.values, profiles.levels, profiles.surface, rows, targets.ravel()
+        )
         x = _in_units(x.reshape(size, count, -1), state[self.variable], obs, self.units)
-        kernel, weights = profile(self.kernel, 1.0), profile(self.weights, 1.0)
-        prior = profile(self.apriori, 0.0)
+        kernel, weights = column(self.kernel, 1.0), column(self.weights, 1.0)
+        prior = column(self.apriori, 0.0)
         if self.apriori:
             prior = _in_units(prior, obs[self.apriori], obs, self.units)
         # A weight at a level that has no position leaves the retrieval undefined.

@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import ObservationError, SettingsError, suggest
+from xda.grid.horizontal.cells import lon_lat
 from xda.grid.horizontal.space import Sphere
-from xda.grid.times import elapsed, later
+from xda.grid.times import later, since_epoch
 from xda.grid.units import conversion, split_amount
-from xda.obs.cells import cells, epoch, label_rows, space_of
+from xda.kernels.random import numbered_generator
+from xda.obs.cells import cells, label_rows, space_of
 from xda.obs.status import Status, flag_attributes
 from xda.obs.table import VERTICAL_COLUMNS, Table
 from xda.settings import Settings, names
@@ -40,7 +42,8 @@ def quality_control(obs: xr.Dataset, steps: Check | Sequence[Check]) -> xr.Datas
     Each step sees only the rows that earlier ones passed. `Superobs` appends rows; all others keep
     their place.
     """
-    for step in steps if isinstance(steps, list | tuple) else [steps]:
+    listed = steps if isinstance(steps, list | tuple) else [steps]
+    for step in listed:
         if not isinstance(step, Check):
             raise SettingsError(f"A step must be one such as xda.RangeCheck(...), not {step!r}.")
         table = Table.of(obs)
@@ -86,7 +89,8 @@ class RangeCheck(Check):
 
     def rejects(self, table: Table) -> np.ndarray:
         value = table["value"].copy()
-        for units, rows in table.by_units().items() if self.units else ():
+        groups = table.by_units() if self.units else {}
+        for units, rows in groups.items():
             if not units:
                 raise ObservationError(
                     f"RangeCheck has limits in {self.units}, but some observations have no units."
@@ -195,11 +199,10 @@ class Superobs(_InCells):
         for name in {"value", *VERTICAL_COLUMNS, *names(self.axes)} & new.keys():
             new[name] = new[name] + mean(table[name] - new[name][cell])
         if tuple(self.axes) == Sphere.axes:
-            x, y, z = map(mean, Sphere().embed([table["lon"], table["lat"]]).T)
-            new["lon"], new["lat"] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+            points = Sphere().embed([table["lon"], table["lat"]])
+            new["lon"], new["lat"] = lon_lat(np.stack([mean(axis) for axis in points.T], axis=1))
         if "time" in table:
-            since = elapsed(table["time"], epoch(table["time"]))
-            shifts = mean(since - elapsed(new["time"], epoch(table["time"]))[cell])
+            shifts = mean(since_epoch(table["time"]) - since_epoch(new["time"])[cell])
             pairs = zip(new["time"], np.nan_to_num(shifts), strict=True)
             new["time"] = np.array([later(time, shift) for time, shift in pairs])
         errors = table["error"]
@@ -226,7 +229,7 @@ class Passive(Check):
         self._check_integer("seed", 0)
 
     def rejects(self, table: Table) -> np.ndarray:
-        draws = np.random.default_rng(self.seed).random(table.source.sizes["obs"])
+        draws = numbered_generator(self.seed).random(table.source.sizes["obs"])
         chosen = draws[table.rows] < self.fraction
         for name, values in (self.where or {}).items():
             chosen &= np.isin(_column(table, name, self), values)

@@ -13,7 +13,7 @@ from xda.grid.layout import units_in
 from xda.grid.units import conversion
 from xda.obs.operators import Operator
 from xda.obs.position import decibars, in_units
-from xda.obs.table import Table
+from xda.obs.table import VERTICAL_COLUMNS, Table
 
 _HOTTEST_CELSIUS = 100.0
 
@@ -59,23 +59,23 @@ class InSituTemperature(Operator):
             for each in xr.broadcast(state[self.temperature], state[self.salinity])
         )
         scale, offset = conversion(attribute(temperature, "units") or "degC", "degC")
-        warmth, salt = temperature.values * scale + offset, salinity.values
-        if np.any(warmth > _HOTTEST_CELSIUS):
+        celsius, salt = temperature.values * scale + offset, salinity.values
+        if np.any(celsius > _HOTTEST_CELSIUS):
             raise UnitsError(
-                f"{self.temperature!r} reaches {np.nanmax(warmth):g} degC. "
+                f"{self.temperature!r} reaches {np.nanmax(celsius):g} degC. "
                 "If it is in kelvin, set its `units` attribute to 'K'."
             )
         if "absolute" not in (self.salinity_kind or attribute(salinity, "standard_name")):
             salt = gsw.SA_from_SP(salt, pressure, lon, lat)
         if "conservative" not in (self.temperature_kind or attribute(temperature, "standard_name")):
-            warmth = gsw.CT_from_pt(salt, warmth)
-        in_situ = gsw.t_from_CT(salt, warmth, pressure)
+            celsius = gsw.CT_from_pt(salt, celsius)
+        in_situ = gsw.t_from_CT(salt, celsius, pressure)
         return xr.DataArray((in_situ - offset) / scale, dims=("member", "obs"))
 
 
 def _sea_pressure(table: Table, gsw: Any) -> np.ndarray:
     """Each row's sea pressure in dbar, from the first column that gives it."""
-    if not any(name in table for name in ("pressure", "depth", "height")):
+    if not any(name in table for name in VERTICAL_COLUMNS):
         raise ObservationError("InSituTemperature needs the observations' depth or pressure.")
     pressure = decibars(table) if "pressure" in table else np.full(len(table), np.nan)
     for name, up in (("depth", -1.0), ("height", 1.0)):

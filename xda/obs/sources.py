@@ -1,6 +1,7 @@
 """Where H(x) comes from, for the observations of one quantity."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,25 @@ _TEMPERATURES = (
     | {"sea_water_conservative_temperature"},
     {"air_temperature", "air_potential_temperature", "virtual_temperature"},
 )
+
+
+@dataclass(frozen=True)
+class _Input:
+    """How one interpolated variable is labelled for an operator."""
+
+    name: str
+    attrs: dict
+    dim: str | None  # of its levels
+    kind: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class BoundOperator:
+    """An operator with one piece of the observations. It lacks only its inputs' Samples."""
+
+    operator: Operator
+    inputs: list[_Input]
+    obs: xr.Dataset
 
 
 class Source:
@@ -57,7 +77,6 @@ class Interpolated(Source):
         self.operator = None if isinstance(what, str) else what
         names = (what,) if isinstance(what, str) else what.inputs
         self.variables = tuple(find_variable(layout, name, "operator") for name in names)
-        self._names = names
         profiles = self.operator is not None and self.operator.keeps_profiles
         self.parts = [
             Interpolation(layout, layout.field(name), table, profiles) for name in self.variables
@@ -75,9 +94,8 @@ class Interpolated(Source):
         located, grid = np.flatnonzero(self.status == 0), self.field.grid
         home = np.zeros(len(located), np.int64)
         if grid.dims:
-            home = block_of(
-                np.unravel_index(self.across.nearest[located], grid.shape), blocks(grid)
-            )
+            nearest = np.unravel_index(self.across.nearest[located], grid.shape)
+            home = block_of(nearest, blocks(grid))
         self.pieces = [located[rows] for rows in group_indices(home)]
         for part in self.parts:
             part.divide(self.pieces)
@@ -86,28 +104,19 @@ class Interpolated(Source):
         samples = [part.run(tasks, arrays) for part in self.parts]
         if self.operator is None:
             return samples[0]
-        return self.operate(tasks, arrays, table, samples)
+        bound = [self.bind(arrays.layout, table, rows) for rows in self.pieces]
+        by_piece = map(list, zip(*samples, strict=True))
+        return tasks.map(apply_operator, zip(bound, by_piece, strict=True))
 
-    def operate(
-        self, tasks: Tasks, arrays: Arrays, table: Table, samples: list[list[Result]]
-    ) -> list[Result]:
-        """The operator's Sample for each piece, from those of each of its inputs."""
-        labels = tuple(
-            (name, arrays.layout.template.variables[f.name].attrs, v and (v.dim, v.kind))
-            for name, part in zip(self._names, self.parts, strict=True)
-            for f, v in [(part.field, part.field.vertical)]
-        )
-        return tasks.map(
-            apply_operator,
-            [
-                (self.operator, labels, self._piece(table, rows), list(each))
-                for rows, *each in zip(self.pieces, *samples, strict=True)
-            ],
-        )
-
-    def _piece(self, table: Table, rows: np.ndarray) -> xr.Dataset:
-        extra = {name: ("obs", column[rows]) for name, column in self._geometry.items()}
-        return table.take(rows).dataset().assign(extra)
+    def bind(self, layout: Layout, table: Table, rows: np.ndarray) -> BoundOperator:
+        assert self.operator is not None
+        inputs = []
+        for name, part in zip(self.operator.inputs, self.parts, strict=True):
+            attrs, vertical = layout.template.variables[part.field.name].attrs, part.field.vertical
+            dim, kind = (vertical.dim, vertical.kind) if vertical else (None, None)
+            inputs.append(_Input(name, attrs, dim, kind))
+        geometry = {name: ("obs", column[rows]) for name, column in self._geometry.items()}
+        return BoundOperator(self.operator, inputs, table.take(rows).dataset().assign(geometry))
 
 
 class Supplied(Source):
@@ -138,13 +147,9 @@ class Supplied(Source):
             hx = self.what(arrays.dataset, table.dataset())
         layout = arrays.layout
         array = members_by_obs(hx, str(table["quantity"][0]), layout.members, len(table))
-        if (
-            layout.member
-            and layout.member in hx.indexes
-            and layout.member in layout.template.indexes
-        ):
-            if not hx.indexes[layout.member].equals(layout.template.indexes[layout.member]):
-                raise ObservationError("H(x) and the ensemble label or order their members apart.")
+        theirs, ours = (each.indexes.get(layout.member) for each in (hx, layout.template))
+        if theirs is not None and ours is not None and not theirs.equals(ours):
+            raise ObservationError("H(x) and the ensemble label or order their members apart.")
         values = gather(tasks, array, (len(table),), [(rows,) for rows in self.pieces])
         return tasks.map(_as_sample, [(each,) for each in values])
 
@@ -168,35 +173,28 @@ def find_variable(layout: Layout, name: str, role: str, others: Sequence[str] = 
     return matches[0]
 
 
-def apply_operator(
-    operator: Operator, labels: tuple, obs: xr.Dataset, samples: list[Sample]
-) -> Sample:
-    variables: dict[str, Any] = {}
-    coords: dict[str, Any] = {}
-    status = np.zeros(obs.sizes["obs"], np.int8)
-    for (name, attrs, vertical), sample in zip(labels, samples, strict=True):
+def apply_operator(bound: BoundOperator, samples: list[Sample]) -> Sample:
+    """H(x) for one piece, from a Sample of each of the operator's inputs."""
+    members = max(sample.values.shape[-1] for sample in samples)
+
+    def labelled(dims: tuple, values: np.ndarray, attrs: dict | None = None) -> xr.Variable:
+        # A variable without members, such as the depth of the sea floor, serves them all.
+        variable = xr.Variable((*dims, "member"), values, attrs)
+        return variable.isel(member=0) if values.shape[-1] < members else variable
+
+    variables, coords = {}, {}
+    status = np.zeros(bound.obs.sizes["obs"], np.int8)
+    for each, sample in zip(bound.inputs, samples, strict=True):
         flag(status, sample.status != 0, sample.status)
-        if sample.levels is None:
-            variables[name] = xr.Variable(("obs", "member"), sample.values, attrs)
-            continue
-        dim, kind = vertical
-        variables[name] = xr.Variable(("obs", dim, "member"), sample.values, attrs)
-        levels = np.exp(sample.levels) if kind == "pressure" else sample.levels
-        coords[f"{name}_{kind}"] = (
-            variables[name].dims,
-            np.broadcast_to(levels, sample.values.shape),
-        )
-    # A variable without members, such as the depth of the sea floor, serves them all.
-    members = max(variable.sizes["member"] for variable in variables.values())
-    for collection in (variables, coords):
-        for name, item in collection.items():
-            variable = xr.as_variable(item)
-            if variable.sizes["member"] < members:
-                variable = variable.isel(member=0)
-            collection[name] = variable
+        dims = ("obs",) if sample.levels is None else ("obs", each.dim)
+        variables[each.name] = labelled(dims, sample.values, each.attrs)
+        if sample.levels is not None:
+            levels = np.exp(sample.levels) if each.kind == "pressure" else sample.levels
+            levels = np.broadcast_to(levels, sample.values.shape)
+            coords[f"{each.name}_{each.kind}"] = labelled(dims, levels)
     with np.errstate(invalid="ignore", divide="ignore"):
-        hx = operator.evaluate(xr.Dataset(variables, coords), obs)
-    array = members_by_obs(hx, str(obs["quantity"].values[0]), members, len(status))
+        hx = bound.operator.evaluate(xr.Dataset(variables, coords), bound.obs)
+    array = members_by_obs(hx, str(bound.obs["quantity"].values[0]), members, len(status))
     result = _as_sample(np.array(array.T, dtype=float, order="C"))
     result.values[status != 0] = np.nan
     flag(status, result.status != 0, result.status)

@@ -31,7 +31,7 @@ def observations(
         error: Standard deviations, in the units of `value`.
         vertical_units: The units of `depth`, `height` or `pressure`. Lengths default to metres.
         **columns: A position (`lon` and `lat` in degrees, or the state's own axes), and optionally
-            `time`, `units`, and `depth`, `height` or `pressure`. Any other column rides along.
+            `time`, `units`, and `depth`, `height` or `pressure`. Any other column is kept.
     """
     given = {"quantity": quantity, "value": value, "error": error}
     for name, column in columns.items():
@@ -169,13 +169,12 @@ class Table:
         units = {"units": self.units_of("value")} if self.units_of("value") else {}
         for name, values in (results or {}).items():
             coords.pop(name, None)
-            attrs = {
-                "long_name": name.replace("_", " "),
-                **(units if name in RESULT_COLUMNS else {}),
-            }
-            variables[name] = xr.Variable(
-                "obs", values, flag_attributes() if name == "status" else attrs
-            )
+            attrs = {"long_name": name.replace("_", " ")}
+            if name == "status":
+                attrs = flag_attributes()
+            elif name in RESULT_COLUMNS:
+                attrs |= units
+            variables[name] = xr.Variable("obs", values, attrs)
         return xr.Dataset(variables, coords, self.source.attrs)
 
     def _check(self) -> None:
@@ -183,7 +182,7 @@ class Table:
         needed = self.given_status() == 0
         self._refuse(needed & ~((error > 0) & np.isfinite(error)), "error", "a positive number")
         self._refuse(self.columns["quantity"] == "", "quantity", "a name")
-        for name, limit in (("lat", 90.0), ("lon", 720.0)):
+        for name, word, limit in (("lat", "latitude", 90.0), ("lon", "longitude", 720.0)):
             if name not in self.columns:
                 continue
             if self.units_of(name).lower().startswith("rad"):
@@ -192,9 +191,7 @@ class Table:
             if (fill := size >= 1e10).any():
                 warn(f"{fill.sum()} observations have a fill value as {name}: taken as missing.")
                 self.columns[name] = np.where(fill, np.nan, self.columns[name])
-            wanted = (
-                f"a {'latitude' if name == 'lat' else 'longitude'} from -{limit:g} to {limit:g}"
-            )
+            wanted = f"a {word} from -{limit:g} to {limit:g}"
             self._refuse(needed & (size > limit) & ~fill, name, wanted)
         if (fill := np.abs(self.columns["value"]) >= 1e30).any():
             warn(f"{fill.sum()} observations have a fill value or infinity: taken as missing.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,6 +83,12 @@ class Term:
 Nominal = list[tuple[Term, dict[str, Array]]]
 
 
+class _Resolved(NamedTuple):
+    key: tuple  # the layout and the variables' names
+    valid: np.ndarray
+    root: Root
+
+
 class Covariance(Settings):
     """A model of the background-error covariance B."""
 
@@ -96,12 +102,13 @@ class Covariance(Settings):
         """
         key = vector.layout, tuple(vector.slices)
         known = self.__dict__.get("_resolved")
-        same = known is not None and known[0] == key
-        if known is None or not same or not (valid is None or np.array_equal(valid, known[1])):
-            if valid is None:
-                valid = vector.valid(Arrays(vector.layout, vector.layout.template))
-            known = self.__dict__["_resolved"] = key, valid, self._root(vector, valid)
-        return known[2]
+        if known and known.key == key and (valid is None or np.array_equal(valid, known.valid)):
+            return known.root
+        if valid is None:
+            valid = vector.valid(Arrays(vector.layout, vector.layout.template))
+        root = self._root(vector, valid)
+        self.__dict__["_resolved"] = _Resolved(key, valid, root)
+        return root
 
     def _root(self, vector: StateVector, valid: np.ndarray) -> Root:
         raise NotImplementedError

@@ -1,9 +1,9 @@
 """The covariance of an ensemble, localised by a Schur product."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -65,14 +65,15 @@ class EnsembleCovariance(Covariance):
             points = np.concatenate([layout.space.embed(grid.positions) for grid in grids])
             whole = taper_root(layout.space, points, profile)
         horizontal = {grid: whole[edges[i] : edges[i + 1]] for i, grid in enumerate(grids)}
-        return Localizer(vector, horizontal, self._vertical(vector, False).get("rows"))
+        return Localizer(vector, horizontal, self._vertical(vector, fixed=False).rows)
 
     def nominal(self, vector: StateVector) -> Nominal:
         layout, profile = vector.layout, self._profile(vector)
         factors = {f.name: scaled_anomalies(self.ensemble, layout, f) for f in vector.fields}
         horizontal = None if profile is None else partial(_taper, layout.space, profile)
         count = len(factors[vector.fields[0].name])
-        return [(Term(count, horizontal, **self._vertical(vector, True)), factors)]
+        term = replace(self._vertical(vector, fixed=True), count=count, horizontal=horizontal)
+        return [(term, factors)]
 
     def _profile(self, vector: StateVector) -> Any:
         if self._tapers.horizontal is None:
@@ -85,10 +86,10 @@ class EnsembleCovariance(Covariance):
                 )
         return self._tapers.horizontal.profile(vector.layout.space.length)
 
-    def _vertical(self, vector: StateVector, fixed: bool) -> dict[str, Any]:
-        """The vertical arguments of a Term. Unless `fixed`, levels count at their mean position."""
+    def _vertical(self, vector: StateVector, fixed: bool) -> Term:
+        """The vertical taper alone. Unless `fixed`, levels count at their mean position."""
         if self._tapers.vertical is None:
-            return {}
+            return Term(1)
         layered = [(field, field.vertical) for field in vector.fields if field.vertical]
         if len({vertical.kind for _, vertical in layered}) != 1:
             raise SettingsError(
@@ -106,7 +107,7 @@ class EnsembleCovariance(Covariance):
         for field in vector.fields:
             index = np.searchsorted(levels, own.get(field.name, levels[[top]]))
             rows[field.name] = root[np.repeat(index, math.prod(field.row_shape) // len(index))]
-        return {"vertical": vertical, "levels": levels, "root": root, "top": top, "rows": rows}
+        return Term(1, vertical=vertical, levels=levels, root=root, top=top, rows=rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +143,15 @@ class Localizer:
         return Localizer(other, horizontal, rows)
 
 
+class _SchurPart(NamedTuple):
+    """One variable's factors."""
+
+    field: Field
+    runs: np.ndarray  # X, in runs of rows that share their vertical weights
+    vertical: np.ndarray  # V
+    horizontal: Any  # H
+
+
 class _SchurRoot(Root):
     """x[l, c] = sum over n, r and j of X[l, c, n] V[l, r] H[c, j] v[r, j, n]."""
 
@@ -159,12 +169,10 @@ class _SchurRoot(Root):
             # Rows that share their vertical weights share the horizontal product too.
             v = np.ones((1, 1)) if rows is None else rows[field.name]
             runs = x.reshape(len(v), -1, *x.shape[1:])
-            self.parts.append((field, runs, v, horizontal[field.grid]))
-        self.modes, self.nodes, self.members = (
-            v.shape[1],
-            horizontal[field.grid].shape[1],
-            len(values),
-        )
+            self.parts.append(_SchurPart(field, runs, v, horizontal[field.grid]))
+        first = self.parts[0]
+        self.modes, self.nodes = first.vertical.shape[1], first.horizontal.shape[1]
+        self.members = first.runs.shape[-1]
         self.size, self.state_size = self.modes * self.nodes * self.members, vector.size
 
     def _apply(self, v: np.ndarray) -> np.ndarray:

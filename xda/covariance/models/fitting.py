@@ -78,10 +78,7 @@ def _sources(
     for target, given in balance.items():
         for source in names(given):
             fitted = target in known and source in known
-            if not fitted or known[source].dims not in (
-                known[target].dims,
-                known[target].grid.dims,
-            ):
+            if not (fitted and known[source].dims in (known[target].dims, known[target].grid.dims)):
                 raise SettingsError(
                     f"To regress {target!r} on {source!r}, both must be fitted and share a grid, "
                     "and the second must have the levels of the first or none."

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,14 @@ from xda.grid.layout import Array, Arrays, Field, Layout
 from xda.grid.units import split_amount
 from xda.grid.vector import StateVector
 from xda.kernels.spatial.convolution import correlation_root
+
+
+class _Link(NamedTuple):
+    """One term of the balance: the target's error gains `coefficient` times the source's."""
+
+    target: str
+    source: str
+    coefficient: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +111,10 @@ class SpatialCovariance(Covariance):
             horizontal = roots.setdefault(key, GaussianRoots(*key))
             std = np.asarray(self._std(layout, field))
             parts.append(_Unbalanced(layout, field, horizontal, rows, self._height(field), std))
-        links = [(t, s, np.asarray(c) * wet[t]) for t, s, c in self._links(vector)]
+        links = [
+            _Link(target, source, np.asarray(coefficient) * wet[target])
+            for target, source, coefficient in self._links(vector)
+        ]
         return _SpatialRoot(vector, parts, links)
 
     def nominal(self, vector: StateVector) -> Nominal:
@@ -138,8 +149,9 @@ class SpatialCovariance(Covariance):
 
     def _check_against(self, vector: StateVector) -> None:
         for name in ("std", "length", "vertical_length"):
-            for key in value if isinstance(value := getattr(self, name), Mapping) else ():
-                vector.layout.require(key, f"SpatialCovariance.{name}")
+            if isinstance(by_variable := getattr(self, name), Mapping):
+                for key in by_variable:
+                    vector.layout.require(key, f"SpatialCovariance.{name}")
         if self.vertical_length is not None and not any(f.vertical for f in vector.fields):
             raise SettingsError("vertical_length is given, but no analysed variable has levels.")
         if self.length is not None:
@@ -169,12 +181,14 @@ class SpatialCovariance(Covariance):
             return None
         return math.inf if given == math.inf else field.vertical.length(given)
 
-    def _links(self, vector: StateVector) -> list[tuple[str, str, Array]]:
-        """Each target, source and coefficient; a variable is a target before it is a source."""
+    def _links(self, vector: StateVector) -> list[_Link]:
+        """In an order in which a variable is a target before it is a source."""
         layout, balance, links = vector.layout, self.balance or {}, []
         for name in graphlib.TopologicalSorter(balance).static_order():
             layout.require(name, "SpatialCovariance.balance")
-            for origin, given in balance.get(name, {}).items() if name in vector.slices else ():
+            if name not in vector.slices:
+                continue
+            for origin, given in balance.get(name, {}).items():
                 target, source = layout.field(name), layout.field(origin)
                 alike = source.grid is target.grid and source.rows in ((), target.rows)
                 if origin not in vector.slices or not alike:
@@ -182,7 +196,7 @@ class SpatialCovariance(Covariance):
                         f"To balance {name!r}, {origin!r} must be analysed, lie on the same grid, "
                         "and have the same levels or none."
                     )
-                links.append((name, origin, _arranged(given, layout, target, "balance")))
+                links.append(_Link(name, origin, _arranged(given, layout, target, "balance")))
         return links
 
 
@@ -231,9 +245,7 @@ class _Unbalanced:
 
 
 class _SpatialRoot(Root):
-    def __init__(
-        self, vector: StateVector, parts: list[_Unbalanced], links: list[tuple[str, str, Array]]
-    ) -> None:
+    def __init__(self, vector: StateVector, parts: list[_Unbalanced], links: list[_Link]) -> None:
         self.vector, self.parts, self.links = vector, parts, links
         self.edges = np.cumsum([part.edges[-1] for part in parts])
         self.size, self.state_size = int(self.edges[-1]), vector.size

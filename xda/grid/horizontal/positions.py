@@ -211,7 +211,7 @@ class PositionFinder:
             lambda p: p in self._chosen,
             lambda p: len(self._varying_dims(p)) > 0,
             lambda p: p in listed,
-            lambda p: role is not None and has_role(p, role) and stagger(p) == stagger(name),
+            lambda p: _named_by_family(p) and stagger(p) == stagger(name),
             lambda p: marked_as(self.state.variables[p], role) if role else p == axis,
             # Beside true 2-D positions, 1-D ones are only nominal, as in MOM's tripolar output.
             lambda p: bool(role) and len(self._varying_dims(p)) == 2 and self._is_static(p),
@@ -276,6 +276,10 @@ class PositionFinder:
         if np.isnan(values).all():
             raise StateError(f"The position {name!r} is missing everywhere.")
         return xr.Variable(first.dims, values)
+
+
+def _named_by_family(position: str) -> bool:
+    return any(has_role(position, role) for role in ("longitude", "latitude", "X", "Y"))
 
 
 def _period(axis: xr.Variable) -> float:

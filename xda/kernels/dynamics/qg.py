@@ -8,7 +8,7 @@ With s = +1 in the upper layer and -1 in the lower, and F = 1 / (2 radius^2):
 
 Differences are centred, and J is Arakawa's (1966), which conserves energy and enstrophy. The
 streamfunction itself is stepped, so that a restart from it is exact. Keep the order of the
-arithmetic, for the reason given in `dynamics`.
+arithmetic, for the reason given in `steps`.
 """
 
 from functools import lru_cache

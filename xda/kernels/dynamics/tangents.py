@@ -1,4 +1,4 @@
-"""Tangents and adjoints of the discrete steps in `dynamics`, parameters included.
+"""Tangents and adjoints of the discrete schemes in `steps`, parameters included.
 
 Each acts about one `state` (n,) with its `parameters` (p,), on rows (m, n + p) that hold a change
 to the state and then to the parameters, which the step leaves as they are.
