@@ -14,7 +14,7 @@ from .diagnostics.sensitivity.cycled import ObservationImpact, observations_with
 from .diagnostics.sensitivity.single import observation_impact
 from .engine.analysis import Analysis
 from .engine.analyze import analyze, observe
-from .engine.transform.weights import apply_weights
+from .engine.transform.reuse import apply_weights
 from .errors import XdaError, XdaWarning
 from .experiments.scores import twin_scores
 from .experiments.single_observation import single_observation

@@ -118,7 +118,7 @@ def test_a_member_that_one_model_drops_leaves_every_component():
     [
         (xda.FunctionModel(lambda tree, a, b: tree["air"]), FILTER, "must be a DataTree of"),
         (xda.CoupledModel(MODEL.models, every=0.3), FILTER, "whole number of steps"),
-        (MODEL, xda.Smoother(FILTER), "cannot cycle one component"),
+        (MODEL, xda.EKF(), "EKF cannot cycle a tree of several components, since its one cov"),
     ],
 )
 def test_faults_are_named(model, method, words):

@@ -90,7 +90,9 @@ def test_the_initial_digest_sees_one_bit_and_ignores_chunks():
     state = ring().assign(scalar=2.0)
     nudged = state.copy(deep=True)
     nudged.u[3, 4] = np.nextafter(state.u[3, 4], 9)
-    assert summarise(state)[1] == summarise(state.chunk(x=5, member=4))[1] != summarise(nudged)[1]
+    states = state, state.chunk(x=5, member=4), nudged
+    whole, lazy, other = (summarise({"": each})[1] for each in states)
+    assert whole == lazy != other
 
 
 class Interrupted:

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
 from tests.builders import ensemble, scattered
-from xda.engine.step import Options, Setup
+from xda.engine.options import Options
+from xda.engine.setup import Setup
 from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
 from xda.obs.linear import tangent_matrix

@@ -1,20 +1,24 @@
 """Turning each cycle's outcome into what the run keeps of it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.engine.blocks.values import COUNTS
-from xda.engine.method import Outcome
+from xda.engine.blocks.variable import COUNTS
+from xda.engine.merging import in_table_order, merged_counts, merged_diagnostics, merged_results
 from xda.engine.moments import LOG_WEIGHT, mean_and_spread
-from xda.engine.step import Setup, Step
-from xda.engine.transform.weights import BEFORE
+from xda.engine.setup import Setup
+from xda.engine.step import Outcome, Outcomes, Step, Steps
+from xda.engine.transform.weights import PRIOR_MEMBER
+from xda.engine.window import Window
 from xda.errors import StateError, warn
+from xda.grid.components import Components, joined_name, naming_component
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Array
-from xda.io.store.record import Series
+from xda.io.store.record import Record, Series
 
 _CYCLE_VARIABLES = {
     "members": "members in the forecast",
@@ -27,6 +31,58 @@ _CYCLE_VARIABLES = {
 class Recorder:
     """Builds each group's labels once, and plain arrays from then on."""
 
+    def __init__(self, initial: Components, ensembles: bool) -> None:
+        self._components = {}
+        for name, state in initial.items():
+            with naming_component(name):
+                self._components[name] = _ComponentRecorder(state, ensembles)
+        self._largest = max(initial, key=lambda name: len(self._components[name].labels))
+        self._cycles: xr.Dataset | None = None
+
+    def record(
+        self, window: Window, steps: Steps, outcomes: Outcomes, notes: dict[str, Any]
+    ) -> Record:
+        """A cycle. Each group but `cycles` has a child for each component of a tree."""
+        series: dict[str, Series] = {}
+        checkpoint: dict[str, xr.Dataset] = {}
+        for name, outcome in outcomes.items():
+            groups = self._components[name].series(steps[name], outcome)
+            series |= {joined_name(group, name): each for group, each in groups.items()}
+            carried = {**outcome.carry, "ensemble": outcome.posterior.dataset}
+            checkpoint |= {joined_name(key, name): each for key, each in carried.items()}
+        timely = [window.at_own_time(step).astype(np.int8) for step in steps.values()]
+        results = {
+            "cycle_time": np.full(len(window.table), window.end),
+            "input_row": window.table.rows,
+            "at_own_time": in_table_order(timely, (step.table for step in steps.values())),
+            **merged_results(steps, outcomes),
+        }
+        series["cycles"] = self._cycle(steps, outcomes, results["status"])
+        table = replace(window.table, withheld=None)
+        return Record(window.end, series, table, results, checkpoint, notes)
+
+    def _cycle(self, steps: Steps, outcomes: Outcomes, status: Array) -> Series:
+        variables, counts = merged_counts(steps, outcomes)
+        diagnostics, largest = merged_diagnostics(outcomes), steps[self._largest]
+        arrays: dict[str, Any] = {
+            "members": largest.setup.layout.members,
+            "observations": len(status),
+            "used": (status == 0).sum(),
+            "at_own_times": int(any(step.trajectory for step in steps.values())),
+        }
+        arrays |= {name: counts[:, index] for index, name in enumerate(COUNTS)} | diagnostics
+        ensemble = self._components[self._largest]
+        if ensemble.member is not None:
+            arrays["dropped"] = ensemble.dropped(largest.prior.dataset)
+        if self._cycles is None:
+            labels = None if ensemble.member is None else ensemble.labels
+            self._cycles = _cycles_template(variables, list(diagnostics), labels)
+        return Series(self._cycles, arrays)
+
+
+class _ComponentRecorder:
+    """The groups of one component."""
+
     def __init__(self, initial: xr.Dataset, ensembles: bool) -> None:
         if "statistic" in initial.data_vars or "statistic" in initial.dims:
             raise StateError(
@@ -34,8 +90,8 @@ class Recorder:
                 "Rename it or, if it comes from an earlier run, use .sel(statistic='mean')."
             )
         self._ensembles = ensembles
-        self._member = member_dimension(initial)
-        self._labels = initial[self._member].values if self._member else np.zeros(0)
+        self.member = member_dimension(initial)
+        self.labels = initial[self.member].values if self.member else np.zeros(0)
         self._templates: dict[str, xr.Dataset] = {}
         self._setup: Setup | None = None
         self._moved = False
@@ -47,7 +103,7 @@ class Recorder:
         for group, state in (states | outcome.states).items():
             moments = outcome.moments.get(group) or mean_and_spread(state, names)
             series[group] = self._series(group, state, moments, statistics=True)
-            if self._ensembles and self._member in state.dims:
+            if self._ensembles and self.member in state.dims:
                 whole = self._with_all_members(state)
                 kept = [*names, LOG_WEIGHT] if LOG_WEIGHT in whole.coords else names
                 arrays = {name: whole.variables[name].data for name in kept}
@@ -56,11 +112,10 @@ class Recorder:
             for name in {group, f"{group}_ensemble"} & series.keys():
                 series[name] = series[name]._replace(time=time)
         for group, dataset in outcome.series.items():
-            if self._member in dataset.dims:
+            if self.member in dataset.dims:
                 dataset = self._with_all_members(dataset)
             arrays = {str(name): dataset.variables[name].data for name in dataset.data_vars}
             series[group] = self._series(group, dataset, arrays)
-        series["cycles"] = self._cycle(step, outcome)
         if step.setup is not self._setup:  # it lasts for as long as the grid stays the same
             self._setup = step.setup
             self._warn_if_moved(step)
@@ -101,46 +156,34 @@ class Recorder:
 
     def _with_all_members(self, state: xr.Dataset) -> xr.Dataset:
         """NaN for the members that were dropped."""
-        if state.sizes[self._member] >= len(self._labels):
+        if state.sizes[self.member] >= len(self.labels):
             return state
-        return state.reindex({d: self._labels for d in (self._member, BEFORE) if d in state.dims})
+        return state.reindex(
+            {d: self.labels for d in (self.member, PRIOR_MEMBER) if d in state.dims}
+        )
 
-    def _cycle(self, step: Step, outcome: Outcome) -> Series:
-        arrays: dict[str, Any] = {
-            "members": step.setup.layout.members,
-            "observations": len(step.table),
-            "used": (outcome.results["status"] == 0).sum(),
-            "at_own_times": int(step.trajectory is not None),
-        }
-        arrays |= {name: outcome.counts[:, index] for index, name in enumerate(COUNTS)}
-        arrays |= outcome.diagnostics
-        state = step.prior.dataset
-        if self._member is not None:
-            whole = state.sizes.get(self._member, np.inf) >= len(self._labels)
-            kept = (
-                self._labels if whole or self._member not in state else state[self._member].values
-            )
-            arrays["dropped"] = (
-                np.zeros(len(kept), np.int8) if whole else ~np.isin(self._labels, kept)
-            )
-        if "cycles" not in self._templates:
-            self._templates["cycles"] = self._cycle_template(step, outcome)
-        return Series(self._templates["cycles"], arrays)
+    def dropped(self, state: xr.Dataset) -> np.ndarray:
+        """Whether each of the initial members is gone."""
+        if self.member not in state.coords or state.sizes[self.member] >= len(self.labels):
+            return np.zeros(len(self.labels), np.int8)
+        return ~np.isin(self.labels, state[self.member].values)
 
-    def _cycle_template(self, step: Step, outcome: Outcome) -> xr.Dataset:
-        names = [field.name for field in step.setup.fields]
-        template = xr.Dataset(coords={"variable": names})
-        for name, meaning in _CYCLE_VARIABLES.items():
-            template[name] = ((), 0, {"long_name": meaning})
-        for name, meaning in COUNTS.items():
-            template[name] = ("variable", np.zeros(len(names), int), {"long_name": meaning})
-        for name in outcome.diagnostics:
-            template[name] = ((), 0.0, {"long_name": name.replace("_", " ")})
-        if self._member is not None:
-            attrs = {"long_name": "1 if the member failed in this cycle or before, and was dropped"}
-            template["dropped"] = ("member", np.zeros(len(self._labels), np.int8), attrs)
-            template["member"] = self._labels
-        return template
+
+def _cycles_template(
+    variables: list[str], diagnostics: list[str], members: np.ndarray | None
+) -> xr.Dataset:
+    template = xr.Dataset(coords={"variable": variables})
+    for name, meaning in _CYCLE_VARIABLES.items():
+        template[name] = ((), 0, {"long_name": meaning})
+    for name, meaning in COUNTS.items():
+        template[name] = ("variable", np.zeros(len(variables), int), {"long_name": meaning})
+    for name in diagnostics:
+        template[name] = ((), 0.0, {"long_name": name.replace("_", " ")})
+    if members is not None:
+        attrs = {"long_name": "1 if the member failed in this cycle or before, and was dropped"}
+        template["dropped"] = ("member", np.zeros(len(members), np.int8), attrs)
+        template["member"] = members
+    return template
 
 
 def _template(state: xr.Dataset, varying: list[str], statistics: bool) -> xr.Dataset:

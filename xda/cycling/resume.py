@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda.cycling.schedule import Schedule
 from xda.errors import StoreError
+from xda.grid.components import Components, joined_name
 from xda.grid.labels import holds_dates
 from xda.grid.times import elapsed
 from xda.io.store.record import Store
@@ -21,12 +22,22 @@ _GOLDEN = 0.6180339887498949
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
-def summarise(initial: xr.Dataset) -> tuple[dict[str, list[float]], str]:
+def summarise(initial: Components) -> tuple[dict[str, list[float]], str]:
     """What tells one initial state from another, whatever its chunks.
 
     Returns sums, which forgive the rounding of another machine, and a digest, which does not.
     Values are weighted by position, so that members in another order are another state.
     """
+    sums: dict[str, list[float]] = {}
+    digests = []
+    for component, state in sorted(initial.items()):
+        own, digest = _summary(state)
+        sums |= {joined_name(component, name): numbers for name, numbers in own.items()}
+        digests.append(digest)
+    return sums, " ".join(digests)
+
+
+def _summary(initial: xr.Dataset) -> tuple[dict[str, list[float]], str]:
     sums, bits = {}, {}
     for name, variable in initial.variables.items():
         if variable.dtype.kind not in "fiub":

@@ -1,5 +1,6 @@
 """A run's times, and the window that each observation belongs to."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from xda.errors import ObservationError, SettingsError, warn
 from xda.grid.blocks import group_indices
 from xda.grid.labels import holds_dates
 from xda.grid.times import elapsed
+from xda.obs.status import Status
 from xda.obs.table import Table, as_times
 
 # Times computed as k * 0.05 and as a running sum differ in their last digits, yet are one time.
@@ -45,9 +47,16 @@ class Schedule:
         """The observations of a cycle, counted from 1."""
         return self._table.take(self._rows.get(cycle, np.zeros(0, np.int64)))
 
-    def lacking(self, table: Table) -> np.ndarray:
-        """Whether each row is on a date that the run's calendar lacks."""
-        return self._lacking[table.rows]
+    def flagged_table(self, cycle: int) -> Table:
+        """The same, withholding the rows on dates that the run's calendar lacks."""
+        table = self.table(cycle)
+        if (lacking := self._lacking[table.rows]).any():
+            return replace(table, withheld=lacking * np.int8(Status.DATE_NOT_IN_CALENDAR))
+        return table
+
+    def span(self, cycle: int) -> tuple[Any, Any]:
+        """The start and end of a cycle's window."""
+        return self.times[cycle - 1], self.times[cycle]
 
     def _day_before(self, times: np.ndarray) -> np.ndarray:
         """For dates that the calendar lacks, the last instant before them that it has."""

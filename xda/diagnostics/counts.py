@@ -1,6 +1,5 @@
 """How many observations each point of the grid sees through a localisation."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,26 @@ from xda.covariance.localization import Localization, as_localization
 from xda.diagnostics.states import Source, is_run
 from xda.diagnostics.tally import observations_of
 from xda.engine.analysis import Analysis
-from xda.engine.blocks.mapping import Block, mean_levels, split_columns, split_levels
-from xda.engine.blocks.reach import Place, Reach, Rules
-from xda.engine.blocks.select import select
-from xda.engine.blocks.values import Slab, Treatment, measure_of
+from xda.engine.blocks.mapping import (
+    block_inputs,
+    join_blocks,
+    map_blocks,
+)
+from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.select import Locations, Selector
+from xda.engine.blocks.variable import Block
 from xda.engine.method import Method
-from xda.engine.observed.innovations import Departures, compare
-from xda.engine.step import Options, Setup, Step
+from xda.engine.observed.innovations import (
+    Departures,
+    compare,
+)
+from xda.engine.options import Options
+from xda.engine.setup import Setup
+from xda.engine.step import Step
 from xda.errors import SettingsError
-from xda.grid.blocks import block_slices
 from xda.grid.components import is_coupled
 from xda.grid.horizontal.base import Grid
-from xda.grid.horizontal.space import Space
-from xda.grid.layout import Array, Field, as_dataset
-from xda.grid.tasks import Result
+from xda.grid.layout import Array, as_dataset
 from xda.obs.table import RESULT_COLUMNS, Table
 
 
@@ -61,10 +66,10 @@ def local_counts(
         step.tasks = setup.tasks(state, xr.Dataset({"status": status}))
     tasks, reach = step.tasks, Reach.of(step, locality)
     if status is None:
-        found = compare(step, step.plan.run(tasks, step.prior, table), reach)
+        found = compare(step, step.observe(), reach)
     else:
         found = tasks.split(status.data, ((len(table),),)) * len(step.plan.pieces)
-    timely = reach.time_weights(step)
+    timely = reach.time_taper(step)
     rows = [piece.rows for piece in step.plan.pieces]
     jobs = [(f, r, 1.0 if timely is None else timely[r]) for f, r in zip(found, rows, strict=True)]
     weights = tasks.map(piece_weights, jobs)
@@ -113,63 +118,38 @@ def piece_weights(found: Departures | np.ndarray, rows: np.ndarray, timely: Any)
 
 
 def _on_grid(step: Step, reach: Reach, grid: Grid, weights: list, tapered: bool) -> list[Array]:
-    tasks, fields, chunks = step.tasks, step.setup.groups[grid], step.setup.blocks(grid)
-    levels, blocks = bool(reach.rules.vertical), block_slices(chunks)
-
-    def parts(field: Field) -> list[list[Result]]:
-        mask = step.prior.mask(field)
-        columns = (
-            split_columns(tasks, step.prior[field.name], chunks),
-            [None] * len(blocks) if mask is None else split_columns(tasks, mask, chunks),
-            split_levels(tasks, step.prior, field, chunks, levels),
+    fields = step.setup.groups[grid]
+    variables = [block_inputs(step, field, levels=reach.is_vertical) for field in fields]
+    arguments = [
+        (
+            [weights[i] for i in near],
+            tuple(reach.locations[i] for i in near),
+            reach.selector,
+            tapered,
         )
-        return [list(each) for each in zip(*columns, strict=True)]
-
-    treatments = tuple(
-        Treatment(
-            field.name,
-            math.prod(field.row_shape),
-            measure=measure_of(field.vertical) if levels and field.vertical else None,
-        )
-        for field in fields
-    )
-    jobs = []
-    nears = reach.near(grid) if grid.positions else [list(range(len(weights)))]
-    for block, near, *each in zip(blocks, nears, *map(parts, fields), strict=True):
-        nearby = [weights[i] for i in near], tuple(reach.places[i] for i in near), reach.rules
-        jobs.append((grid.space, grid.block_positions(block), treatments, each, *nearby, tapered))
-    results = tasks.map(count_block, jobs)
-    return [
-        tasks.join(tasks.item(results, i), (*((size,) for size in field.row_shape), *chunks), float)
-        for i, field in enumerate(fields)
+        for near in (reach.near(grid) if grid.positions else [list(range(len(weights)))])
     ]
+    results = map_blocks(step, grid, count_block, variables, arguments)
+    return [join_blocks(step, grid, results, i, field.row_shape) for i, field in enumerate(fields)]
 
 
 def count_block(
-    space: Space,
-    positions: tuple,
-    treatments: tuple[Treatment, ...],
-    parts: list[list],
+    block: Block,
     weights: list[np.ndarray],
-    places: tuple[Place, ...],
-    rules: Rules,
+    locations: tuple[Locations, ...],
+    selector: Selector,
     tapered: bool,
 ) -> list[np.ndarray]:
     """The counts of each variable in one block."""
-    slabs = [
-        Slab(treatment, values, mask, mean_levels(levels, values, treatment.rows))
-        for treatment, (values, mask, levels) in zip(treatments, parts, strict=True)
-    ]
-    counts = {slab.name: np.where(slab.valid, 0.0, np.nan) for slab in slabs}
-    if not positions:  # a global parameter sees every observation that may update it
-        for name, count in counts.items():
-            seen = [w for w, place in zip(weights, places, strict=True) if place.may_update(name)]
-            count += sum((w if tapered else w > 0).sum() for w in seen)
+    counts = {variable: np.where(variable.valid, 0.0, np.nan) for variable in block.variables}
+    if not len(block.where):  # a global parameter sees every observation that may update it
+        for variable, count in counts.items():
+            for weight, piece in zip(weights, locations, strict=True):
+                if piece.may_update(variable.name):
+                    count += (weight if tapered else weight > 0).sum()
     elif weights:
-        block = Block(space, positions, slabs)
-        for columns, _, taper, targets in select(block, places, np.concatenate(weights), rules):
-            for slab, first, last in targets:
-                counts[slab.name][first:last, columns] += (taper if tapered else taper > 0).sum(
-                    axis=1
-                )
-    return [c.reshape(part[0].shape[1:]) for c, part in zip(counts.values(), parts, strict=True)]
+        for tile, targets in selector.select(block, locations, np.concatenate(weights)):
+            seen = (tile.taper if tapered else tile.taper > 0).sum(axis=1)
+            for variable, first, last in targets:
+                counts[variable][first:last, tile.columns] += seen
+    return [count.reshape(variable.shape) for variable, count in counts.items()]

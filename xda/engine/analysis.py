@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.display import brief, table_html
 from xda.errors import SettingsError
-from xda.grid.components import as_tree, components_of, is_coupled
+from xda.grid.components import split
 from xda.io.netcdf import keeping_files_open
 from xda.obs.status import Status
 
@@ -71,12 +71,10 @@ class Analysis:
 
     def _through(self, function: Any, kwargs: dict[str, Any]) -> "Analysis":
         parts = {part.name: getattr(self, part.name) for part in fields(self)}
-        if coupled := is_coupled(self.posterior):  # dask does not look inside a tree
-            parts["posterior"] = components_of(self.posterior)
+        parts["posterior"], form = split(self.posterior)  # dask does not look inside a tree
         with keeping_files_open():
             parts = dict(zip(parts, function(*parts.values(), **kwargs), strict=True))
-        if coupled:
-            parts["posterior"] = as_tree(parts["posterior"], self.posterior.attrs)
+        parts["posterior"] = form.join(parts["posterior"])
         return replace(self, **parts)
 
     def summary(self) -> str:

@@ -1,33 +1,24 @@
 """`analyze` and `observe`: from xarray objects to plain arrays, and back."""
 
-from collections.abc import Mapping, Sequence, Sized
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-import numpy as np
 import xarray as xr
 
 from xda.covariance.correlation import ErrorCorrelation
 from xda.engine.analysis import Analysis
-from xda.engine.blocks.values import COUNTS
-from xda.engine.method import Method
-from xda.engine.moments import LOG_WEIGHT, log_weights
-from xda.engine.routing import Routing
-from xda.engine.step import Bounds, Options, Setup, Step
-from xda.errors import SettingsError, StateError
-from xda.grid.components import (
-    as_tree,
-    components_of,
-    is_coupled,
-    naming_component,
-    require_same_members,
-)
+from xda.engine.blocks.variable import COUNTS
+from xda.engine.merging import in_table_order, merged_counts, merged_diagnostics, merged_results
+from xda.engine.method import Method, require_method
+from xda.engine.observed.innovations import member_values
+from xda.engine.options import Bounds, Options
+from xda.engine.request import Request
+from xda.engine.transform.pairing import check_pairing
+from xda.grid.components import State, joined_name, naming_component
 from xda.grid.encoding import unpacked
 from xda.grid.labels import member_dimension
-from xda.grid.layout import Array, Arrays, as_dataset
+from xda.grid.layout import Array, Arrays
 from xda.grid.masks import MaskChoice
 from xda.grid.vertical.levels import VerticalChoice
-from xda.methods.wrappers.coupled import Together, in_table_order
-from xda.obs.interpolation import Sample
 from xda.obs.operators import Operators
 from xda.obs.table import Table
 
@@ -71,73 +62,50 @@ def analyze(
         error_correlation: Correlations between the observations' errors.
     """
     options = Options(
-        variables,
-        positions,
-        mask,
-        operators,
-        hx,
-        bounds,
-        log,
-        background_check,
-        vertical,
-        error_correlation,
+        variables=variables,
+        positions=positions,
+        vertical=vertical,
+        mask=mask,
+        operators=operators,
+        hx=hx,
+        bounds=bounds,
+        log=log,
+        background_check=background_check,
+        error_correlation=error_correlation,
     )
-    check_method(method, options)
-    if is_coupled(prior):
-        return _analyze_tree(prior, Table.of(obs), method, options)
-    state, table = as_dataset(prior), Table.of(obs)
-    step = _step(state, table, method, options)
-    outcome = method.assimilate(step)
-    analysed = [field.name for field in step.setup.fields]
-    posterior: xr.Dataset | xr.DataArray = unpacked(outcome.posterior.dataset, analysed)
-    if isinstance(prior, xr.DataArray):
-        posterior = posterior[analysed[0]].rename(prior.name)
-    counts = _counts(outcome.counts, analysed)
-    return Analysis(
-        posterior, table.dataset(outcome.results), counts, outcome.series, outcome.diagnostics
-    )
+    request = checked_request(prior, obs, method, options)
+    steps = request.steps()
+    outcomes = method.assimilate_all(steps)
 
-
-def _analyze_tree(prior: Any, table: Table, method: Method, options: Options) -> Analysis:
-    parts = components_of(prior)
-    routing = Routing(parts, table, options)
-    together, rows, steps = Together(method, parts, routing), routing.rows(table), {}
-    for name, state in parts.items():
-        own, chosen = together.methods[name], routing.options[name]
-        with naming_component(name):
-            check_method(own, chosen)
-            steps[name] = _step(state, table.take(rows[name]), own, chosen)
-    outcomes, results = together.assimilate(steps, table, rows)
-    labels: list[str] = []
+    posterior: dict[str, xr.Dataset] = {}
     extras: dict[str, xr.Dataset] = {}
-    diagnostics: dict[str, Any] = {}
     for name, outcome in outcomes.items():
-        analysed = [field.name for field in steps[name].setup.fields]
-        parts[name] = unpacked(outcome.posterior.dataset, analysed)
-        labels += [f"{name}/{variable}" for variable in analysed]
-        extras |= {f"{key}/{name}": each for key, each in outcome.series.items()}
-        diagnostics |= {f"{name}_{key}": each for key, each in outcome.diagnostics.items()}
-    counts = _counts(np.concatenate([outcome.counts for outcome in outcomes.values()]), labels)
-    posterior = as_tree(parts, prior.attrs)
-    return Analysis(posterior, table.dataset(results), counts, extras, diagnostics)
-
-
-def _step(state: xr.Dataset, table: Table, method: Method, options: Options) -> Step:
-    check_weights(method, state)
-    step = Step.of(Setup(state, table.columns, options), state, table)
-    if "time" in state.coords and state["time"].size == 1:
-        step.time = state["time"].values.ravel()[0]
-    return step
-
-
-def _counts(counts: Array, variables: list[str]) -> xr.Dataset:
-    return xr.Dataset(
-        {
-            name: ("variable", counts[:, index], {"long_name": meaning})
-            for index, (name, meaning) in enumerate(COUNTS.items())
-        },
-        coords={"variable": variables},
+        posterior[name] = unpacked(outcome.posterior.dataset, steps[name].setup.analysed)
+        extras |= {joined_name(key, name): each for key, each in outcome.series.items()}
+    return Analysis(
+        posterior=request.form.join(posterior),
+        observations=request.table.dataset(merged_results(steps, outcomes)),
+        counts=_labelled_counts(*merged_counts(steps, outcomes)),
+        extras=extras,
+        diagnostics=merged_diagnostics(outcomes),
     )
+
+
+def checked_request(state: State, obs: xr.Dataset, method: Method, options: Options) -> Request:
+    """The request, once it is known that the method can honour it."""
+    require_method(method)
+    request = Request(state, Table.of(obs), options)
+    method.check(request)
+    check_pairing(request, method)
+    return request
+
+
+def _labelled_counts(variables: list[str], counts: Array) -> xr.Dataset:
+    columns = {
+        name: ("variable", counts[:, index], {"long_name": meaning})
+        for index, (name, meaning) in enumerate(COUNTS.items())
+    }
+    return xr.Dataset(columns, coords={"variable": variables})
 
 
 def observe(
@@ -154,55 +122,26 @@ def observe(
     It is lazy if the ensemble is. A single state gives a result along `obs` alone. The keyword
     arguments are those of `analyze`.
     """
-    table, options = Table.of(obs), Options(None, positions, mask, operators, vertical=vertical)
-    if is_coupled(ensemble):
-        parts = components_of(ensemble)
-        require_same_members(parts, "One H(x) of a tree")
-        routing, each = Routing(parts, table, options), []
-        rows = routing.rows(table)
-        for name, state in parts.items():
-            with naming_component(name):
-                each.append(_observed(state, table.take(rows[name]), routing.options[name]))
-        whole = in_table_order(each, list(rows.values()))
-    else:
-        state = as_dataset(ensemble)
-        whole = _observed(state, table, options)
+    options = Options(positions=positions, vertical=vertical, mask=mask, operators=operators)
+    request = Request(ensemble, Table.of(obs), options)
+    request.require_paired_members("One H(x) of a tree")
+    tables, parts = request.tables(request.table), []
+    for name, table in tables.items():
+        with naming_component(name):
+            parts.append(_observed(request, name, table))
+    values = in_table_order(parts, tables.values())
+
+    state, labelled = request.states[name], request.table.dataset()
     member = member_dimension(state)
-    coords = {name: c.variable for name, c in table.dataset().coords.items() if c.dims == ("obs",)}
+    coords = {key: c.variable for key, c in labelled.coords.items() if c.dims == ("obs",)}
     if member is None:
-        return xr.DataArray(whole[:, 0], coords, "obs", "hx")
-    coords |= {name: c.variable for name, c in state.coords.items() if c.dims == (member,)}
-    return xr.DataArray(whole.T, coords, (member, "obs"), "hx")
+        return xr.DataArray(values[:, 0], coords, "obs", "hx")
+    coords |= {key: c.variable for key, c in state.coords.items() if c.dims == (member,)}
+    return xr.DataArray(values.T, coords, (member, "obs"), "hx")
 
 
-def _observed(state: xr.Dataset, table: Table, options: Options) -> Array:
-    """H(x) as (n, N)."""
-    setup = Setup(state, table.columns, options)
-    layout, plan = setup.layout, setup.plan(table)
-    tasks = setup.tasks(state)
-    samples = plan.run(tasks, Arrays(layout, state), table)
-    values = tasks.map(member_values, [(sample, layout.members) for sample in samples])
-    return plan.collect(tasks, values, layout.members)
-
-
-def member_values(sample: Sample, members: int) -> np.ndarray:
-    return np.broadcast_to(sample.values, (len(sample.values), members))
-
-
-def check_weights(method: Method, state: xr.Dataset) -> None:
-    if not method.respects_weights and log_weights(state) is not None:
-        raise StateError(
-            f"{type(method).__name__} would ignore the members' unequal {LOG_WEIGHT}. Resample "
-            "them first, as ParticleFilter(threshold=1) does, or drop that coordinate."
-        )
-
-
-def check_method(method: object, options: Options) -> None:
-    if not isinstance(method, Method):
-        raise SettingsError(
-            f"The method must be one such as xda.LETKF(...) or xda.ETKF(), not {method!r}."
-        )
-    for name in method.unsupported:
-        value = getattr(options, name)
-        if value is not None and not (isinstance(value, Sized) and len(value) == 0):
-            raise SettingsError(f"{type(method).__name__} does not support {name}=. Leave it out.")
+def _observed(request: Request, name: str, table: Table) -> Array:
+    """H(x) of one component, as (n, N)."""
+    setup, state = request.setup(name), request.states[name]
+    plan, tasks = setup.plan(table), setup.tasks(state)
+    return member_values(plan, tasks, plan.run(tasks, Arrays(setup.layout, state), table))

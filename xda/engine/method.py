@@ -1,40 +1,32 @@
 """What every method is to `analyze` and to `cycle`."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypeAlias
 
+import numpy as np
 import xarray as xr
 
-from xda.engine.step import Step
+from xda.engine.blocks.variable import COUNTS
+from xda.engine.moments import LOG_WEIGHT, log_weights
+from xda.engine.observed.innovations import compare, report
+from xda.engine.request import Request
+from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.window import Window
-from xda.grid.layout import Array, Arrays
-from xda.settings import Settings
+from xda.errors import SettingsError, StateError
+from xda.grid.components import Components, naming_component
+from xda.obs.status import Status
+from xda.settings import Settings, describe
 
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """One analysis, in plain arrays. All of it may be lazy."""
-
-    posterior: Arrays
-    results: dict[str, Array]  # columns (n,) to add to the observations
-    counts: Array  # (analysed variables, COUNTS)
-    # What the next cycle needs besides the posterior, such as a covariance. It is checkpointed.
-    carry: dict[str, xr.Dataset] = field(default_factory=dict)
-    # Single numbers for the run's `cycles`, such as an iteration count. The same keys every cycle.
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-    # Further states, such as a smoothed one, that the run records as it does the posterior.
-    states: dict[str, xr.Dataset] = field(default_factory=dict)
-    # For those of `states` that are not valid at the window's end, their time.
-    valid_at: dict[str, Any] = field(default_factory=dict)
-    # Datasets that the run records whole along `time`, and that `analyze` returns as `extras`.
-    series: dict[str, xr.Dataset] = field(default_factory=dict)
-    # By "prior" or "posterior", what replaces the members' `mean_and_spread`.
-    moments: dict[str, dict[str, Array]] = field(default_factory=dict)
+# By component: the "ensemble" to forecast, and whatever else its method carries.
+Checkpoint: TypeAlias = dict[str, dict[str, xr.Dataset]]
 
 
 class Method(Settings):
-    """An assimilation method: its settings, and the analysis that they define."""
+    """An assimilation method: a frozen dataclass of settings, and the analysis that they define.
+
+    Most define only `assimilate`, which analyses one component. One that treats the components of
+    a tree together defines `assimilate_all`, and one that runs the model itself defines `advance`.
+    """
 
     @property
     def unsupported(self) -> Collection[str]:
@@ -46,14 +38,92 @@ class Method(Settings):
         """Whether it honours a prior's unequal `log_weight`. If not, it is never given one."""
         return False
 
+    @property
+    def selects_members(self) -> bool:
+        """Whether it weighs or copies whole members, in all components at once."""
+        return False
+
+    @property
+    def runs_model(self) -> bool:
+        """Whether its cycle is more than one forecast and then `assimilate_all`."""
+        return type(self).advance is not Method.advance
+
+    def ensemble_filter(self, component: str) -> Any:
+        """The TransformMethod that updates a component's members, if there is one."""
+        return None
+
+    def for_component(self, name: str) -> "Method | None":
+        """The method of one component; None if that is left as it is."""
+        return self
+
+    def joined(self, methods: Mapping[str, "Method"]) -> "Method | None":
+        """One method that stands for those of all components, or None if they differ too much."""
+        return self if same_settings(methods.values()) else None
+
+    def check(self, request: Request) -> None:
+        """Refuse what it cannot honour, before anything is read or forecast."""
+        for name, state in request.states.items():
+            method = self.for_component(name)
+            if method is None or (name in request.idle and not method.selects_members):
+                continue
+            with naming_component(name):
+                method._check_component(request, name, state)
+
     def assimilate(self, step: Step) -> Outcome:
         raise NotImplementedError
 
-    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
-        """A run's first checkpoint: the "ensemble" to forecast, and whatever else is carried."""
-        return {"ensemble": initial}
+    def assimilate_all(self, steps: Steps) -> Outcomes:
+        """By default the coupling is weak: each component sees only its own observations."""
+        outcomes = {}
+        for name, step in steps.items():
+            method = None if step.idle else self.for_component(name)
+            with naming_component(name):
+                outcomes[name] = unchanged(step) if method is None else method.assimilate(step)
+        return outcomes
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        """One cycle. A method that runs the model more than once overrides this."""
-        step = window.step(window.forecast(state))
-        return step, self.assimilate(step)
+    def begin(self, window: Window, initial: Components) -> Checkpoint:
+        """A run's first checkpoint."""
+        return {name: {"ensemble": state} for name, state in initial.items()}
+
+    def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
+        """One cycle, from the states at the window's start."""
+        steps = window.steps(window.forecast(states))
+        return steps, self.assimilate_all(steps)
+
+    def _check_component(self, request: Request, name: str, state: xr.Dataset) -> None:
+        title = type(self).__name__
+        for option in self.unsupported:
+            if request.options[name].is_given(option):
+                raise SettingsError(f"{title} does not support {option}=. Leave it out.")
+        if not self.respects_weights and log_weights(state) is not None:
+            raise StateError(
+                f"{title} would ignore the members' unequal {LOG_WEIGHT}. Resample "
+                "them first, as ParticleFilter(threshold=1) does, or drop that coordinate."
+            )
+
+
+def require_method(method: object) -> Method:
+    if not isinstance(method, Method):
+        raise SettingsError(
+            f"The method must be one such as xda.LETKF(...) or xda.ETKF(), not {method!r}."
+        )
+    return method
+
+
+def same_settings(methods: Iterable[Method], apart_from: Collection[str] = ()) -> bool:
+    first, *others = (
+        {key: value for key, value in describe(method, False).items() if key not in apart_from}
+        for method in methods
+    )
+    return all(other == first for other in others)
+
+
+def unchanged(step: Step) -> Outcome:
+    """The prior as it is. Every observation is scored, and flagged as passive."""
+    samples = step.observe()
+    results = report(step, compare(step, samples), samples)
+    status = results["status"]
+    results["status"] = np.where(status == 0, np.int8(Status.PASSIVE), status)
+    counts = np.zeros((len(step.setup.fields), len(COUNTS)), int)
+    companions = [companion.arrays for companion in step.companions]
+    return Outcome(step.prior, results, counts, companions=companions)

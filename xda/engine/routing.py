@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.engine.step import Options
+from xda.engine.options import Options
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.obs.operators import Operator
 from xda.obs.table import Table

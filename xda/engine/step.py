@@ -1,146 +1,39 @@
-"""What an analysis is asked to do, resolved against a state once and reused from step to step."""
+"""What a method is given for one component's analysis, and what it gives back."""
 
-import dataclasses
-import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xda.covariance.correlation import ErrorCorrelation
-from xda.errors import SettingsError, StateError, suggest
-from xda.grid.blocks import Chunks, choose_blocks
-from xda.grid.horizontal.base import Grid
-from xda.grid.layout import Arrays, Field, Layout
-from xda.grid.masks import MaskChoice
-from xda.grid.tasks import LazyTasks, Tasks
-from xda.grid.unchecked import is_chunked
-from xda.grid.vertical.levels import VerticalChoice
-from xda.obs.operators import Operators
+from xda.covariance.inflation import Inflation
+from xda.engine.draws import Draws
+from xda.engine.setup import Setup
+from xda.errors import StateError
+from xda.grid.components import SOLE
+from xda.grid.layout import Array, Arrays
+from xda.grid.tasks import Result, Tasks
 from xda.obs.plan import Plan
 from xda.obs.table import Table
-from xda.settings import names
-
-Bounds: TypeAlias = Mapping[str, Sequence[float | None]]
-
-_THREADED_COLUMNS = 4096  # below this, starting threads costs more than they save
 
 
-@dataclass(frozen=True)
-class Options:
-    """The keyword arguments that `analyze` documents."""
+@dataclass(frozen=True, eq=False)
+class Companion:
+    """Another ensemble on the state's grid, which gets the state's weights in the same tasks.
 
-    variables: Sequence[str] | None = None
-    positions: Sequence[str] = ()
-    mask: MaskChoice = None
-    operators: Operators | None = None
-    hx: xr.DataArray | None = None
-    bounds: Bounds | None = None
-    log: Sequence[str] = ()
-    background_check: float | Mapping[str, float] | None = None
-    vertical: VerticalChoice = None
-    error_correlation: ErrorCorrelation | None = None
+    Each variable is weighted as the analysed one of its name, and may have further rows.
+    """
 
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
-        """Options for a whole run, from keyword arguments."""
-        known = [option.name for option in dataclasses.fields(cls) if option.name != "hx"]
-        for name in given.keys() - known:
-            raise SettingsError(f"A run has no option {name!r}. {suggest(name, known)}")
-        return cls(**given)
-
-
-class Setup:
-    """The layout of a state, its blocks, and the latest plan of H."""
-
-    def __init__(self, state: xr.Dataset, columns: Collection[str], options: Options) -> None:
-        self.options = options
-        self.layout = Layout(
-            state,
-            columns,
-            positions=names(options.positions),
-            mask=options.mask,
-            vertical=options.vertical,
-        )
-        self._blocks: dict[Grid, Chunks] = {}
-        self._plan: Plan | None = None
-        self.reach: Any = None  # the localisation of the latest plan
-        self.kept: dict[type, Any] = {}  # what a method keeps from cycle to cycle, by its class
-        self._groups: dict[Grid, list[Field]] | None = None
-        self.log = set(names(options.log))
-        self.bounds = {name: _limits(name, pair) for name, pair in (options.bounds or {}).items()}
-        for purpose, chosen in (("log", self.log), ("bounds", self.bounds)):
-            for name in chosen:
-                self.layout.require(name, purpose)
-        limits = options.background_check
-        each = limits.values() if isinstance(limits, Mapping) else [limits] * (limits is not None)
-        if not all(isinstance(v, Real) and not isinstance(v, bool) and float(v) > 0 for v in each):
-            raise SettingsError(
-                f"background_check must be a positive number, or one by quantity, not {limits!r}."
-            )
-        if not isinstance(options.error_correlation, ErrorCorrelation | None):
-            raise SettingsError("error_correlation must be an xda.ErrorCorrelation.")
-        if not isinstance(options.operators, Mapping | None):
-            raise SettingsError("operators must be a mapping from quantities to operators.")
-
-    @property
-    def groups(self) -> dict[Grid, list[Field]]:
-        """The analysed variables, by the grid that they share."""
-        if self._groups is None:
-            chosen = self.options.variables
-            self._groups = {}
-            for name in self.layout.state_variables(None if chosen is None else names(chosen)):
-                one = self.layout.field(name)
-                self._groups.setdefault(one.grid, []).append(one)
-        return self._groups
-
-    @property
-    def fields(self) -> list[Field]:
-        return [one for group in self.groups.values() for one in group]
-
-    def blocks(self, grid: Grid) -> Chunks:
-        """How a grid is cut into tasks: as its largest lazy variable is, where it has one."""
-        if grid not in self._blocks:
-            variables = self.layout.template.variables
-            on_grid = [variables[name] for name in self.layout.floating]
-            on_grid = [v for v in on_grid if set(grid.dims) <= set(v.dims)]
-            lazy = max((v for v in on_grid if v.chunks), key=lambda v: v.size, default=None)
-            given = None if lazy is None else tuple(lazy.chunksizes[dim] for dim in grid.dims)
-            column_bytes = 8 * sum(variable.size for variable in on_grid) // grid.size
-            self._blocks[grid] = choose_blocks(grid.shape, column_bytes, given)
-        return self._blocks[grid]
-
-    def plan(self, table: Table) -> Plan:
-        if self._plan is None or not self._plan.fits(table):
-            options = self.options
-            self._plan = Plan(self.layout, table, self.blocks, options.operators, options.hx)
-            self.check_quantities(options.background_check, "background_check", table)
-        return self._plan
-
-    def check_quantities(self, setting: Any, purpose: str, table: Table) -> None:
-        """Refuse keys that can name no quantity: a slip there would silently change the result."""
-        if isinstance(setting, Mapping):
-            state = self.layout.template
-            known = {*state.data_vars, *(self.options.operators or ()), "default"}
-            known |= {variable.attrs.get("standard_name", "default") for variable in state.values()}
-            for key in setting.keys() - known:
-                if not (table.source["quantity"].values == key).any():
-                    raise SettingsError(f"{purpose}: {key!r} is no quantity. {suggest(key, known)}")
-
-    def tasks(self, *states: xr.Dataset) -> Tasks:
-        """Lazy tasks if any of these states is lazy."""
-        variables = (variable for state in states for variable in state.variables.values())
-        if any(map(is_chunked, variables)):
-            return LazyTasks()
-        return Tasks(large=any(grid.size > _THREADED_COLUMNS for grid in self._blocks))
+    arrays: Arrays
+    inflations: tuple[Inflation, ...] = ()
+    bounded: bool = True
+    rotated: bool = True
 
 
 @dataclass(eq=False)
 class Step:
-    """One analysis: what a method is given."""
+    """One component's prior and its own observations. All of it may be lazy."""
 
     setup: Setup
     prior: Arrays
@@ -150,7 +43,12 @@ class Step:
     trajectory: "Step | None" = None  # the forecast through the window, if H acts on that
     cycle: int | None = None  # counted from 1 while cycling
     time: Any = None  # of the analysis, where known
-    carry: Mapping[str, xr.Dataset] = dataclasses.field(default_factory=dict)  # see Outcome
+    carry: Mapping[str, xr.Dataset] = field(default_factory=dict)  # see Outcome
+    companions: Sequence[Companion] = ()
+    checks_background: bool = True  # False once another method has done that
+    component: str = SOLE
+    idle: bool = False  # whether `variables=` names nothing of this component
+    whole_table: Table | None = None  # the observations of all components, if there are more
 
     @classmethod
     def of(
@@ -160,7 +58,53 @@ class Step:
         for grid in setup.groups:
             setup.blocks(grid)
         tasks = setup.tasks(prior) if trajectory is None else trajectory.tasks
-        return cls(setup, Arrays(setup.layout, prior), table, plan, tasks, trajectory)
+        step = cls(setup, Arrays(setup.layout, prior), table, plan, tasks, trajectory)
+        if "time" in prior.coords and prior.variables["time"].size == 1:
+            step.time = prior.variables["time"].values.ravel()[0]
+        return step
+
+    @property
+    def all_observations(self) -> Table:
+        return self.table if self.whole_table is None else self.whole_table
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Where its own observations stand among `all_observations`."""
+        return np.searchsorted(self.all_observations.rows, self.table.rows)
+
+    def observe(self, arrays: Arrays | None = None) -> list[Result]:
+        """A Sample of H(x) for each piece: of `arrays`, or of the forecast at the right times."""
+        arrays = (self.trajectory or self).prior if arrays is None else arrays
+        return self.plan.run(self.tasks, arrays, self.table)
+
+    def draws(self, seed: int) -> Draws:
+        return Draws(seed, self.cycle, self.time)
+
+    def in_memory(self) -> "Step":
+        if not self.tasks.lazy:
+            return self
+        prior = Arrays(self.setup.layout, self.prior.dataset.compute())
+        trajectory = self.trajectory and self.trajectory.in_memory()
+        return replace(self, prior=prior, tasks=Tasks(), trajectory=trajectory)
+
+    def with_prior(self, setup: Setup, prior: xr.Dataset) -> "Step":
+        """The same analysis of a state with other labels, such as other members."""
+        new = Step.of(setup, prior, self.table)
+        return replace(
+            self, setup=setup, prior=new.prior, plan=new.plan, tasks=new.tasks, trajectory=None
+        )
+
+    def aligned(self, earlier: xr.Dataset) -> Arrays:
+        """An earlier ensemble with the prior's members, and NaN for what only the prior has."""
+        layout, now = self.setup.layout, self.prior.dataset
+        if earlier.sizes.get(layout.member, 1) != layout.members:
+            earlier = earlier.sel({layout.member: now[layout.member].values})
+        missing = {
+            name: now.variables[name].copy(data=now.variables[name].data * np.nan)
+            for name in layout.state_variables()
+            if name not in earlier.variables
+        }
+        return Arrays(layout, earlier.assign(missing) if missing else earlier)
 
     def require_ensemble(self, method: object) -> None:
         layout, name = self.setup.layout, type(method).__name__
@@ -174,12 +118,31 @@ class Step:
             raise StateError(f"{name} needs at least 2 members, but the ensemble has {count}.")
 
 
-def _limits(name: str, pair: Sequence[float | None]) -> tuple[float, float]:
-    try:
-        low, high = pair
-        limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        limits = np.nan, np.nan
-    if not limits[0] < limits[1]:
-        raise SettingsError(f"bounds for {name!r} must be (lowest, highest), not {pair!r}.")
-    return limits
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One component's analysis, in plain arrays. All of it may be lazy."""
+
+    posterior: Arrays
+    results: dict[str, Array]  # columns (n,) to add to its observations
+    counts: Array  # (analysed variables, COUNTS)
+    # What the next cycle needs besides the posterior, such as a covariance. It is checkpointed.
+    carry: dict[str, xr.Dataset] = field(default_factory=dict)
+    # Single numbers for the run's `cycles`, such as an iteration count. The same keys every cycle.
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    # Those that are of the whole tree, and so are not named after a component.
+    joint_diagnostics: dict[str, Any] = field(default_factory=dict)
+    # Further states, such as a smoothed one, that the run records as it does the posterior.
+    states: dict[str, xr.Dataset] = field(default_factory=dict)
+    # For those of `states` that are not valid at the window's end, their time.
+    valid_at: dict[str, Any] = field(default_factory=dict)
+    # Datasets that the run records whole along `time`, and that `analyze` returns as `extras`.
+    series: dict[str, xr.Dataset] = field(default_factory=dict)
+    # By "prior" or "posterior", what replaces the members' `mean_and_spread`.
+    moments: dict[str, dict[str, Array]] = field(default_factory=dict)
+    # What became of the step's companions.
+    companions: Sequence[Arrays] = ()
+
+
+# By component.
+Steps: TypeAlias = dict[str, Step]
+Outcomes: TypeAlias = dict[str, Outcome]

@@ -1,6 +1,6 @@
 """One window of a run, as a method sees it: it may forecast and analyse as often as it needs."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,119 +8,114 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.engine.step import Options, Setup, Step
-from xda.errors import ModelError
-from xda.grid.gather import only_reads
-from xda.grid.labels import member_dimension
-from xda.grid.layout import as_dataset
+from xda.engine.request import Request
+from xda.engine.setup import Setup
+from xda.engine.step import Step, Steps
+from xda.errors import SettingsError
+from xda.grid.components import naming_component, require_same_members
+from xda.grid.labels import holds_dates, member_dimension
 from xda.grid.masks import is_mask
-from xda.grid.times import elapsed
-from xda.grid.unchecked import is_chunked
-from xda.models.forecast import ROUNDING, Forecast, checked, same_values
+from xda.grid.times import duration, elapsed
+from xda.models.forecast import ROUNDING, Forecast, Forecaster, same_values
 from xda.models.protocol import Model
 from xda.obs.table import Table
-from xda.settings import Settings
 
-_ROUNDING = ROUNDING
+_MOST_SETUPS = 8  # for each component
 
 
-class Coupling:
-    """A model, and the labels resolved for its states. It lasts for a whole run."""
+class Setups:
+    """The Setups of a run's states, each kept for as long as its grid and masks stay the same."""
 
-    def __init__(
-        self,
-        model: Model,
-        initial: xr.Dataset | xr.DataArray,
-        columns: Collection[str],
-        options: Options,
-    ) -> None:
-        self.model, self.columns, self.options = model, columns, options
-        self._array_name = [initial.name] if isinstance(initial, xr.DataArray) else None
-        self.in_memory = not any(map(is_chunked, as_dataset(initial).variables.values()))
-        self._setups: dict[tuple, tuple[Setup, dict[Any, xr.Variable]]] = {}
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self._known: dict[str, dict[tuple, tuple[Setup, dict]]] = {n: {} for n in request.states}
 
-    def run(self, state: xr.Dataset, start: Any, end: Any) -> xr.Dataset:
-        """The model's output: a Dataset, in memory if the run is, and computed only once."""
-        # Users' own classes get a copy, lest they alter in place what is recorded or run again.
-        given: Any = state if isinstance(self.model, Settings) else state.copy(deep=True)
-        if self._array_name is not None:
-            key = next(iter(state.data_vars))
-            given = given[key].rename(self._array_name[0])
-        output = self.model.forecast(given, start, end)
-        if self._array_name is not None and isinstance(output, xr.DataArray):
-            output = output.to_dataset(name=key)
-        if not isinstance(output, xr.Dataset):
-            raise ModelError(
-                f"The forecast to {end} is a {type(output).__name__}, not a {type(given).__name__}."
-            )
-        lazy = [v.data for v in output.variables.values() if is_chunked(v)]
-        if lazy and self.in_memory:
-            return output.compute()
-        return output if all(map(only_reads, lazy)) else output.persist()
-
-    def setup(self, state: xr.Dataset) -> Setup:
-        """The Setup of a state: the one from before, unless its grid or masks have changed."""
+    def of(self, component: str, state: xr.Dataset) -> Setup:
+        known = self._known[component]
         key = tuple((name, v.dims, v.shape) for name, v in state.variables.items())
-        known = self._setups.get(key)
-        if known is None or not all(
-            same_values(state.variables[n], v) for n, v in known[1].items()
-        ):
-            member = member_dimension(state)
-            fixed = {
-                name: variable.compute()
-                for name, variable in state.variables.items()
-                if is_mask(str(name), variable)
-                or (name in state.coords and member not in variable.dims and variable.size > 1)
-            }
-            # In memory, since the files behind this state go when its cycle is done.
-            template = state.assign({n: v for n, v in fixed.items() if n not in state.indexes})
-            template = template.set_coords(list(state.coords))
-            if len(self._setups) > 8:
-                self._setups.clear()
-            known = self._setups[key] = Setup(template, self.columns, self.options), fixed
-        return known[0]
+        if key in known:
+            setup, fixed = known[key]
+            if all(same_values(state.variables[name], old) for name, old in fixed.items()):
+                return setup
+        member = member_dimension(state)
+        # In memory, since the files behind this state go when its cycle is done.
+        fixed = {
+            name: variable.compute()
+            for name, variable in state.variables.items()
+            if is_mask(str(name), variable)
+            or (name in state.coords and member not in variable.dims and variable.size > 1)
+        }
+        template = state.assign({n: v for n, v in fixed.items() if n not in state.indexes})
+        template = template.set_coords(list(state.coords))
+        setup = Setup(template, self.request.table.columns, self.request.options[component])
+        if len(known) > _MOST_SETUPS:
+            known.clear()
+        known[key] = setup, fixed
+        return setup
 
 
 @dataclass(eq=False)
 class Window:
-    """The interval (start, end], its observations, and what the method carried into it."""
+    """The interval (start, end], its observations, and what each component carried into it."""
 
-    coupling: Coupling
+    forecaster: Forecaster
+    setups: Setups
     cycle: int
     start: Any
     end: Any
     table: Table
-    carry: dict[str, xr.Dataset] = field(default_factory=dict)
+    carry: Mapping[str, Mapping[str, xr.Dataset]] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        return self.forecaster.model
 
     @cached_property
     def length(self) -> float:
         return float(elapsed(np.array([self.end]), self.start)[0])
 
-    def forecast(self, state: xr.Dataset, start: Any = None, end: Any = None) -> Forecast:
+    @cached_property
+    def tables(self) -> dict[str, Table]:
+        """The observations of each component."""
+        return self.setups.request.tables(self.table)
+
+    def duration(self, amount: float | str) -> float:
+        """A length of time, such as "6 h", in the units of `length`."""
+        return duration(amount, holds_dates(np.asarray(self.start)))
+
+    def with_model(self, model: Model) -> "Window":
+        return replace(self, forecaster=replace(self.forecaster, model=model))
+
+    def only_component(self, method: object, reason: str) -> str:
+        """The name of the one component, for a method that cannot cycle several."""
+        name, *others = self.setups.request.states
+        if others:
+            raise SettingsError(
+                f"{type(method).__name__} cannot cycle a tree of several components, since "
+                f"{reason}. Merge them into one Dataset, or use a method such as LETKF or Var3D."
+            )
+        return name
+
+    def forecast(
+        self, states: Mapping[str, xr.Dataset], start: Any = None, end: Any = None
+    ) -> dict[str, Forecast]:
         """Run the model over the window, or over the part of it from `start` to `end`."""
         start, end = self.start if start is None else start, self.end if end is None else end
-        return self.checked(self.coupling.run(state, start, end), state, start, end)
+        return self.forecaster.forecast(states, start, end)
 
-    def checked(self, output: xr.Dataset, state: xr.Dataset, start: Any, end: Any) -> Forecast:
-        return checked(output, state, start, end)
-
-    def step(self, forecast: Forecast) -> Step:
+    def steps(self, forecasts: Mapping[str, Forecast]) -> Steps:
         """The analysis at the window's end, with observations at their own times if possible."""
-        coupling, table = self.coupling, self.table
-        setup, path = coupling.setup(forecast.state), None
-        if forecast.trajectory is not None and not self._at_end().all():
-            # In elapsed time, so that one plan serves every window with the same pattern.
-            since = np.minimum(elapsed(table["time"], self.start), self.length)
-            timed = replace(table, columns={**table.columns, "time": since})
-            path = Step.of(coupling.setup(forecast.trajectory), forecast.trajectory, timed)
-            path.cycle, path.table, path.carry = self.cycle, table, self.carry
-        step = Step.of(setup, forecast.state, table, path)
-        step.cycle, step.time, step.carry = self.cycle, self.end, self.carry
-        return step
+        if purpose := self.setups.request.pairing:
+            require_same_members({name: each.state for name, each in forecasts.items()}, purpose)
+        steps = {}
+        for name, forecast in forecasts.items():
+            with naming_component(name):
+                steps[name] = self._step(name, forecast)
+        return steps
 
     def at_own_time(self, step: Step) -> np.ndarray:
         """Whether each observation meets the forecast at its own time, not at the window's end."""
-        own = self._at_end()
+        own = self._at_end(step.table)
         if step.trajectory is not None:
             variables = step.trajectory.prior.dataset.variables
             for piece in step.plan.pieces:
@@ -128,7 +123,26 @@ class Window:
                 own[piece.rows] |= read is None or any("time" in variables[n].dims for n in read)
         return own
 
-    def _at_end(self) -> np.ndarray:
-        if not len(self.table):
+    def _step(self, name: str, forecast: Forecast) -> Step:
+        table, carry, trajectory = self.tables[name], self.carry.get(name, {}), None
+        setup = self.setups.of(name, forecast.state)
+        if forecast.trajectory is not None and not self._at_end(table).all():
+            # In elapsed time, so that one plan serves every window with the same pattern.
+            since = np.minimum(elapsed(table["time"], self.start), self.length)
+            timed = replace(table, columns={**table.columns, "time": since})
+            along = Step.of(self.setups.of(name, forecast.trajectory), forecast.trajectory, timed)
+            trajectory = replace(along, cycle=self.cycle, table=table, carry=carry)
+        return replace(
+            Step.of(setup, forecast.state, table, trajectory),
+            cycle=self.cycle,
+            time=self.end,
+            carry=carry,
+            component=name,
+            idle=name in self.setups.request.idle,
+            whole_table=self.table,
+        )
+
+    def _at_end(self, table: Table) -> np.ndarray:
+        if not len(table):
             return np.zeros(0, bool)
-        return np.abs(elapsed(self.table["time"], self.end)) <= _ROUNDING * self.length
+        return np.abs(elapsed(table["time"], self.end)) <= ROUNDING * self.length

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.engine.analyze import check_method
-from xda.engine.method import Method
-from xda.engine.step import Options
+from xda.engine.method import Method, require_method
 from xda.errors import SettingsError
 from xda.experiments.catalogue import find_experiment, find_rows
 from xda.experiments.experiment import Experiment, Row
@@ -104,7 +102,7 @@ def _chosen(
 ) -> list[Row]:
     rows = find_rows(experiment.name, wanted) if method is None or wanted else []
     if method is not None:
-        check_method(method, Options())
+        require_method(method)
         rows.append(Row(experiment, f"your {type(method).__name__}", method, members))
     if not rows:
         raise SettingsError(f"{experiment.name} has no row to run. Give a method and its members.")

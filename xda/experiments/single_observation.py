@@ -11,7 +11,7 @@ import xarray as xr
 from xda.cycling.loop import cycle
 from xda.engine.analyze import analyze, observe
 from xda.engine.method import Method
-from xda.engine.step import Options
+from xda.engine.options import Options
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.grid.labels import member_dimension
 from xda.grid.layout import as_dataset

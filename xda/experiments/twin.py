@@ -1,7 +1,7 @@
 """Twin experiments: a run that stands for the truth, and noisy observations of it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from numbers import Integral
 from typing import Any, overload
 
@@ -10,17 +10,15 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from xda.cycling.coupled import forecast_together
 from xda.cycling.schedule import checked_times
 from xda.engine.analyze import observe
-from xda.engine.step import Options
-from xda.engine.window import Coupling, Window
 from xda.errors import ObservationError, SettingsError, StateError, suggest, warn
-from xda.grid.components import as_tree, components_of, is_coupled
+from xda.grid.components import SOLE, split
 from xda.grid.labels import describing_variables, holds_dates, member_dimension
 from xda.grid.layout import as_dataset
 from xda.grid.masks import is_mask
 from xda.grid.times import elapsed, find_times
+from xda.models.forecast import Forecaster
 from xda.models.protocol import Model, check_is_model
 from xda.obs.table import VERTICAL_COLUMNS, Table, as_times, observations
 from xda.settings import names
@@ -37,22 +35,14 @@ def truth_run(model: Model, initial: Any, times: Any) -> xr.Dataset | xr.DataTre
     """
     check_is_model(model)
     times = checked_times(times)
-    if is_coupled(initial):
-        history = [{name: part.compute() for name, part in components_of(initial).items()}]
-        for start, end in pairwise(times):
-            now = history[-1]
-            windows = {name: unobserved_window(model, now[name], start, end) for name in now}
-            forecasts = forecast_together(model, windows, now, initial.attrs)
-            history.append({name: forecast.state for name, forecast in forecasts.items()})
-        parts = {name: _along_time((h[name] for h in history), times) for name in history[0]}
-        return as_tree(parts, initial.attrs)
-    window = unobserved_window(model, initial, times[0], times[-1])
-    states = accumulate(
-        pairwise(times),
-        lambda state, span: window.forecast(state, *span).state,
-        initial=as_dataset(initial).compute(),
-    )
-    return _along_time(states, times)
+    states, form = split(initial)
+    forecaster = Forecaster.of(model, states, form)
+    history = [{name: state.compute() for name, state in states.items()}]
+    for start, end in pairwise(times):
+        forecasts = forecaster.forecast(history[-1], start, end)
+        history.append({name: forecast.state.compute() for name, forecast in forecasts.items()})
+    parts = {name: _along_time((each[name] for each in history), times) for name in states}
+    return parts[SOLE] if SOLE in parts else form.join(parts)
 
 
 def _along_time(states: Iterator[xr.Dataset], times: np.ndarray) -> xr.Dataset:
@@ -72,14 +62,6 @@ def _along_time(states: Iterator[xr.Dataset], times: np.ndarray) -> xr.Dataset:
         old = first.variables[name]
         stacked[name] = ("time", *old.dims), np.reshape(history, (-1, *old.shape)), old.attrs
     return first.assign(stacked).assign_coords(time=times)
-
-
-def unobserved_window(
-    model: Model, initial: xr.Dataset | xr.DataArray, start: Any, end: Any
-) -> Window:
-    """A window outside any run, whose forecasts are checked and completed as a cycle's are."""
-    nothing = Table({}, xr.Dataset(), np.zeros(0, int))
-    return Window(Coupling(model, initial, (), Options()), 1, start, end, nothing)
 
 
 def grid_network(

@@ -5,25 +5,35 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.covariance.ensembles import like
-from xda.engine.window import Window
 from xda.errors import ModelError
+from xda.grid.components import SOLE, Form, split
 from xda.grid.layout import as_dataset
+from xda.kernels.random import numbered_generator
 from xda.models.builtin.tangent import linear_part
+from xda.models.forecast import Forecaster
+from xda.models.protocol import Model
 
 Vector = dict[str, np.ndarray]
 
 _STEPS = 10.0 ** -np.arange(2, 9)  # of a variable's size
 
 
+def forecast_of(model: Model, form: Form, state: xr.Dataset, start: Any, end: Any) -> xr.Dataset:
+    """A forecast in memory, checked and completed as a cycle's is."""
+    return Forecaster(model, form, [SOLE]).forecast({SOLE: state}, start, end)[SOLE].state.compute()
+
+
 class LinearChecks:
     """Checks about a single state, along a random direction in the variables `names`."""
 
-    def __init__(self, window: Window, state: Any, names: list[str], tolerance: float) -> None:
-        self.window, self.given, self.state = window, state, as_dataset(state)
+    def __init__(
+        self, model: Model, state: Any, span: tuple[Any, Any], names: list[str], tolerance: float
+    ) -> None:
+        self.model, self.span, self.given = model, span, state
+        self.state, self.form = as_dataset(state), split(state)[1]
         self.values = {name: self.state[name].values for name in names}
         self.eps = max(float(np.finfo(values.dtype).eps) for values in self.values.values())
-        self.tolerance, self.random = tolerance, np.random.default_rng(0)
+        self.tolerance, self.random = tolerance, numbered_generator(0)
         self.sizes = {n: np.abs(np.nan_to_num(v)).max() or 1.0 for n, v in self.values.items()}
         self.direction = self._draw(1)
 
@@ -44,7 +54,7 @@ class LinearChecks:
         """<M dx, dy> = <dx, M' dy>. Without a tangent, differences stand in for it."""
         sensitivity = self._draw(-1)
         back = _dot(self.direction, self._apply("adjoint", sensitivity))
-        if linear_part(self.window.coupling.model, "tangent") is None:
+        if linear_part(self.model, "tangent") is None:
             forward, allowed = [self._difference(step) for step in _STEPS], self._allowed
         else:
             forward, allowed = [self._apply("tangent", self.direction)], 1e3 * self.eps
@@ -84,12 +94,13 @@ class LinearChecks:
                 name: np.asarray(values + move * self.direction[name], values.dtype)
                 for name, values in self.values.items()
             }
-            ends.append(self._read(self.window.forecast(self._with(self.state, moved)).state))
+            state = self._with(self.state, moved)
+            ends.append(self._read(forecast_of(self.model, self.form, state, *self.span)))
         return {name: (ends[0][name] - ends[1][name]) / (2 * step) for name in self.values}
 
     def _apply(self, kind: Any, vector: Vector) -> Vector:
         """The tangent or adjoint of one vector, which must be the same along `member`."""
-        function, window = linear_part(self.window.coupling.model, kind), self.window
+        function = linear_part(self.model, kind)
         assert function is not None
         zeros = {n: xr.zeros_like(v) for n, v in self.state.items() if v.dtype.kind == "f"}
         one, results = self._with(self.state.assign(zeros), vector), []
@@ -97,7 +108,7 @@ class LinearChecks:
         pair = xr.DataArray([1.0, -2.0], dims="member")
         several = one.assign({n: (pair * one[n]).assign_attrs(one[n].attrs) for n in zeros})
         for given in (one, several):
-            output = function(self.given, like(self.given, given), window.start, window.end)
+            output = function(self.given, self.form.join({SOLE: given}), *self.span)
             if isinstance(output, xr.DataArray):
                 output = output.to_dataset(name=next(iter(self.values)))
             if not isinstance(output, xr.Dataset):

@@ -11,7 +11,7 @@ import xda
 from tests import reference
 from tests.builders import ensemble, letkf, ring, scattered, single, statuses
 from tests.methods.conformance import LinearProblem, assert_lazy_and_independent_of_chunks
-from xda.engine.blocks import reach
+from xda.engine.transform import stride
 from xda.errors import SettingsError
 from xda.experiments.families.stride import InterpolatedIncrements
 
@@ -149,7 +149,7 @@ def test_given_hx_gets_the_weights_of_the_columns_around_it():
 
 
 def test_a_block_with_too_many_nodes_is_taken_in_runs(monkeypatch):
-    monkeypatch.setattr(reach.Reach, "_most_nodes", 6)
+    monkeypatch.setattr(stride, "_most_nodes", lambda reach: 6)
     prior, obs = ensemble(), scattered(40)
     assert_allclose(analysed(prior, obs, letkf(stride=3)), dense(prior, obs, 3, True), atol=1e-10)
 

@@ -15,19 +15,20 @@ from xda.diagnostics.sensitivity.efso import (
     scaled_innovations,
 )
 from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
-from xda.engine.analyze import member_values
 from xda.engine.blocks.reach import Reach
-from xda.engine.inflation.resolved import Inflating
-from xda.engine.method import Method, Outcome
-from xda.engine.observed.innovations import compare
-from xda.engine.step import Step
+from xda.engine.method import Checkpoint, Method
+from xda.engine.observed.innovations import (
+    compare,
+    member_values,
+)
+from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.transform.method import TransformMethod
 from xda.engine.window import Window
 from xda.errors import SettingsError, StoreError
+from xda.grid.components import Components
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Array
 from xda.grid.tasks import Result
-from xda.kernels.ensemble.gain import rotation
 from xda.obs.plan import Plan
 from xda.obs.table import Table
 
@@ -71,48 +72,50 @@ class ObservationImpact(Method):
             "method alone and then xda.observation_impact."
         )
 
-    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
-        resolve_norm(window.coupling.setup(initial), self.norm, self.area)  # before any forecast
+    def begin(self, window: Window, initial: Components) -> Checkpoint:
+        name = window.only_component(self, "its norm and its weights are those of one Dataset")
+        resolve_norm(window.setups.of(name, initial[name]), self.norm, self.area)  # refuses early
         return self.method.begin(window, initial)
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        step, outcome = self.method.advance(window, state)
-        before, forecasts = window.carry, {1: step.prior.dataset}
+    def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
+        steps, outcomes = self.method.advance(window, states)
+        ((name, step),) = steps.items()
+        outcome, before, forecasts = outcomes[name], step.carry, {1: step.prior.dataset}
         carry = {
             _TABLE.format(0): _inputs(step.table),
             _POSTERIOR.format(0): self._hx(step, outcome),
         }
         for age in range(1, min(self.lead, window.cycle - 1) + 1):
-            forecasts[age + 1] = window.forecast(before[_FORECAST.format(age)]).state
+            forecasts[age + 1] = window.forecast({name: before[_FORECAST.format(age)]})[name].state
             if age < self.lead:
                 carry |= {k.format(age): before[k.format(age - 1)] for k in (_TABLE, _POSTERIOR)}
         carry |= {_FORECAST.format(age): f for age, f in forecasts.items() if age <= self.lead}
         series, total, change = {}, np.nan, np.nan
         if window.cycle > self.lead:
-            states = Forecasts(
+            valid_now = Forecasts(
                 forecasts[self.lead], forecasts[self.lead + 1], outcome.posterior.dataset
             )
             waiting = (before[key.format(self.lead - 1)] for key in (_TABLE, _POSTERIOR))
-            impact, change = self._verify(step, states, *waiting)
+            impact, change = self._verify(step, valid_now, *waiting)
             series, total = _padded(impact, window.cycle - self.lead), impact.sum()
-        return step, replace(
+        outcomes[name] = replace(
             outcome,
             carry=outcome.carry | carry,
             series=outcome.series | series,
             diagnostics=outcome.diagnostics | {"error_change": change, "total_impact": total},
         )
+        return steps, outcomes
 
     def _hx(self, step: Step, outcome: Outcome) -> xr.Dataset:
         """The posterior H(x) and scaled innovations, which wait for their verification."""
         method = as_filter(self.method)
         tasks, layout = step.tasks, step.setup.layout
-        reach = None if method.locality is None else Reach.of(step, method.locality, method.stride)
+        reach = method.reach(step)
         if step.trajectory is None and all(p.source.follows_state for p in step.plan.pieces):
-            samples, mixing = step.plan.run(tasks, outcome.posterior, step.table), None
+            samples, mixing = step.observe(outcome.posterior), None
         else:
             samples, mixing = _smoothed(step, method, reach)
-        parts = tasks.map(member_values, [(sample, layout.members) for sample in samples])
-        hx = step.plan.collect(tasks, parts, layout.members)
+        hx = member_values(step.plan, tasks, samples)
         scaled = scaled_innovations(step, method, reach, outcome.results)
         labels = step.prior.dataset.variables.get(layout.member)
         return xr.Dataset(
@@ -174,12 +177,12 @@ def _smoothed(
     step: Step, method: TransformMethod, reach: Reach | None
 ) -> tuple[list[Result], np.ndarray | None]:
     """Posterior H(x) at the observations' own times, and the rotation that it still lacks."""
-    inflating = Inflating(step, method.inflations, method.seed, reach)
-    samples = inflating.observe()
-    work = method.work(step, compare(step, samples, reach), reach)
-    after = [work.at_observations(i, each, inflating.on_samples) for i, each in enumerate(samples)]
-    members = step.setup.layout.members
-    return after, rotation(members, method.seed, step.cycle) if method.rotate else None
+    inflation = method.resolved_inflation(step)
+    samples = inflation.observe()
+    analysis = method.local_analysis(step, compare(step, samples, reach), reach)
+    after = [analysis.at_observations(i, s, inflation.on_samples) for i, s in enumerate(samples)]
+    draws = method.rotation(step)
+    return after, None if draws is None else draws.rotation(step.setup.layout.members)
 
 
 def _padded(impact: Array, cycle: int) -> dict[str, xr.Dataset]:

@@ -8,7 +8,6 @@ variances r, the taper T (n, m), and the errors of the mean forecasts from analy
 The first factor times Y is a piece's "leverage" (n, N).
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,21 +16,18 @@ import xarray as xr
 from xda.covariance.inflation import MultiplicativeInflation, anomalies
 from xda.diagnostics.sensitivity.norm import check_labels
 from xda.engine.blocks.mapping import (
-    Block,
-    mean_levels,
+    block_inputs,
+    bundle,
+    map_blocks,
     split_columns,
-    split_levels,
     split_pointwise,
 )
-from xda.engine.blocks.reach import Place, Reach, Rules
-from xda.engine.blocks.select import select
-from xda.engine.blocks.values import Slab, Treatment, measure_of
+from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.select import Locations, Selector
+from xda.engine.blocks.variable import Block, BlockVariable
 from xda.engine.step import Step
 from xda.engine.transform.method import TransformMethod
 from xda.errors import SettingsError, StateError
-from xda.grid.blocks import block_slices
-from xda.grid.horizontal.base import Grid
-from xda.grid.horizontal.space import Space
 from xda.grid.labels import attribute, member_dimension
 from xda.grid.layout import Array, Field, Layout
 from xda.grid.tasks import Result
@@ -58,7 +54,7 @@ class Leverage(NamedTuple):
 
 def as_filter(method: object) -> TransformMethod:
     """The method, unless its gain does not follow from its posterior ensemble."""
-    if not isinstance(method, TransformMethod):
+    if not isinstance(method, TransformMethod) or not method.is_linear:
         raise SettingsError(
             "Observation impact needs an ensemble Kalman filter, such as xda.LETKF(...), "
             f"not {method!r}."
@@ -74,7 +70,7 @@ def scaled_innovations(
     for each in method.inflations:  # these widen Y and X alike, but have no part in the gain
         if isinstance(each, MultiplicativeInflation) and not each.acts_on_prior:
             scale /= each.factor**2
-    timely = reach.time_weights(step) if reach else None
+    timely = reach.time_taper(step) if reach else None
     with np.errstate(divide="ignore", invalid="ignore"):
         precision = scale * (1.0 if timely is None else timely) / step.table["error"] ** 2
         scaled = -(results["prior_mean"] - step.table["value"]) * precision
@@ -103,66 +99,67 @@ def impacts(
         fields = [field for field in fields if field in weights]
         if not fields:
             continue
-        chunks = step.setup.blocks(grid)
         local = reach if grid.positions else None
-        levels = local is not None and bool(local.rules.vertical)
-        treatments = tuple(
-            Treatment(
-                field.name,
-                math.prod(field.row_shape),
-                measure=measure_of(field.vertical) if levels and field.vertical else None,
-            )
-            for field in fields
-        )
-        parts = [_parts(step, grid, field, states, weights[field], levels) for field in fields]
-        blocks = block_slices(chunks)
-        jobs = [
-            (grid.space, grid.block_positions(block), treatments, each)
-            for block, *each in zip(blocks, *parts, strict=True)
-        ]
+        variables, references = _inputs(step, fields, states, weights, local)
         if local is None:
-            results = tasks.map(whole_block, jobs)
-            total = tasks.reduce(sum, tasks.item(results, 0))
+            blocks = map_blocks(step, grid, whole_block, variables, zip(references))
+            total = tasks.reduce(sum, tasks.item(blocks, 0))
             for index, piece in enumerate(leverages):
-                sees = [reach is None or reach.places[index].may_update(f.name) for f in fields]
+                sees = [not reach or reach.locations[index].may_update(f.name) for f in fields]
                 shares[index].append(tasks.call(global_share, piece, total, np.array(sees)))
         else:
             nears = local.near(grid)
-            inputs = [
-                ([leverages[i] for i in near], tuple(local.places[i] for i in near), local.rules)
-                for near in nears
+            arguments = [
+                (
+                    own,
+                    [leverages[i] for i in near],
+                    tuple(local.locations[i] for i in near),
+                    local.selector,
+                )
+                for own, near in zip(references, nears, strict=True)
             ]
-            results = tasks.map(local_block, [a + b for a, b in zip(jobs, inputs, strict=True)])
+            blocks = map_blocks(step, grid, local_block, variables, arguments)
             reached: dict[int, list[tuple[Result, int]]] = {}
-            for near, result in zip(nears, results, strict=True):
+            for near, block in zip(nears, blocks, strict=True):
                 for position, index in enumerate(near):
-                    reached.setdefault(index, []).append((result, position))
+                    reached.setdefault(index, []).append((block, position))
             for index, pairs in reached.items():
                 found, positions = zip(*pairs, strict=True)
                 shares[index].append(tasks.call(local_share, list(found), positions))
-        changes.append(tasks.reduce(sum, tasks.item(results, -1)))
+        changes.append(tasks.reduce(sum, tasks.item(blocks, -1)))
     pieces = tasks.map(piece_total, zip(leverages, shares, strict=True))
     whole = step.plan.collect(tasks, pieces, 2)
     change = tasks.join([tasks.call(sum, changes)], ((1,),), float)
     return np.where(whole[:, 1] == 1, whole[:, 0], 0.0), change[0]
 
 
-def _parts(
-    step: Step, grid: Grid, field: Field, states: Forecasts, weight: Array, levels: bool
-) -> list[list[Result]]:
-    """For each block, the arguments of `weigh_errors` but the first."""
-    tasks, chunks = step.tasks, step.setup.blocks(grid)
-    columns = [
-        split_columns(tasks, _arranged(step.setup.layout, field, state, role), chunks)
-        for role, state in states._asdict().items()
-    ]
-    mask = step.prior.mask(field)
-    columns += [
-        split_pointwise(tasks, weight, chunks),
-        [None] * len(columns[0]) if mask is None else split_columns(tasks, mask, chunks),
-        split_levels(tasks, step.prior, field, chunks, levels),
-    ]
-    return [list(each) for each in zip(*columns, strict=True)]
+class _Reference(NamedTuple):
+    """What one variable's forecast is judged by, in one block."""
+
+    background: np.ndarray
+    verification: np.ndarray
+    norm: np.ndarray
+
+
+def _inputs(
+    step: Step,
+    fields: list[Field],
+    states: Forecasts,
+    norms: dict[Field, Array],
+    local: Reach | None,
+) -> tuple[list[list[Result]], list[list[Result]]]:
+    """The blocks of each field's forecast; and for each block, the fields' _References."""
+    tasks, chunks = step.tasks, step.setup.blocks(fields[0].grid)
+    levels, variables, references = local is not None and local.is_vertical, [], []
+    for field in fields:
+        forecast, *others = (
+            split_columns(tasks, _arranged(step.setup.layout, field, state, role), chunks)
+            for role, state in states._asdict().items()
+        )
+        variables.append(block_inputs(step, field, values=forecast, levels=levels))
+        parts = zip(*others, split_pointwise(tasks, norms[field], chunks), strict=True)
+        references.append([bundle(tasks, _Reference, *each) for each in parts])
+    return variables, [list(each) for each in zip(*references, strict=True)]
 
 
 def _arranged(layout: Layout, field: Field, state: xr.Dataset, role: str) -> Array:
@@ -185,71 +182,53 @@ def _arranged(layout: Layout, field: Field, state: xr.Dataset, role: str) -> Arr
     return array
 
 
-def weigh_errors(
-    treatment: Treatment,
-    forecast: np.ndarray,
-    background: np.ndarray,
-    verification: np.ndarray,
-    weight: np.ndarray,
-    mask: np.ndarray | None,
-    levels: np.ndarray | None,
-) -> tuple[Slab, float]:
-    """A slab of X C (e_a + e_b), which is zero at points that do not count, and its part of J."""
-    name = treatment.name
-    if ((weight < 0) | np.isinf(weight)).any():
-        raise SettingsError(f"The norm of {name!r} has negative or infinite weights.")
-    slab = Slab(treatment, forecast, mask, mean_levels(levels, forecast, treatment.rows))
-    shape, means = slab.valid.shape, []
-    for values in (background, verification):
-        values = np.array(values, dtype=float, order="C")
-        discard_fills(name, values)
-        means.append(values.mean(axis=0).reshape(shape))
-    after, before = slab.values.mean(axis=0) - means[1], means[0] - means[1]
-    weight = np.broadcast_to(weight[0], forecast.shape[1:]).reshape(shape)
-    gradient = weight * (after + before)
-    slab.valid = np.isfinite(gradient) & (weight > 0)
-    slab.values = np.where(slab.valid, (slab.values - slab.values.mean(axis=0)) * gradient, 0.0)
-    return slab, (gradient * (after - before))[slab.valid].sum() / 2
+def _weigh_errors(block: Block, references: list[_Reference]) -> np.ndarray:
+    """Turn the forecasts into X C (e_a + e_b), zero where they do not count; return their J."""
+    change = 0.0
+    for variable, (background, verification, norm) in zip(block.variables, references, strict=True):
+        if ((norm < 0) | np.isinf(norm)).any():
+            raise SettingsError(f"The norm of {variable.name!r} has negative or infinite weights.")
+        mean, truth = variable.values.mean(axis=0), _mean(variable, verification)
+        after, before = mean - truth, _mean(variable, background) - truth
+        norm = np.broadcast_to(norm[0], variable.shape).reshape(mean.shape)
+        gradient = norm * (after + before)
+        variable.valid = np.isfinite(gradient) & (norm > 0)
+        variable.values = np.where(variable.valid, (variable.values - mean) * gradient, 0.0)
+        change += (gradient * (after - before))[variable.valid].sum() / 2
+    return np.array([change])
 
 
-def _slabs(treatments: tuple[Treatment, ...], parts: list[list]) -> tuple[list[Slab], np.ndarray]:
-    done = [weigh_errors(one, *part) for one, part in zip(treatments, parts, strict=True)]
-    return [slab for slab, _ in done], np.array([sum(change for _, change in done)])
+def _mean(variable: BlockVariable, members: np.ndarray) -> np.ndarray:
+    values = np.array(members, dtype=float, order="C")
+    discard_fills(variable.name, values)
+    return values.mean(axis=0).reshape(variable.valid.shape)
 
 
-def whole_block(
-    space: Space, positions: tuple, treatments: tuple[Treatment, ...], parts: list[list]
-) -> list[np.ndarray]:
+def whole_block(block: Block, references: list[_Reference]) -> list[np.ndarray]:
     """Without a taper, a block comes down to a sum (variables, N). Then follows its part of J."""
-    slabs, change = _slabs(treatments, parts)
-    return [np.array([slab.values.sum(axis=(1, 2)) for slab in slabs]), change]
+    change = _weigh_errors(block, references)
+    return [np.array([each.values.sum(axis=(1, 2)) for each in block.variables]), change]
 
 
 def local_block(
-    space: Space,
-    positions: tuple,
-    treatments: tuple[Treatment, ...],
-    parts: list[list],
+    block: Block,
+    references: list[_Reference],
     pieces: list[Leverage],
-    places: tuple[Place, ...],
-    rules: Rules,
+    locations: tuple[Locations, ...],
+    selector: Selector,
 ) -> list[np.ndarray]:
     """What a block adds to the impacts (n,) of each nearby piece. Then follows its part of J."""
-    slabs, change = _slabs(treatments, parts)
+    change = _weigh_errors(block, references)
     if not pieces:
         return [change]
     values, used = map(np.concatenate, zip(*pieces, strict=True))
     total = np.zeros(len(used))
     with single_threaded_blas():
-        for columns, rows, taper, targets in select(
-            Block(space, positions, slabs), places, used, rules
-        ):
-            pull = sum(slab.values[:, a:b, columns].sum(axis=1) for slab, a, b in targets)
-            total[rows] += np.einsum("pn,np->p", values[rows], pull @ taper)
-    return [
-        *np.split(total, np.cumsum([len(piece.used) for piece in pieces[:-1]], dtype=int)),
-        change,
-    ]
+        for (columns, seen, taper), targets in selector.select(block, locations, used):
+            summed = sum(each.values[:, a:b, columns].sum(axis=1) for each, a, b in targets)
+            total[seen] += np.einsum("pn,np->p", values[seen], summed @ taper)
+    cuts = np.cumsum([len(piece.used) for piece in pieces[:-1]], dtype=int)
+    return [*np.split(total, cuts), change]
 
 
 def global_share(piece: Leverage, total: np.ndarray, sees: np.ndarray) -> np.ndarray:

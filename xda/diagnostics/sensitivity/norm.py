@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.area import rectilinear_shares
-from xda.engine.step import Setup
+from xda.engine.setup import Setup
 from xda.errors import SettingsError, StateError, suggest
 from xda.grid.horizontal.base import Rectilinear
 from xda.grid.labels import is_time

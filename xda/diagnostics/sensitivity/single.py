@@ -19,7 +19,9 @@ from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
 from xda.engine.analysis import Analysis
 from xda.engine.blocks.reach import Reach
 from xda.engine.method import Method
-from xda.engine.step import Options, Setup, Step
+from xda.engine.options import Options
+from xda.engine.setup import Setup
+from xda.engine.step import Step
 from xda.errors import SettingsError, StateError
 from xda.grid.labels import member_dimension
 from xda.grid.layout import as_dataset
@@ -74,8 +76,6 @@ def observation_impact(
     step = Step.of(setup, posterior, table)
     step.require_ensemble(method)
     _check_members(posterior, states.forecast)
-    if "time" in posterior.coords and posterior["time"].size == 1:
-        step.time = posterior["time"].values.ravel()[0]
     weights = resolve_norm(setup, norm, area)
     fields = [w.to_dataset(name="w") for w in (norm or {}).values() if isinstance(w, xr.DataArray)]
     tasks = step.tasks = setup.tasks(posterior, obs, *states, *fields)
@@ -85,7 +85,7 @@ def observation_impact(
         [scaled_innovations(step, method, reach, results), results["posterior_spread"]]
     )
     (columns,) = tasks.split(known, ((2,), (len(table),)))
-    samples = step.plan.run(tasks, step.prior, table)
+    samples = step.observe()
     jobs = [
         (sample, columns, piece.rows, None if piece.source.follows_state else piece.quantity)
         for sample, piece in zip(samples, step.plan.pieces, strict=True)

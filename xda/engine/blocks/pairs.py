@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.select import stacked_points, stacked_rows
 from xda.grid.horizontal.space import Sphere
 from xda.kernels.spatial.taper import taper as taper_at
 from xda.obs.plan import Piece
@@ -20,18 +21,16 @@ class Pairs:
 
     @classmethod
     def of(cls, reach: Reach) -> "Pairs":
-        if reach.pairs is None:
-            reach.pairs = cls(reach)
-        return reach.pairs
+        return reach.setup.cached(cls, lambda: cls(reach), reach)
 
     def __init__(self, reach: Reach) -> None:
         self.pieces = reach.placed
-        places = [reach.places[i] for i in self.pieces]
-        self.space, self.vertical = reach.setup.layout.space, reach.rules.vertical
+        places = [reach.locations[i] for i in self.pieces]
+        self.space, self.vertical = reach.setup.layout.space, reach.selector.vertical
         self.sizes = [len(place.rows) for place in places]
         # Takes the concatenated pieces to the table's order.
-        self.order = np.argsort(np.concatenate([place.rows for place in places]))
-        self.points = np.concatenate([np.asarray(place.points) for place in places])[self.order]
+        self.order = np.argsort(stacked_rows(places))
+        self.points = stacked_points(places)[self.order]
         self.levels = {
             measure: np.concatenate([place.levels[measure] for place in places])[self.order]
             for measure in self.vertical

@@ -1,19 +1,22 @@
 """Which pieces of observations reach which blocks, decided from positions alone."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from xda.covariance.localization import EVERYWHERE, Localization, Profile
-from xda.engine.blocks.values import OBSERVED, measure_of
-from xda.engine.step import Setup, Step
+from xda.engine.blocks.select import Locations, Selector, Tile
+from xda.engine.blocks.variable import measure_of
+from xda.engine.setup import Setup, by_quantity
+from xda.engine.step import Step
 from xda.errors import ObservationError, SettingsError, warn
 from xda.grid.blocks import block_slices
 from xda.grid.horizontal.base import Grid
-from xda.grid.horizontal.coarse import Coarse, Nodes
+from xda.grid.horizontal.coarse import Coarse
+from xda.grid.horizontal.space import Space
 from xda.grid.labels import holds_dates
 from xda.grid.times import duration, elapsed
 from xda.kernels.spatial.taper import taper as taper_at
@@ -26,161 +29,66 @@ from xda.settings import names
 
 _REMEMBERED_PAIRS = 2_000_000  # columns times observations
 _COMPARED_PIECES = 256  # with more, a search is quicker than comparing each with every block
-_WEIGHTS_BYTES = 32 * 2**20  # of the nodes that a task holds at once
-
-
-@dataclass(frozen=True, eq=False)
-class Place:
-    """Where a piece's observations lie, and what they may update."""
-
-    rows: np.ndarray  # (n,) in the table
-    points: np.ndarray | None  # (n, k)
-    profile: Profile
-    levels: dict[str, np.ndarray]  # (n,) in each vertical measure; NaN where unknown
-    updates: frozenset[str] | None  # None for every variable
-    status: np.ndarray  # (n,)
-
-    def may_update(self, name: str) -> bool:
-        return self.updates is None or name in self.updates or name == OBSERVED
-
-
-@dataclass(frozen=True)
-class Rules:
-    """The part of a localisation that is the same for every observation."""
-
-    vertical: dict[str, Profile]  # by measure
-    most: int | None
-
-
-def by_quantity(setting: Any, piece: Piece) -> Any:
-    """A setting that may be a mapping by quantity, or by observed variable, with a "default"."""
-    if not isinstance(setting, Mapping):
-        return setting
-    keys = (piece.quantity, *(piece.source.variables or ())[:1], "default")
-    return next((setting[key] for key in keys if key in setting), None)
 
 
 class Reach:
-    """A localisation resolved against a plan. It lasts as long as the plan does."""
+    """A localisation resolved against a plan. It lasts as long as the plan does.
+
+    Attributes:
+        locations: Those of each piece.
+        placed: The numbers of the pieces that have positions.
+        selector: What picks observations within a block.
+    """
 
     @classmethod
     def of(cls, step: Step, localization: Localization, stride: int = 1) -> "Reach":
-        known = step.setup.reach
-        same = known is not None and (known.localization, known.stride) == (localization, stride)
-        if not same or known.plan is not step.plan:
-            known = step.setup.reach = cls(step.setup, step.plan, localization, stride)
-        return known
+        inputs = step.plan, localization, stride
+        return step.setup.cached(cls, lambda: cls(step.setup, *inputs), *inputs)
 
     def __init__(
         self, setup: Setup, plan: Plan, localization: Localization, stride: int = 1
     ) -> None:
-        self.stride = stride
-        self._nodes: dict[Grid, list[tuple[tuple[Nodes, ...], list[int]]]] = {}
-        self._node_trees: dict[Grid, Any] = {}
-        self.setup, self.plan, self.localization = setup, plan, localization
-        setup.check_quantities(localization.horizontal, "Localization.horizontal", plan.table)
-        setup.check_quantities(localization.variables, "Localization.variables", plan.table)
-        for updated in (localization.variables or {}).values():
-            for name in names(updated):
-                setup.layout.require(name, "Localization.variables")
-        if len(plan.table):
-            for field in setup.fields:
-                setup.layout.require_place(field)
-            if localization.horizontal and not any(grid.positions for grid in setup.groups):
-                raise SettingsError(
-                    "No analysed variable has a position that the observations also have, so "
-                    "nothing can be localised. Give both positions, or use no localisation."
-                )
-        self.rules, levels = self._verticals()
-        self.places = [self._place(piece, levels) for piece in plan.pieces]
-        self.placed = [i for i, place in enumerate(self.places) if place.points is not None]
-        self.pairs: Any = None  # the taper between observations, once a method has needed it
+        self.setup, self.plan, self.localization, self.stride = setup, plan, localization, stride
+        self._check()
+        profiles, levels = self._verticals()
+        self.selector = Selector(profiles, localization.max_observations)
+        self.locations = [self._locations(piece, levels) for piece in plan.pieces]
+        self.placed = [i for i, piece in enumerate(self.locations) if piece.points is not None]
         self._near: dict[Grid, list[list[int]]] = {}
-        self._memory: dict[tuple[Grid, int, bool], list] = {}
+        self._tiles: dict[Hashable, list[Tile]] = {}
+
+    @property
+    def is_vertical(self) -> bool:
+        return bool(self.selector.vertical)
 
     def near(self, grid: Grid) -> list[list[int]]:
         """For each block of a grid, the pieces that may reach it."""
         if grid not in self._near:
             self._near[grid] = [
-                self._reaching(grid.space.embed(grid.block_positions(block)))
+                self.reaching(grid.space.embed(grid.block_positions(block)))
                 for block in block_slices(self.setup.blocks(grid))
             ]
         return self._near[grid]
 
-    def near_piece(self, index: int) -> list[int]:
-        """The pieces that may reach the observations of one piece."""
-        return self._reaching(self.places[index].points)
+    def reaching(self, points: Any) -> list[int]:
+        """The pieces that may reach some of these points (n, k)."""
+        return self._boxes.reaching(points) if self.placed else []
+
+    def updating(self, name: str) -> list[int]:
+        """The pieces that may update a variable."""
+        return [i for i, piece in enumerate(self.locations) if piece.may_update(name)]
+
+    def selector_of(self, step: Step, grid: Grid, block: Hashable) -> Selector:
+        """That of one block. In a small problem, it keeps its tapers from cycle to cycle."""
+        if step.tasks.lazy or grid.size * len(step.table) > _REMEMBERED_PAIRS:
+            return self.selector
+        return replace(self.selector, kept_tiles=self._tiles.setdefault((grid, block), []))
 
     def coarse(self, grid: Grid) -> Coarse:
         """A grid's nodes at this stride. They outlast the plan."""
-        kept, key = self.setup.kept.setdefault(Coarse, {}), (grid, self.stride)
-        if key not in kept:
-            kept[key] = Coarse(grid, self.stride)
-        return kept[key]
+        return self.setup.cached((Coarse, grid, self.stride), lambda: Coarse(grid, self.stride))
 
-    def nodes(self, grid: Grid) -> list[tuple[tuple[Nodes, ...], list[int]]]:
-        """For each block of a grid, its runs of nodes and the pieces that may reach those."""
-        if grid not in self._nodes:
-            self._nodes[grid] = [
-                self._with_pieces(self.coarse(grid).of_block(block, self._most_nodes))
-                for block in block_slices(self.setup.blocks(grid))
-            ]
-        return self._nodes[grid]
-
-    def nodes_of_piece(self, index: int) -> tuple[tuple[Nodes, ...], list[int]] | None:
-        """The same around a piece's observations, unless those are solved where they lie."""
-        piece, grids = self.plan.pieces[index], [g for g in self.setup.groups if g.positions]
-        if self.stride == 1 or self.rules.vertical or piece.points is None or not grids:
-            return None
-        field = piece.source.field
-        grid = field.grid if field and field.grid in grids else grids[0]
-        return self._with_pieces(self.coarse(grid).of_points(piece.points, self._most_nodes))
-
-    @property
-    def _most_nodes(self) -> int:
-        return max(_WEIGHTS_BYTES // (8 * max(self.setup.layout.members, 40) ** 2), 256)
-
-    def _with_pieces(self, runs: list[Nodes]) -> tuple[tuple[Nodes, ...], list[int]]:
-        return tuple(runs), self._reaching(np.concatenate([run.points for run in runs]))
-
-    def _reaches_nodes(self, grid: Grid, points: np.ndarray, profile: Profile) -> np.ndarray:
-        if grid not in self._node_trees:
-            self._node_trees[grid] = grid.space.tree(self.coarse(grid).points())
-        # Any node will do, so the search may stop at the first that is clearly within reach.
-        tree, radius = self._node_trees[grid], grid.space.reach(profile.cutoff)
-        found = tree.query(points, eps=10)[0] <= radius
-        found[~found] = tree.query(points[~found])[0] <= radius
-        return found
-
-    @cached_property
-    def _extents(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The numbers, bounding boxes and radii of influence of the pieces with positions."""
-        placed = self.placed
-        radii = [self.setup.layout.space.reach(self.places[i].profile.cutoff) for i in placed]
-        boxes = [_box(self.places[i].points) for i in placed]
-        return np.array(placed), np.array(boxes), np.array(radii)
-
-    @cached_property
-    def _centres(self) -> tuple[Any, float]:
-        """A tree of the pieces' centres, and how far from its centre any piece reaches."""
-        _, boxes, radii = self._extents
-        furthest = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1) / 2 + radii
-        return self.setup.layout.space.tree(boxes.mean(axis=1)), furthest.max()
-
-    def _reaching(self, points: Any) -> list[int]:
-        placed, boxes, radii = self._extents
-        if not len(placed):
-            return []
-        low, high = _box(points)
-        if len(placed) > _COMPARED_PIECES and np.isfinite(low).all():
-            tree, furthest = self._centres
-            within = (np.linalg.norm(high - low) / 2 + furthest) * (1 + 1e-6)
-            near = tree.query_ball_point((low + high) / 2, within, return_sorted=True)
-            placed, boxes, radii = placed[near], boxes[near], radii[near]
-        gaps = self.setup.layout.space.gap(low, high, boxes[:, 0], boxes[:, 1])
-        return placed[gaps <= radii].tolist()
-
-    def time_weights(self, step: Step) -> np.ndarray | None:
+    def time_taper(self, step: Step) -> np.ndarray | None:
         """Each observation's taper by its distance in time from the analysis, if there is one."""
         taper, table = self.localization.time, step.table
         if taper is None or not len(table):
@@ -194,28 +102,48 @@ class Reach:
         profile = taper.profile(lambda amount: duration(amount, dated))
         return taper_at(np.abs(elapsed(table["time"], step.time)), *profile)
 
-    def memory(self, step: Step, grid: Grid, block: int, nodes: bool = False) -> list | None:
-        """Where a small problem in memory keeps a block's tapers from one cycle to the next."""
-        if step.tasks.lazy or grid.size * len(step.table) > _REMEMBERED_PAIRS:
-            return None
-        return self._memory.setdefault((grid, block, nodes), [])
+    @cached_property
+    def _boxes(self) -> "_Boxes":
+        return _Boxes(self.setup.layout.space, {i: self.locations[i] for i in self.placed})
 
-    def _verticals(self) -> tuple[Rules, dict[str, np.ndarray]]:
-        taper, table = self.localization.vertical, self.plan.table
-        verticals = {measure_of(f.vertical): f.vertical for f in self.setup.fields if f.vertical}
-        profiles, levels = {}, {}
-        if taper is not None and not verticals:
+    def _check(self) -> None:
+        setup, table, localization = self.setup, self.plan.table, self.localization
+        setup.check_quantities(localization.horizontal, "Localization.horizontal", table)
+        setup.check_quantities(localization.variables, "Localization.variables", table)
+        for updated in (localization.variables or {}).values():
+            for name in names(updated):
+                setup.layout.require(name, "Localization.variables")
+        if not len(table):
+            return
+        for field in setup.fields:
+            setup.layout.require_place(field)
+        if localization.horizontal and not any(grid.positions for grid in setup.groups):
             raise SettingsError(
-                "Localization.vertical is set, but no analysed variable has levels."
+                "No analysed variable has a position that the observations also have, so "
+                "nothing can be localised. Give both positions, or use no localisation."
             )
-        for field in self.setup.fields if taper and self.stride > 1 else ():
-            if field.vertical and field.vertical.levels is None:
+
+    def _verticals(self) -> tuple[dict[str, Profile], dict[str, np.ndarray]]:
+        """By vertical measure: the taper, and the level (n,) of each observation."""
+        taper, table = self.localization.vertical, self.plan.table
+        if taper is None:
+            return {}, {}
+        verticals = {}
+        for field in self.setup.fields:
+            if field.vertical is None:
+                continue
+            if self.stride > 1 and field.vertical.levels is None:
                 raise SettingsError(
                     f"The levels of {field.name!r} differ between columns, so a node has none to "
                     "localise by. Use stride=1, or no Localization.vertical."
                 )
-        for measure, vertical in verticals.items() if taper else ():
-            assert taper is not None
+            verticals[measure_of(field.vertical)] = field.vertical
+        if not verticals:
+            raise SettingsError(
+                "Localization.vertical is set, but no analysed variable has levels."
+            )
+        profiles, levels = {}, {}
+        for measure, vertical in verticals.items():
             profiles[measure] = taper.profile(vertical.length)
             found = vertical_position(table, vertical)
             levels[measure] = np.full(len(table), np.nan) if found is None else found
@@ -225,50 +153,93 @@ class Reach:
                         f"Observations placed by {name} cannot be placed along {vertical.name!r}, "
                         "so there they are localised horizontally only."
                     )
-        return Rules(profiles, self.localization.max_observations), levels
+        return profiles, levels
 
-    def _place(self, piece: Piece, levels: dict[str, np.ndarray]) -> Place:
-        space, horizontal = self.setup.layout.space, self.localization.horizontal
+    def _locations(self, piece: Piece, levels: dict[str, np.ndarray]) -> Locations:
+        horizontal = self.localization.horizontal
         taper = by_quantity(horizontal, piece)
         if taper is None and horizontal is not None:
             raise SettingsError(
                 f"Localization.horizontal has no taper for {piece.quantity!r}, and no 'default'."
             )
-        profile = EVERYWHERE if taper is None else taper.profile(space.length)
+        profile = EVERYWHERE if taper is None else taper.profile(self.setup.layout.space.length)
         updates = by_quantity(self.localization.variables, piece)
         updates = None if updates is None else frozenset(names(updates))
-        status = np.zeros(len(piece.rows), np.int8)
         grids = [
             grid
             for grid, fields in self.setup.groups.items()
             if updates is None or any(field.name in updates for field in fields)
         ]
-        source = piece.source
-        if piece.points is None and source.field is None:
-            if any(axis not in self.plan.table for axis in space.axes):
-                raise ObservationError(
-                    f"To be localised, observations of {piece.quantity!r} need "
-                    f"{' and '.join(space.axes)}."
-                )
+        status = np.zeros(len(piece.rows), np.int8)
+        if piece.points is None and piece.source.field is None:
+            self._require_axes(piece)
             status[:] = Status.MISSING_POSITION
-        elif not grids or (piece.points is None and all(grid.positions for grid in grids)):
-            status[:] = Status.OUT_OF_REACH
-        elif piece.points is not None and self.stride > 1:
-            if all(grid.positions for grid in grids):
-                seen = [self._reaches_nodes(grid, piece.points, profile) for grid in grids]
-                status[~np.any(seen, axis=0)] = Status.OUT_OF_REACH
-        elif piece.points is not None and isinstance(source, Interpolated) and source.field:
-            if grids == [source.field.grid]:
-                corners = source.across.index[piece.within]
-                nodes = grids[0].points_at(corners.ravel()).reshape(*corners.shape, -1)
-                spots = piece.points[:, None]
-                gaps = space.gap(nodes, nodes, spots, spots).min(axis=1)
-                status[gaps > space.reach(profile.cutoff)] = Status.OUT_OF_REACH
-        here = {measure: values[piece.rows] for measure, values in levels.items()}
-        for field in self.setup.fields if source.borrowed and here else ():
-            if vertical := field.vertical:
-                here[measure_of(vertical)] = np.full(len(piece.rows), vertical.interface)
-        return Place(piece.rows, piece.points, profile, here, updates, status)
+        else:
+            status[self._out_of_reach(piece, profile, grids)] = Status.OUT_OF_REACH
+
+        own_levels = {measure: values[piece.rows] for measure, values in levels.items()}
+        if piece.source.borrowed and levels:  # another component's lie at the interface with it
+            for vertical in filter(None, (field.vertical for field in self.setup.fields)):
+                own_levels[measure_of(vertical)] = np.full(len(piece.rows), vertical.interface)
+        return Locations(piece.rows, piece.points, profile, own_levels, updates, status)
+
+    def _require_axes(self, piece: Piece) -> None:
+        axes = self.setup.layout.space.axes
+        if any(axis not in self.plan.table for axis in axes):
+            raise ObservationError(
+                f"To be localised, observations of {piece.quantity!r} need {' and '.join(axes)}."
+            )
+
+    def _out_of_reach(self, piece: Piece, profile: Profile, grids: list[Grid]) -> Any:
+        """Which of a piece's observations are sure to reach nothing on `grids`: (n,), or all."""
+        if not all(grid.positions for grid in grids):  # a global parameter is always in reach
+            return False
+        if not grids or piece.points is None:
+            return True
+        space, source = self.setup.layout.space, piece.source
+        radius = space.reach(profile.cutoff)
+        if self.stride > 1:
+            return ~np.any([self._near_nodes(g, piece.points, radius) for g in grids], axis=0)
+        if isinstance(source, Interpolated) and source.field and grids == [source.field.grid]:
+            corners = source.across.index[piece.within]
+            nodes = grids[0].points_at(corners.ravel()).reshape(*corners.shape, -1)
+            points = piece.points[:, None]
+            return space.gap(nodes, nodes, points, points).min(axis=1) > radius
+        return False
+
+    def _near_nodes(self, grid: Grid, points: np.ndarray, radius: float) -> np.ndarray:
+        tree = self.setup.cached(
+            ("nodes", grid, self.stride), lambda: grid.space.tree(self.coarse(grid).points())
+        )
+        # Any node will do, so the search may stop at the first that is clearly within reach.
+        found = tree.query(points, eps=10)[0] <= radius
+        found[~found] = tree.query(points[~found])[0] <= radius
+        return found
+
+
+class _Boxes:
+    """The bounding boxes of some pieces, and how far beyond them each reaches."""
+
+    def __init__(self, space: Space, pieces: dict[int, Locations]) -> None:
+        self._space, self._numbers = space, np.array(list(pieces))
+        self._boxes = np.array([_box(piece.points) for piece in pieces.values()])
+        self._radii = np.array([space.reach(piece.profile.cutoff) for piece in pieces.values()])
+
+    def reaching(self, points: np.ndarray) -> list[int]:
+        low, high = _box(points)
+        near = slice(None)
+        if len(self._numbers) > _COMPARED_PIECES and np.isfinite(low).all():
+            tree, furthest = self._centres
+            within = (np.linalg.norm(high - low) / 2 + furthest) * (1 + 1e-6)
+            near = tree.query_ball_point((low + high) / 2, within, return_sorted=True)
+        gaps = self._space.gap(low, high, self._boxes[near, 0], self._boxes[near, 1])
+        return self._numbers[near][gaps <= self._radii[near]].tolist()
+
+    @cached_property
+    def _centres(self) -> tuple[Any, float]:
+        """A tree of the boxes' centres, and how far from its centre any piece reaches."""
+        furthest = np.linalg.norm(self._boxes[:, 1] - self._boxes[:, 0], axis=1) / 2 + self._radii
+        return self._space.tree(self._boxes.mean(axis=1)), furthest.max()
 
 
 def _box(points: Any) -> np.ndarray:

@@ -1,28 +1,30 @@
 """The factors of adaptive inflation: where they come from, and their update block by block."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
 
 from xda.covariance.varying_inflation import AdaptiveInflation
-from xda.engine.blocks.mapping import Block, mean_levels, on_field, split_levels, split_pointwise
-from xda.engine.blocks.reach import Place, Reach, Rules
-from xda.engine.blocks.select import select
-from xda.engine.blocks.values import Slab, Treatment, measure_of
+from xda.engine.blocks.mapping import (
+    block_inputs,
+    join_blocks,
+    map_blocks,
+    on_field,
+    split_pointwise,
+)
+from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.select import Locations, Selector
+from xda.engine.blocks.variable import Block
 from xda.engine.inflation.additive import require_same_grid
-from xda.engine.observed.innovations import Departures, moments
-from xda.engine.step import Setup, Step
+from xda.engine.observed.innovations import Departures, Measurements, measurements, moments
+from xda.engine.step import Step
 from xda.errors import SettingsError
-from xda.grid.blocks import block_slices
 from xda.grid.horizontal.base import Grid
-from xda.grid.horizontal.space import Space
 from xda.grid.labels import is_time
 from xda.grid.layout import Array, Field
-from xda.grid.tasks import Result
+from xda.grid.tasks import Result, Tasks
 from xda.grid.unchecked import is_chunked, with_values
 from xda.kernels.ensemble.adaptive_inflation import updated_factor
 from xda.kernels.threads import single_threaded_blas
@@ -30,14 +32,12 @@ from xda.obs.interpolation import Sample
 
 CARRIED = "latest_inflation"
 
-_templates: WeakKeyDictionary[Setup, dict[bool, xr.Dataset]] = WeakKeyDictionary()
 
-
-class Evidence(NamedTuple):
+class InnovationTerms(NamedTuple):
     """What a piece of observations says of the spread."""
 
-    terms: np.ndarray  # (n, 3): see kernels.innovations; zero for unused observations
-    place: Place | None
+    terms: np.ndarray  # (n, 3): see the kernel; zero for unused observations
+    locations: Locations | None
 
 
 def current_factors(
@@ -77,133 +77,97 @@ def next_factors(
     settings: AdaptiveInflation,
     factors: dict[str, xr.Variable],
     samples: list[Result],
-    found: list[Result],
+    departures: list[Result],
     reach: Reach | None,
 ) -> xr.Dataset:
     """The factors for the next analysis. `samples` are H(x) without this inflation."""
-    table, tasks, layout = step.table, step.tasks, step.setup.layout
-    weights = reach.time_weights(step) if reach else None
-    weights = np.ones(len(table)) if weights is None else weights
-    jobs = [
-        (sample, own, table["value"][piece.rows], table["error"][piece.rows], weights[piece.rows])
-        for piece, sample, own in zip(step.plan.pieces, samples, found, strict=True)
-    ]
-    evidence = tasks.map(weigh_evidence, jobs)
+    jobs = zip(samples, departures, measurements(step, reach), strict=True)
+    terms = step.tasks.map(innovation_terms, jobs)
     if isinstance(settings.initial, xr.Dataset | xr.DataArray):
         settings = replace(settings, initial=settings.minimum)  # no task should hold a field
-    template, values = _template(step, reach), {}
+
+    template = step.setup.cached((AdaptiveInflation, reach is None), lambda: _template(step, reach))
+    values = {}
     for grid, fields in step.setup.groups.items():
-        arrays = [on_field(layout, factors[field.name], field) for field in fields]
-        if reach is not None and grid.positions:
-            new = _locally(step, settings, grid, arrays, evidence, reach)
-            for field, array in zip(fields, new, strict=True):
-                dims = template.variables[field.name].dims
-                array = array[tuple(slice(None) if d in dims else 0 for d in field.dims)]
-                kept = [dim for dim in field.dims if dim in dims]
-                values[field.name] = array.transpose([kept.index(str(dim)) for dim in dims])
+        old = {field: on_field(step.setup.layout, factors[field.name], field) for field in fields}
+        if reach is None or not grid.positions:
+            for field, factor in old.items():
+                seen = terms if reach is None else [terms[i] for i in reach.updating(field.name)]
+                values[field.name] = _globally(step.tasks, settings, factor, seen)
             continue
-        for field, array in zip(fields, arrays, strict=True):
-            seen = [
-                (each,)
-                for index, each in enumerate(evidence)
-                if reach is None or reach.places[index].may_update(field.name)
-            ]
-            sums = tasks.reduce(sum, tasks.map(total_evidence, seen))
-            (old,) = tasks.split(array.reshape(1), ((1,),))
-            result = tasks.call(update_globally, settings, old, sums)
-            values[field.name] = tasks.join([result], ((1,),), float).reshape(())
+        for field, new in _locally(step, settings, grid, old, terms, reach).items():
+            dims = template.variables[field.name].dims
+            single = {dim: 0 for dim in field.dims if dim not in dims}
+            values[field.name] = xr.Variable(field.dims, new).isel(single).transpose(*dims).data
     return with_values(template, values)
 
 
-def weigh_evidence(
-    sample: Sample, own: Departures, value: np.ndarray, error: np.ndarray, weight: np.ndarray
-) -> Evidence:
+def innovation_terms(sample: Sample, own: Departures, piece: Measurements) -> InnovationTerms:
     mean, spread, _ = moments(sample.values)
-    terms = np.array([(value - mean) / error, spread / error, np.ones(len(value))]) ** 2 * weight
+    terms = np.array([(piece.value - mean) / piece.error, spread / piece.error, np.ones(len(mean))])
+    terms = terms**2 * (1.0 if piece.time_taper is None else piece.time_taper)
     terms[:, (own.status != 0) | (sample.status != 0)] = 0.0
-    return Evidence(terms.T, own.place)
+    return InnovationTerms(terms.T, own.locations)
 
 
-def total_evidence(piece: Evidence) -> np.ndarray:
-    return piece.terms.sum(axis=0)
-
-
-def update_globally(settings: AdaptiveInflation, factor: np.ndarray, sums: Any) -> np.ndarray:
-    return _update(settings, factor, np.zeros(3) + sums)
-
-
-def update_locally(
-    settings: AdaptiveInflation,
-    space: Space,
-    positions: tuple[np.ndarray, ...],
-    fields: tuple[tuple[Treatment, tuple[int, ...]], ...],
-    parts: list[list[Any]],
-    evidence: list[Evidence],
-    rules: Rules,
-    memory: list | None,
-) -> list[np.ndarray]:
-    """One block of each variable's new factors. Its slab is an ensemble of one: the old ones."""
-    slabs = []
-    for (treatment, shape), (factor, levels) in zip(fields, parts, strict=True):
-        whole = np.full((1, *shape), factor)
-        slabs.append(Slab(treatment, whole, None, mean_levels(levels, whole, treatment.rows)))
-    sums = {slab.name: np.zeros((3, *slab.valid.shape)) for slab in slabs}
-    if evidence:
-        terms = np.concatenate([piece.terms for piece in evidence])
-        places = [piece.place for piece in evidence if piece.place is not None]
-        chosen = select(Block(space, positions, slabs), places, terms[:, 2] > 0, rules, memory)
-        with single_threaded_blas():
-            for columns, rows, taper, targets in chosen:
-                local = (taper @ terms[rows]).T[:, None]
-                for slab, first, last in targets:
-                    sums[slab.name][:, first:last, columns] = local
-    return [
-        _update(settings, slab.values[0], sums[slab.name]).reshape(shape)
-        for slab, (_, shape) in zip(slabs, fields, strict=True)
-    ]
-
-
-def _update(settings: AdaptiveInflation, factor: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    new = updated_factor(factor, sums, settings.uncertainty, settings.decay)
-    return new.clip(settings.minimum, settings.maximum)
+def _globally(
+    tasks: Tasks, settings: AdaptiveInflation, factor: Array, terms: list[Result]
+) -> Array:
+    sums = tasks.reduce(sum, tasks.map(summed_terms, zip(terms)))
+    (old,) = tasks.split(factor.reshape(1), ((1,),))
+    return tasks.join([tasks.call(next_factor, settings, old, sums)], ((1,),), float).reshape(())
 
 
 def _locally(
     step: Step,
     settings: AdaptiveInflation,
     grid: Grid,
-    arrays: list[Array],
-    evidence: list[Result],
+    factors: dict[Field, Array],
+    terms: list[Result],
     reach: Reach,
-) -> list[Array]:
-    tasks, fields, chunks = step.tasks, step.setup.groups[grid], step.setup.blocks(grid)
-    vertical, treatments, parts = bool(reach.rules.vertical), [], []
-    for field, array in zip(fields, arrays, strict=True):
-        measure = measure_of(field.vertical) if vertical and field.vertical else None
-        treatments.append(Treatment(field.name, math.prod(field.row_shape), measure=measure))
-        levels = split_levels(tasks, step.prior, field, chunks, vertical)
-        parts.append(list(zip(split_pointwise(tasks, array, chunks), levels, strict=True)))
-    jobs = []
-    for index, (block, near) in enumerate(zip(block_slices(chunks), reach.near(grid), strict=True)):
-        columns = tuple(each.stop - each.start for each in block)
-        shapes = [field.row_shape + columns for field in fields]
-        jobs.append(
-            (
-                settings,
-                grid.space,
-                grid.block_positions(block),
-                tuple(zip(treatments, shapes, strict=True)),
-                [list(part[index]) for part in parts],
-                [evidence[i] for i in near],
-                reach.rules,
-                reach.memory(step, grid, index),
-            )
+) -> dict[Field, Array]:
+    variables = []
+    for field, factor in factors.items():
+        old = split_pointwise(step.tasks, factor, step.setup.blocks(grid))
+        variables.append(
+            block_inputs(step, field, values=old, masked=False, levels=reach.is_vertical)
         )
-    results = tasks.map(update_locally, jobs)
-    return [
-        tasks.join(tasks.item(results, i), tuple((n,) for n in field.row_shape) + chunks, float)
-        for i, field in enumerate(fields)
+    arguments = [
+        (settings, [terms[index] for index in near], reach.selector_of(step, grid, block))
+        for block, near in enumerate(reach.near(grid))
     ]
+    results = map_blocks(step, grid, next_block_factors, variables, arguments)
+    return {
+        field: join_blocks(step, grid, results, index, field.row_shape)
+        for index, field in enumerate(factors)
+    }
+
+
+def summed_terms(piece: InnovationTerms) -> np.ndarray:
+    return piece.terms.sum(axis=0)
+
+
+def next_block_factors(
+    block: Block, settings: AdaptiveInflation, pieces: list[InnovationTerms], selector: Selector
+) -> list[np.ndarray]:
+    """Each variable's new factors. It comes as an ensemble of one member: the old ones."""
+    sums = {variable: np.zeros((3, *variable.valid.shape)) for variable in block.variables}
+    if pieces:
+        terms = np.concatenate([piece.terms for piece in pieces])
+        locations = [piece.locations for piece in pieces if piece.locations is not None]
+        with single_threaded_blas():
+            for tile, targets in selector.select(block, locations, terms[:, 2] > 0):
+                local = (tile.taper @ terms[tile.observations]).T[:, None]
+                for variable, first, last in targets:
+                    sums[variable][:, first:last, tile.columns] = local
+    return [next_factor(settings, v.values[0], sums[v]).reshape(v.shape) for v in block.variables]
+
+
+def next_factor(settings: AdaptiveInflation, factor: np.ndarray, sums: Any) -> np.ndarray:
+    """`sums` are (3, *factor.shape) or (3,), or 0 where there is no observation at all."""
+    sums = sums if np.ndim(sums) else np.zeros(3)
+    new = updated_factor(factor, sums, settings.uncertainty, settings.decay)
+    return new.clip(settings.minimum, settings.maximum)
 
 
 def _is_local(field: Field, reach: Reach | None) -> bool:
@@ -212,22 +176,19 @@ def _is_local(field: Field, reach: Reach | None) -> bool:
 
 def _template(step: Step, reach: Reach | None) -> xr.Dataset:
     """The labels of the factors: each variable's own, without members or a single time."""
-    known, state = _templates.setdefault(step.setup, {}), step.prior.dataset
-    if (reach is None) not in known:
-        blanks = {}
-        for field in step.setup.fields:
-            sizes = {
-                dim: size
-                for dim, size in state.variables[field.name].sizes.items()
-                if _is_local(field, reach)
-                and dim in field.dims
-                and not (size == 1 and is_time(state, dim))
-            }
-            attrs = {"long_name": f"inflation factor of {field.name}", "units": "1"}
-            ones = np.broadcast_to(1.0, tuple(sizes.values()))
-            blanks[field.name] = xr.Variable(tuple(sizes), ones, attrs)
-        dims = {dim for blank in blanks.values() for dim in blank.dims}
-        labels = step.setup.layout.template.coords
-        coords = {n: c.variable for n, c in labels.items() if c.ndim and set(c.dims) <= dims}
-        known[reach is None] = xr.Dataset(blanks, coords)
-    return known[reach is None]
+    state, blanks = step.prior.dataset, {}
+    for field in step.setup.fields:
+        sizes = {
+            dim: size
+            for dim, size in state.variables[field.name].sizes.items()
+            if _is_local(field, reach)
+            and dim in field.dims
+            and not (size == 1 and is_time(state, dim))
+        }
+        attrs = {"long_name": f"inflation factor of {field.name}", "units": "1"}
+        ones = np.broadcast_to(1.0, tuple(sizes.values()))
+        blanks[field.name] = xr.Variable(tuple(sizes), ones, attrs)
+    dims = {dim for blank in blanks.values() for dim in blank.dims}
+    labels = step.setup.layout.template.coords
+    coords = {n: c.variable for n, c in labels.items() if c.ndim and set(c.dims) <= dims}
+    return xr.Dataset(blanks, coords)

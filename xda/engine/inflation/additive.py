@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ from xda.covariance.inflation import anomalies
 from xda.covariance.random_fields import RandomField
 from xda.covariance.sampler import Sampler
 from xda.covariance.varying_inflation import AdditiveInflation
-from xda.engine.step import Setup, Step
+from xda.engine.step import Step
 from xda.errors import SettingsError, suggest
 from xda.grid.gather import read_again
 from xda.grid.labels import attribute, is_time, member_dimension
@@ -20,27 +19,22 @@ from xda.grid.units import conversion
 from xda.kernels import random
 
 _LARGEST = 1e19  # anything larger is an undeclared fill value
-_samplers: WeakKeyDictionary[Setup, dict[int, tuple[object, Sampler]]] = WeakKeyDictionary()
 
 
 def perturbations(
-    step: Step, inflation: AdditiveInflation, seed: int, position: int
+    step: Step, inflation: AdditiveInflation, seed: int, position: int | str
 ) -> dict[str, xr.Variable]:
     """Centred noise by variable. `position` in the list keeps two inflations' draws apart."""
     seed = seed if inflation.seed is None else inflation.seed
     noise, purpose = inflation.random_field, f"additive inflation {position}"
     if noise is None:
-        key = random.key(seed, purpose, step.time if step.cycle is None else step.cycle)
-        return _from_states(step, inflation, key)
+        return _from_states(step, inflation, step.draws(seed).dated_key(purpose))
     time = step.time
     if noise.time_scale is None and step.cycle is not None:
         purpose, time = f"{purpose} {step.cycle}", None
     elif noise.time_scale is not None and time is None:
         raise SettingsError("Noise with a time_scale needs a single `time` on the prior.")
-    known = _samplers.setdefault(step.setup, {})
-    if position not in known or known[position][0] is not inflation:
-        known[position] = inflation, _sampler(step, noise)
-    sampler = known[position][1]
+    sampler = step.setup.cached((Sampler, position), lambda: _sampler(step, noise), inflation)
     drawn = sampler.draw(step.prior.dataset, seed, purpose, time, centre=True)
     return {
         field.name: xr.Variable(
@@ -69,7 +63,7 @@ def require_same_grid(
 
 
 def _sampler(step: Step, noise: RandomField) -> Sampler:
-    analysed = [field.name for field in step.setup.fields]
+    analysed = step.setup.analysed
     if not isinstance(noise.std, Mapping):
         noise = replace(noise, std=dict.fromkeys(analysed, noise.std))
     else:

@@ -1,31 +1,30 @@
 """Inflation as it enters an analysis, beyond what happens within each block."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from xda.covariance.inflation import Inflation
 from xda.covariance.varying_inflation import AdaptiveInflation, AdditiveInflation, Pointwise
-from xda.engine.blocks.mapping import Block, Kernel, map_blocks
 from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.update import in_every_block, update_state
+from xda.engine.blocks.variable import Block
 from xda.engine.inflation.adaptive import CARRIED, current_factors, next_factors
 from xda.engine.inflation.additive import perturbations
-from xda.engine.method import Outcome
-from xda.engine.step import Step
+from xda.engine.step import Companion, Outcome, Step
 from xda.errors import SettingsError
-from xda.grid.blocks import block_slices
 from xda.grid.gather import read_again
-from xda.grid.horizontal.base import Grid
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Result
 from xda.obs.interpolation import Sample
 
 
-class Inflating:
+class ResolvedInflation:
     """A method's inflations within one analysis, with their noise drawn and their factors found.
 
     Attributes:
-        on_state: What `map_blocks` takes.
+        on_state: What `update_state` takes.
         on_samples: What applies to an ensemble at observations, which has no grid.
     """
 
@@ -52,21 +51,30 @@ class Inflating:
         self.on_samples = tuple(i for i in self.on_state if not isinstance(i, Pointwise))
 
     def observe(self, adaptive: bool = True) -> list[Result]:
-        """H of the prior after its inflation, or after all but the `adaptive` one."""
-        step, inflations = self._step, self.on_state
-        if step.tasks.lazy:  # drawn again, or all the noise would stay in memory until the update
+        """H of the prior after its inflation, or after all but the `adaptive` one, by piece."""
+        step, inflations = self._step.trajectory or self._step, self.on_state
+        prior, wanted = step.prior, step.plan.variables
+        if step.tasks.lazy:
+            # Read and drawn again, or the state and its noise would stay in memory for the update.
+            names = step.setup.layout.floating if wanted is None else wanted
+            prior = prior.replace({name: read_again(prior[name]) for name in names})
             inflations = self._resolved()
         if not adaptive:
             inflations = tuple(i for i in inflations if not isinstance(i, Pointwise) or i.additive)
-        return observe_inflated(step.trajectory or step, inflations)
+        before = tuple(inflation for inflation in inflations if inflation.acts_on_prior)
+        samples = step.observe(inflated(step, prior, before, wanted))
+        for index, piece in enumerate(step.plan.pieces):
+            if before and not piece.source.follows_state:
+                samples[index] = step.tasks.call(inflate_sample, samples[index], before)
+        return samples
 
-    def learn(self, outcome: Outcome, found: list[Result]) -> Outcome:
+    def learn(self, outcome: Outcome, departures: list[Result]) -> Outcome:
         """The outcome with the next adaptive factors, from Departures that are not whitened."""
         if not self._adaptive:
             return outcome
         samples = self.observe(adaptive=False)
         new = next_factors(
-            self._step, self._adaptive[0], self._factors, samples, found, self._reach
+            self._step, self._adaptive[0], self._factors, samples, departures, self._reach
         )
         return replace(
             outcome,
@@ -78,41 +86,36 @@ class Inflating:
         step, resolved = self._step, list(self._given)
         for position, each in enumerate(self._given):
             if isinstance(each, AdaptiveInflation):
-                resolved[position] = Pointwise(False, True, False, self._factors)
+                resolved[position] = Pointwise(
+                    additive=False, on_prior=True, unobserved=False, fields=self._factors
+                )
             elif isinstance(each, AdditiveInflation):
                 earlier = sum(isinstance(i, AdditiveInflation) for i in self._given[:position])
                 noise = perturbations(step, each, self._seed, earlier)
                 unobserved = each.acts_unobserved(step.cycle is not None)
-                resolved[position] = Pointwise(True, each.acts_on_prior, unobserved, noise)
+                resolved[position] = Pointwise(
+                    additive=True, on_prior=each.acts_on_prior, unobserved=unobserved, fields=noise
+                )
         return tuple(resolved)
 
 
-def observe_inflated(step: Step, inflations: tuple[Inflation, ...]) -> list[Result]:
-    """H of the prior after its inflation, for each piece."""
-    plan, setup, tasks = step.plan, step.setup, step.tasks
-    wanted = plan.variables
-    prior: Arrays = step.prior
-    if tasks.lazy:
-        names = setup.layout.floating if wanted is None else wanted
-        prior = prior.replace({name: read_again(prior[name]) for name in names})
+def inflated(
+    step: Step,
+    arrays: Arrays,
+    inflations: tuple[Inflation, ...],
+    only: Collection[str] | None = None,
+) -> Arrays:
+    """The analysed variables, or `only` some, after those of `inflations` that act on the prior."""
     before = tuple(inflation for inflation in inflations if inflation.acts_on_prior)
     if not before:
-        return plan.run(tasks, prior, step.table)
-
-    def work(grid: Grid) -> tuple[Kernel, list[tuple]]:
-        return reach_all, [()] * len(block_slices(setup.blocks(grid)))
-
-    inflated, _ = map_blocks(step, prior, work, before, only=wanted, bounded=False)
-    samples = plan.run(tasks, inflated, step.table)
-    for index, piece in enumerate(plan.pieces):
-        if not piece.source.follows_state:
-            samples[index] = tasks.call(inflate_sample, samples[index], before)
-    return samples
+        return arrays
+    state = Companion(arrays, before, bounded=False)
+    return update_state(step, state, in_every_block(step, _reach_all), only=only).state
 
 
-def reach_all(block: Block) -> None:
-    for slab in block.slabs:
-        slab.reached[:] = True
+def _reach_all(block: Block) -> None:
+    for variable in block.variables:
+        variable.reached[:] = True
 
 
 def inflate_sample(sample: Sample, inflations: tuple[Inflation, ...]) -> Sample:

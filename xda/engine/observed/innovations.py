@@ -2,21 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from xda.covariance.inflation import anomalies
-from xda.engine.blocks.reach import Place, Reach, by_quantity
+from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.select import Locations
 from xda.engine.moments import member_weights, weighted_moments
+from xda.engine.setup import Setup, by_quantity
 from xda.engine.step import Step
 from xda.errors import warn
 from xda.grid.layout import Array, Arrays
-from xda.grid.tasks import Result
+from xda.grid.tasks import Result, Tasks
 from xda.obs.interpolation import Sample
+from xda.obs.plan import Piece, Plan
 from xda.obs.status import Status, flag
 from xda.obs.table import RESULT_COLUMNS
 
 _CELSIUS_ZERO = 273.15
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """One piece of observations, before it meets the state."""
+
+    quantity: str
+    value: np.ndarray  # (n,)
+    error: np.ndarray  # (n,)
+    status: np.ndarray  # (n,)
+    background_limit: float
+    locations: Locations | None
+    time_taper: np.ndarray | None  # (n,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +48,88 @@ class Departures:
     status: np.ndarray  # (n,)
     mean: np.ndarray  # (n,) of H(x). This and the spread respect the members' weights
     spread: np.ndarray  # (n,)
-    place: Place | None = None
+    locations: Locations | None = None
 
 
-def compare(step: Step, samples: Sequence[Result], reach: Reach | None) -> list[Result]:
-    """The Departures of each piece."""
-    table, given, jobs = step.table, step.table.given_status(), []
-    places = reach.places if reach else [None] * len(samples)
-    weights = reach.time_weights(step) if reach else None
-    shares = member_weights(step.prior.dataset)
-    for piece, sample, place in zip(step.plan.pieces, samples, places, strict=True):
-        rows = piece.rows
-        check = None if piece.source.borrowed else step.setup.options.background_check
-        limit = by_quantity(check, piece)
-        columns = table["value"][rows], table["error"][rows], given[rows]
-        weight = None if weights is None else weights[rows]
-        jobs.append((sample, *columns, limit, place, weight, shares, piece.quantity))
-    return step.tasks.map(departures, jobs)
+@dataclass(frozen=True, eq=False)
+class Stacked:
+    """The Departures of some pieces, one after another."""
+
+    s: np.ndarray  # (p, N)
+    d: np.ndarray  # (p,)
+    used: np.ndarray  # (p,)
+    locations: list[Locations]
+
+    @classmethod
+    def of(cls, pieces: Sequence[Departures]) -> "Stacked":
+        return cls(
+            np.concatenate([piece.anomalies for piece in pieces]),
+            np.concatenate([piece.innovations for piece in pieces]),
+            np.concatenate([piece.status for piece in pieces]) == 0,
+            [piece.locations for piece in pieces if piece.locations is not None],
+        )
+
+
+def measurements(step: Step, reach: Reach | None) -> list[Measurements]:
+    """Those of each piece."""
+    table, status = step.table, step.table.given_status()
+    time_taper = reach.time_taper(step) if reach else None
+    limits = step.setup.options.background_check if step.checks_background else None
+    return [
+        Measurements(
+            quantity=piece.quantity,
+            value=table["value"][piece.rows],
+            error=table["error"][piece.rows],
+            status=status[piece.rows],
+            background_limit=_limit(limits, piece),
+            locations=reach.locations[index] if reach else None,
+            time_taper=None if time_taper is None else time_taper[piece.rows],
+        )
+        for index, piece in enumerate(step.plan.pieces)
+    ]
+
+
+def compare(step: Step, samples: Sequence[Result], reach: Reach | None = None) -> list[Result]:
+    """The Departures of each piece, from its Sample of H(x)."""
+    weights = member_weights(step.prior.dataset)
+    pairs = zip(samples, measurements(step, reach), strict=True)
+    return step.tasks.map(departures, [(sample, piece, weights) for sample, piece in pairs])
+
+
+def departures(
+    sample: Sample, piece: Measurements, weights: np.ndarray | None = None
+) -> Departures:
+    """Screen and scale one piece. `weights` (N,) are those of the members, if they differ."""
+    mean, spread, centred = moments(sample.values)
+    value, error, status = piece.value, piece.error, piece.status.copy()
+    flag(status, sample.status != 0, sample.status)
+    if piece.locations is not None:
+        flag(status, piece.locations.status != 0, piece.locations.status)
+    innovation = value - mean
+    if (np.abs(innovation) > _CELSIUS_ZERO / 2).any():
+        used = status == 0
+        _warn_of_scales(piece.quantity, value[used], mean[used], spread[used], error[used])
+    if weights is not None:
+        mean, spread = weighted_moments(sample.values, weights, 1)
+    check_background(status, value - mean, spread, error, piece.background_limit)
+    if (taper := piece.time_taper) is not None:
+        flag(status, taper == 0, Status.OUT_OF_REACH)
+        error = error / np.sqrt(np.where(taper > 0, taper, 1.0))
+    if status.any():
+        unused = status != 0
+        error = np.where(unused, 1.0, error)
+        innovation[unused], centred[unused] = 0.0, 0.0
+    scale = 1 / (error * np.sqrt(max(centred.shape[1] - 1, 1)))
+    s, d = centred * scale[:, None], innovation * scale
+    return Departures(s, d, status, mean, spread, piece.locations)
+
+
+def background_limits(setup: Setup, plan: Plan) -> np.ndarray:
+    """The background check's limit (n,) for each row of a plan; infinite where it has none."""
+    limits = np.full(len(plan.table), np.inf)
+    for piece in plan.pieces:
+        limits[piece.rows] = _limit(setup.options.background_check, piece)
+    return limits
 
 
 def check_background(
@@ -55,54 +137,27 @@ def check_background(
     misfit: np.ndarray,
     spread: np.ndarray,
     error: np.ndarray,
-    limit: float | None,
+    limit: float | np.ndarray,
 ) -> None:
     """Flag, in place, the misfits beyond `limit` times sqrt(spread² + error²)."""
-    if limit is not None:
-        flag(status, misfit**2 > limit**2 * (spread**2 + error**2), Status.BACKGROUND_CHECK)
+    if np.isfinite(limit).any():
+        flag(status, (misfit / limit) ** 2 > spread**2 + error**2, Status.BACKGROUND_CHECK)
 
 
-def departures(
-    sample: Sample,
-    value: np.ndarray,
-    error: np.ndarray,
-    status: np.ndarray,
-    limit: float | None,
-    place: Place | None,
-    weight: np.ndarray | None,
-    shares: np.ndarray | None = None,
-    quantity: str | None = None,
-) -> Departures:
-    mean, spread, centred = moments(sample.values)
-    status = np.where(status != 0, status, sample.status)
-    if place is not None:
-        status = np.where(status != 0, status, place.status)
-    innovation = value - mean
-    if (np.abs(innovation) > _CELSIUS_ZERO / 2).any():
-        _warn_of_scales(quantity, *(each[status == 0] for each in (value, mean, spread, error)))
-    if shares is not None:
-        mean, spread = weighted_moments(sample.values, shares, 1)
-    check_background(status, value - mean, spread, error, limit)
-    if weight is not None:
-        flag(status, weight == 0, Status.OUT_OF_REACH)
-        error = error / np.sqrt(np.where(weight > 0, weight, 1.0))
-    if status.any():
-        unused = status != 0
-        error = np.where(unused, 1.0, error)
-        innovation[unused], centred[unused] = 0.0, 0.0
-    scale = 1 / (error * np.sqrt(max(centred.shape[1] - 1, 1)))
-    return Departures(centred * scale[:, None], innovation * scale, status, mean, spread, place)
+def _limit(setting: Any, piece: Piece) -> float:
+    """Another component's observations have passed the check of their own."""
+    return np.inf if piece.source.borrowed else by_quantity(setting, piece) or np.inf
 
 
 def _warn_of_scales(
-    quantity: str | None, value: np.ndarray, mean: np.ndarray, spread: np.ndarray, error: np.ndarray
+    quantity: str, value: np.ndarray, mean: np.ndarray, spread: np.ndarray, error: np.ndarray
 ) -> None:
     """Notice Celsius compared with kelvin: files without units cannot be converted or refused."""
     kelvin, gap = np.maximum(value, mean), np.abs(value - mean)
     mixed = (np.abs(gap - _CELSIUS_ZERO) < 50) & (kelvin > 170) & (kelvin < 340)
     if np.count_nonzero(mixed & (gap > 10 * np.hypot(spread, error))) > len(gap) / 2:
         warn(
-            f"Observations{f' of {quantity!r}' if quantity else ''} differ from the state by about "
+            f"Observations of {quantity!r} differ from the state by about "
             "273, as Celsius does from kelvin. Give both their `units`, and they are converted."
         )
 
@@ -114,6 +169,17 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return values[:, 0] - centred[:, 0], np.sqrt(variance), np.ascontiguousarray(centred)
 
 
+def member_values(plan: Plan, tasks: Tasks, samples: Sequence[Result]) -> Array:
+    """H(x) as (n, N) in the table's order, from the Sample of each piece."""
+    members = plan.layout.members
+    parts = tasks.map(_for_every_member, [(sample, members) for sample in samples])
+    return plan.collect(tasks, parts, members)
+
+
+def _for_every_member(sample: Sample, members: int) -> np.ndarray:
+    return np.broadcast_to(sample.values, (len(sample.values), members))
+
+
 def report(
     step: Step, before: Sequence[Result], after: Sequence[Result], posterior: Arrays | None = None
 ) -> dict[str, Array]:
@@ -122,8 +188,8 @@ def report(
     The Samples have the weights of `posterior`, or else those of the prior.
     """
     tasks, width = step.tasks, len(RESULT_COLUMNS) + 1
-    shares = member_weights((posterior or step.prior).dataset)
-    jobs = [(*pair, shares) for pair in zip(before, after, strict=True)]
+    weights = member_weights((posterior or step.prior).dataset)
+    jobs = [(*pair, weights) for pair in zip(before, after, strict=True)]
     whole = step.plan.collect(tasks, tasks.map(report_piece, jobs), width)
     known = step.table.given_status()
     known = np.where(known != 0, known, step.plan.status)
@@ -132,7 +198,9 @@ def report(
     return results
 
 
-def report_piece(before: Departures, after: Sample, shares: np.ndarray | None = None) -> np.ndarray:
+def report_piece(
+    before: Departures, after: Sample, weights: np.ndarray | None = None
+) -> np.ndarray:
     values = after.values
-    mean, spread = moments(values)[:2] if shares is None else weighted_moments(values, shares, 1)
+    mean, spread = moments(values)[:2] if weights is None else weighted_moments(values, weights, 1)
     return np.array([before.mean, before.spread, mean, spread, before.status]).T

@@ -1,43 +1,32 @@
 """Ensemble methods that select observations, weigh the members, and apply the weights."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import ClassVar
 
 import numpy as np
 
-from xda.covariance.inflation import Inflation, Inflations, anomalies, as_inflations
+from xda.covariance.inflation import Inflation, Inflations, as_inflations
 from xda.covariance.localization import Localization, Taper, as_localization
-from xda.engine.blocks.mapping import Block, Companion, Identity, Kernel, map_together
-from xda.engine.blocks.reach import Reach, Rules
-from xda.engine.blocks.select import select, stacked
-from xda.engine.blocks.values import OBSERVED, Slab, Treatment
-from xda.engine.inflation.resolved import Inflating
-from xda.engine.method import Method, Outcome
-from xda.engine.observed.innovations import Departures, compare, report
+from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.update import update_state
+from xda.engine.draws import Draws
+from xda.engine.inflation.resolved import ResolvedInflation
+from xda.engine.method import Method
+from xda.engine.observed.innovations import compare, report
 from xda.engine.observed.whitening import whiten
-from xda.engine.step import Step
-from xda.engine.transform.stride import transform_coarsely
-from xda.engine.transform.weights import Weighing
+from xda.engine.step import Companion, Outcome, Step
+from xda.engine.transform.local import LocalAnalysis
+from xda.engine.transform.weights import WeightsOutput
 from xda.errors import SettingsError
-from xda.grid.blocks import block_slices
-from xda.grid.horizontal.base import Grid
-from xda.grid.horizontal.space import Space
-from xda.grid.layout import Arrays
 from xda.grid.tasks import Result
-from xda.kernels.ensemble.apply import apply_weights
-from xda.kernels.ensemble.etkf import shorten
-from xda.kernels.threads import single_threaded_blas
-from xda.obs.interpolation import Sample
-
-# (S (p, N), d (p,), taper (c, p)) -> W (c, N, N); posterior = mean + anomalies @ W
-Weigh: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-System: TypeAlias = tuple[np.ndarray, np.ndarray]  # S and d
 
 
 class TransformMethod(Method):
-    """A method that is a weight function. Subclasses are dataclasses that define `weigh`."""
+    """A method that is a weight function. Subclasses are frozen dataclasses that define `weigh`.
+
+    It gets localisation, inflation, laziness, cycling and coupling. The attributes below are its
+    settings, of which a subclass offers those that it lists as fields.
+    """
 
     localization: Taper | Localization | None = None
     inflation: Inflations = None
@@ -45,6 +34,9 @@ class TransformMethod(Method):
     seed: int = 0
     weights: bool = False
     stride: int = 1
+
+    # Whether it combines the members alike for every variable, so that its weights can be reused.
+    is_linear: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _ = self.locality, self.inflations  # refuses what is neither
@@ -63,193 +55,80 @@ class TransformMethod(Method):
     def inflations(self) -> tuple[Inflation, ...]:
         return as_inflations(self.inflation)
 
+    def ensemble_filter(self, component: str) -> "TransformMethod":
+        return self
+
     def weigh(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
+        """Weights W (c, N, N) for c columns: posterior = mean + anomalies @ W.
+
+        Args:
+            s: (p, N) the anomalies of H(x), divided by error * sqrt(N - 1).
+            d: (p,) the innovations, divided likewise.
+            taper: (c, p) what multiplies each observation's inverse error variance.
+        """
         raise NotImplementedError
 
-    def prepare(self, step: Step, found: list[Result], reach: Reach | None) -> list[Result]:
+    def prepare(self, step: Step, departures: list[Result]) -> list[Result]:
         """The Departures that `weigh` gets rows of. Their innovations may gain columns."""
-        return found
+        return departures
 
-    def work(self, step: Step, found: list[Result], reach: Reach | None) -> "Transform":
-        return Transform(step, self.weigh, self.prepare(step, found, reach), reach)
+    def local_analysis(
+        self, step: Step, departures: list[Result], reach: Reach | None
+    ) -> LocalAnalysis:
+        return LocalAnalysis(step, self.weigh, self.prepare(step, departures), reach)
+
+    def reach(self, step: Step) -> Reach | None:
+        return None if self.locality is None else Reach.of(step, self.locality, self.stride)
+
+    def resolved_inflation(self, step: Step) -> ResolvedInflation:
+        return ResolvedInflation(step, self.inflations, self.seed, self.reach(step))
+
+    def rotation(self, step: Step) -> Draws | None:
+        """What decides this analysis's rotation, if it has one. All components get the same."""
+        if not self.rotate or not len(step.all_observations):
+            return None
+        if left_out := step.setup.unanalysed:
+            raise SettingsError(
+                f"rotate=True mixes the members, which would no longer match {min(left_out)!r}, "
+                "as that is not analysed. Analyse it too, or do not rotate."
+            )
+        return step.draws(self.seed)
 
     def assimilate(self, step: Step) -> Outcome:
-        return self.assimilate_with(step, ())[0]
-
-    def assimilate_with(
-        self, step: Step, companions: Sequence[Companion]
-    ) -> tuple[Outcome, list[Arrays]]:
-        """The analysis, and what its weights make of other ensembles."""
         step.require_ensemble(self)
-        reach = None if self.locality is None else Reach.of(step, self.locality, self.stride)
-        inflating = Inflating(step, self.inflations, self.seed, reach)
-        samples = inflating.observe()
-        found = compare(step, samples, reach)
-        work = self.work(step, whiten(step, found), reach)
-        vertical = reach is not None and bool(reach.rules.vertical)
-        rotation, state = self._rotation(step), Companion(step.prior, inflating.on_state)
-        weighing = Weighing(step, reach, self.inflations, rotation) if self.weights else None
-        riders: list[Companion | Identity] = [*companions, *(weighing.riders if weighing else ())]
-        (updated, *others), counts = map_together(step, state, riders, work, vertical, rotation)
-        posterior = step.prior.replace(updated)
-        series = {"weights": weighing.labelled(others, work)} if weighing else {}
-        after = (
-            list(samples) if step.trajectory else step.plan.run(step.tasks, posterior, step.table)
+        reach, inflation = self.reach(step), self.resolved_inflation(step)
+        samples = inflation.observe()
+        departures = compare(step, samples, reach)
+        analysis = self.local_analysis(step, whiten(step, departures), reach)
+
+        rotation = self.rotation(step)
+        output = WeightsOutput(step, reach, self.inflations, rotation) if self.weights else None
+        updated = update_state(
+            step,
+            Companion(step.prior, inflation.on_state),
+            analysis.kernels,
+            companions=step.companions,
+            identity=output.identity if output else None,
+            levels=reach is not None and reach.is_vertical,
+            rotation=rotation,
         )
+
+        after = list(samples) if step.trajectory else step.observe(updated.state)
         for index, piece in enumerate(step.plan.pieces):
             if step.trajectory or not piece.source.follows_state:
-                after[index] = work.at_observations(index, samples[index], inflating.on_samples)
-        outcome = Outcome(posterior, report(step, found, after), counts, series=series)
-        moved = [each.arrays.replace(new) for each, new in zip(companions, others, strict=False)]
-        return inflating.learn(outcome, found), moved
-
-    def _rotation(self, step: Step) -> tuple | None:
-        """What keys this analysis's rotation, if it has one."""
-        if not self.rotate or not len(step.table):
-            return None
-        setup = step.setup
-        if setup.options.variables is not None:
-            left = set(setup.layout.state_variables()) - {field.name for field in setup.fields}
-            if left:
-                raise SettingsError(
-                    f"rotate=True mixes the members, which would no longer match {min(left)!r}, "
-                    "as that is not analysed. Analyse it too, or do not rotate."
-                )
-        return self.seed, step.cycle
-
-
-class Transform:
-    """The kernel and inputs of each block: local weights where possible, else global ones."""
-
-    def __init__(self, step: Step, weigh: Weigh, found: list[Result], reach: Reach | None) -> None:
-        self.step, self.weigh, self.found, self.reach = step, weigh, found, reach
-        self._weights: dict[tuple[int, ...], Result] = {}
-
-    def __call__(self, grid: Grid) -> tuple[Kernel, list[tuple]]:
-        step, reach = self.step, self.reach
-        if reach is not None and grid.positions and reach.stride > 1:
-            return transform_coarsely, [
-                (*self.local_inputs(near), reach.rules, reach.memory(step, grid, b, True), runs)
-                for b, (runs, near) in enumerate(reach.nodes(grid))
-            ]
-        if reach is not None and grid.positions:
-            return self.local_kernel, [
-                (*self.local_inputs(near), reach.rules, reach.memory(step, grid, b))
-                for b, near in enumerate(reach.near(grid))
-            ]
-        weights = [self._global_weights(field.name) for field in step.setup.groups[grid]]
-        return self.global_kernel, [(weights,)] * len(block_slices(step.setup.blocks(grid)))
-
-    @property
-    def local_kernel(self) -> Kernel:
-        return transform_locally
-
-    @property
-    def global_kernel(self) -> Kernel:
-        return transform_globally
-
-    def local_inputs(self, near: list[int]) -> tuple:
-        """What the local kernel needs of some pieces."""
-        return self.weigh, [self.found[i] for i in near]
-
-    def system(self, seen: tuple[int, ...]) -> Result:
-        """The S and d of some pieces, for global weights."""
-        tasks = self.step.tasks
-        systems = tasks.map(as_system, [(self.found[i], tasks.lazy) for i in seen])
-        return tasks.reduce(merge_systems, systems)
-
-    def _global_weights(self, name: str) -> Result:
-        """Weights from all the observations that may update a variable."""
-        tasks, seen = self.step.tasks, tuple(range(len(self.found)))
-        if self.reach is not None:
-            seen = tuple(i for i in seen if self.reach.places[i].may_update(name))
-        if seen not in self._weights:
-            self._weights[seen] = tasks.call(global_weights, self.weigh, self.system(seen))
-        return self._weights[seen]
-
-    def at_observations(self, index: int, sample: Result, inflations: tuple) -> Result:
-        """A piece's posterior H(x), found by analysing its prior H(x) like any other variable."""
-        step, reach = self.step, self.reach
-        after = tuple(inflation for inflation in inflations if not inflation.acts_on_prior)
-        treatment = Treatment(OBSERVED, 1, after, step.cycle is not None)
-        if reach is None or reach.places[index].points is None:
-            inputs: tuple = (self.global_kernel, [self._global_weights(OBSERVED)])
-        elif coarse := reach.nodes_of_piece(index):
-            near = self.local_inputs(coarse[1])
-            inputs = (transform_coarsely, *near, reach.rules, None, coarse[0])
-        else:
-            near = self.local_inputs(reach.near_piece(index))
-            inputs = (self.local_kernel, *near, reach.rules, None)
-        space = step.setup.layout.space
-        return step.tasks.call(analyse_sample, sample, self.found[index], space, treatment, *inputs)
-
-
-def analyse_sample(
-    sample: Sample,
-    own: Departures,
-    space: Space,
-    treatment: Treatment,
-    kernel: Kernel,
-    *inputs: Any,
-) -> Sample:
-    place, levels = own.place, None
-    if place is not None and place.levels:
-        measure = max(place.levels, key=lambda name: np.isfinite(place.levels[name]).sum())
-        treatment, levels = replace(treatment, measure=measure), place.levels[measure][None]
-    slab = Slab(treatment, sample.values.T, levels=levels)
-    with single_threaded_blas():
-        kernel(
-            Block(space, () if place is None or place.points is None else place.points, [slab]),
-            *inputs,
+                after[index] = analysis.at_observations(index, samples[index], inflation.on_samples)
+        outcome = Outcome(
+            updated.state,
+            report(step, departures, after),
+            updated.counts,
+            series={"weights": output.labelled(updated.weights, analysis)} if output else {},
+            companions=updated.companions,
         )
-    return Sample(np.ascontiguousarray(slab.close()[0].T), sample.status)
+        return inflation.learn(outcome, departures)
 
 
-def transform_locally(
-    block: Block, weigh: Weigh, found: list[Departures], rules: Rules, memory: list | None
-) -> None:
-    if not found:
-        return
-    s, d, used, places = stacked(found)
-    for columns, rows, taper, targets in select(block, places, used, rules, memory):
-        weights = weigh(s.take(rows, axis=0), d[rows], taper)
-        for slab, first, last in targets:
-            apply_weights(slab.values, columns, weights, first, last)
-            slab.reached[first:last, columns] = True
-
-
-def transform_globally(block: Block, weights: list[np.ndarray | None]) -> None:
-    by_name = dict(zip(dict.fromkeys(slab.name for slab in block.slabs), weights, strict=True))
-    for slab in block.slabs:
-        if (matrix := by_name[slab.name]) is not None:
-            values = slab.values.reshape(len(matrix), -1)
-            centred = anomalies(values)
-            values += matrix.T @ centred - centred
-            slab.reached[:] = True
-
-
-def as_system(piece: Departures, lazy: bool) -> System:
-    """The used rows of S and d."""
-    used = piece.status == 0
-    system = piece.anomalies[used], piece.innovations[used]
-    return merge_systems([system]) if lazy else system
-
-
-def merge_systems(systems: list[System]) -> System:
-    """Stack systems, and shorten a long one without changing S'S or S'd."""
-    if not systems:
-        return np.empty((0, 0)), np.empty(0)
-    s, d = systems[0] if len(systems) == 1 else map(np.concatenate, zip(*systems, strict=True))
-    if len(s) <= 8 * s.shape[1]:
-        return s, d
-    with single_threaded_blas():
-        return shorten(s, d)
-
-
-def global_weights(weigh: Weigh, system: System) -> np.ndarray | None:
-    """W (N, N), or None if no observation is used."""
-    s, d = system
-    if not len(s):
-        return None
-    with single_threaded_blas():
-        return weigh(s, d, np.ones((1, len(s))))[0]
+def require_filter(owner: Method, method: Method) -> TransformMethod:
+    """The `method` setting of `owner`, which must be an ensemble Kalman filter."""
+    if not isinstance(method, TransformMethod) or not method.is_linear:
+        raise owner._refuse("method", "an ensemble filter such as xda.LETKF or xda.ETKF")
+    return method

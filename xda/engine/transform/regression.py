@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xda.covariance.localization import Localization
-from xda.engine.blocks.mapping import Block
 from xda.engine.blocks.pairs import Pairs
-from xda.engine.blocks.reach import Reach, Rules
-from xda.engine.blocks.select import select, stacked
-from xda.engine.observed.innovations import Departures
+from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.select import Selector, Target, stacked_rows
+from xda.engine.blocks.update import block_kernel
+from xda.engine.blocks.variable import Block
+from xda.engine.observed.innovations import Departures, Stacked
 from xda.engine.step import Step
-from xda.engine.transform.method import Transform, Weigh
+from xda.engine.transform.local import LocalAnalysis, System, Weigh
 from xda.errors import SettingsError
 from xda.grid.tasks import Result
 from xda.kernels.compiling import plain
@@ -21,30 +22,38 @@ from xda.kernels.ensemble.serial import regress
 from xda.kernels.threads import single_threaded_blas
 
 # (pairs, S (p, N), innovations), in the table's order -> the S and U (p, N) to regress on
-Solve: TypeAlias = Callable[[Pairs, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Solve: TypeAlias = Callable[[Pairs, np.ndarray, np.ndarray], System]
 
 
-class Regression(Transform):
+class Regression(LocalAnalysis):
     """Placed variables regress on the outcome of `solve`. The rest get the global weights."""
 
-    in_turn = False
+    serial = False
 
     def __init__(
-        self, step: Step, weigh: Weigh, found: list[Result], reach: Reach | None, solve: Solve
+        self, step: Step, weigh: Weigh, departures: list[Result], reach: Reach | None, solve: Solve
     ) -> None:
-        super().__init__(step, weigh, found, reach)
-        self._solved: dict[int, Result] = {}
+        super().__init__(step, weigh, departures, reach)
+        self.solved: dict[int, Result] = {}
         if reach is not None and reach.placed:
             pairs, tasks = Pairs.of(reach), step.tasks
-            whole = tasks.call(solve_pieces, solve, pairs, [found[i] for i in pairs.pieces])
-            self._solved = {i: tasks.item([whole], k)[0] for k, i in enumerate(pairs.pieces)}
+            whole = tasks.call(solve_pieces, solve, pairs, [departures[i] for i in pairs.pieces])
+            self.solved = {i: tasks.item([whole], k)[0] for k, i in enumerate(pairs.pieces)}
 
-    @property
-    def local_kernel(self) -> Callable[..., None]:
-        return regress_locally
+    def local_kernel(self, near: list[int], selector: Selector) -> Result:
+        pieces = [self.solved[index] for index in near]
+        return block_kernel(self.step, regress_locally, self.serial, pieces, selector)
 
-    def local_inputs(self, near: list[int]) -> tuple:
-        return self.in_turn, [self._solved[i] for i in near]
+
+class SerialRegression(Regression):
+    """Observations take turns in the table's order, and each sees what the one before left."""
+
+    serial = True
+
+    def system(self, seen: tuple[int, ...]) -> Result:
+        """Never shortened: other rows, or another order, would give other members."""
+        rows = tuple(self.step.plan.pieces[index].rows for index in seen)
+        return self.step.tasks.call(ordered_system, [self.departures[i] for i in seen], rows)
 
 
 def refuse_max_observations(localization: Localization | None, method: str) -> None:
@@ -55,37 +64,55 @@ def refuse_max_observations(localization: Localization | None, method: str) -> N
         )
 
 
-def solve_pieces(solve: Solve, pairs: Pairs, found: list[Departures]) -> list[Departures]:
+def ordered_system(pieces: list[Departures], rows: tuple[np.ndarray, ...]) -> System:
+    """The used rows of S and d, in the table's order."""
+    if not pieces:
+        return np.empty((0, 0)), np.empty(0)
+    whole, order = Stacked.of(pieces), np.argsort(np.concatenate(rows))
+    order = order[whole.used[order]]
+    return whole.s[order], whole.d[order]
+
+
+def solve_pieces(solve: Solve, pairs: Pairs, pieces: list[Departures]) -> list[Departures]:
     """The pieces with their final S for anomalies, and U (n, N) for innovations."""
-    s = np.concatenate([piece.anomalies for piece in found])[pairs.order]
-    d = np.concatenate([piece.innovations for piece in found])[pairs.order]
+    whole = Stacked.of(pieces)
     with single_threaded_blas():
-        s, u = solve(pairs, s, d)
+        s, u = solve(pairs, whole.s[pairs.order], whole.d[pairs.order])
     numbers = np.split(np.argsort(pairs.order), np.cumsum(pairs.sizes[:-1], dtype=int))
     return [
         replace(piece, anomalies=s[own], innovations=u[own])
-        for piece, own in zip(found, numbers, strict=True)
+        for piece, own in zip(pieces, numbers, strict=True)
     ]
 
 
-def regress_locally(
-    block: Block, in_turn: bool, found: list[Departures], rules: Rules, memory: list | None
-) -> None:
-    for columns, s, u, taper, targets in select_in_order(block, found, rules, memory):
-        for slab, first, last in targets:
-            regress(slab.values, columns, first, last, plain(s), plain(u), taper, in_turn)
-            slab.reached[first:last, columns] = True
+class SolvedTile(NamedTuple):
+    """Some columns, and the solved observations that reach them, in the table's order."""
+
+    columns: np.ndarray  # (c,)
+    s: np.ndarray  # (p, N)
+    u: np.ndarray  # (p, N)
+    taper: np.ndarray  # (c, p)
 
 
 def select_in_order(
-    block: Block, found: list[Departures], rules: Rules, memory: list | None
-) -> Iterator[tuple]:
-    """Each selection's columns, solved rows of S and U in the table's order, taper and targets."""
-    if not found:
+    block: Block, pieces: list[Departures], selector: Selector
+) -> Iterator[tuple[SolvedTile, Target]]:
+    if not pieces:
         return
-    s, u, used, places = stacked(found)
-    turn = np.concatenate([place.rows for place in places])
-    for columns, rows, taper, targets in select(block, places, used, rules, memory):
-        order = np.argsort(turn[rows])
-        rows = rows[order]
-        yield plain(columns, np.int64), s[rows], u[rows], plain(taper.take(order, axis=1)), targets
+    local = Stacked.of(pieces)
+    turn = stacked_rows(local.locations)
+    for (columns, seen, taper), targets in selector.select(block, local.locations, local.used):
+        order = np.argsort(turn[seen])
+        seen, taper = seen[order], plain(taper.take(order, axis=1))
+        tile = SolvedTile(plain(columns, np.int64), local.s[seen], local.d[seen], taper)
+        for target in targets:
+            yield tile, target
+
+
+def regress_locally(
+    block: Block, serial: bool, pieces: list[Departures], selector: Selector
+) -> None:
+    for (columns, s, u, taper), target in select_in_order(block, pieces, selector):
+        values = target.variable.values
+        regress(values, columns, target.first, target.last, plain(s), plain(u), taper, serial)
+        target.mark_reached(columns)

@@ -1,21 +1,22 @@
-"""Strong coupling: one component's observations, with their H(x), lent to another's analysis.
+"""Strong coupling: one component's observations, with their H(x), enter another's analysis.
 
-H(x) is evaluated piece by piece on the lender's grid, so units, statuses and locality are its own.
+H(x) is evaluated piece by piece on the observed component's grid, so units, statuses and locality
+are its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xda.covariance.varying_inflation import AdaptiveInflation
-from xda.engine.blocks.reach import Reach
-from xda.engine.inflation.resolved import Inflating
-from xda.engine.method import Method
+from xda.engine.inflation.resolved import ResolvedInflation
+from xda.engine.method import Method, unchanged
 from xda.engine.observed.innovations import Departures, compare
-from xda.engine.step import Step
+from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.transform.method import TransformMethod
 from xda.errors import ObservationError
+from xda.grid.components import naming_component
 from xda.grid.layout import Arrays, Layout
 from xda.grid.tasks import Result, Tasks
 from xda.kernels.spatial.taper import taper as taper_at
@@ -27,102 +28,153 @@ from xda.obs.status import Status
 from xda.obs.table import VERTICAL_COLUMNS, Table
 
 
-class Borrowed(Source):
+def assimilate_coupled(
+    steps: Steps, methods: Mapping[str, Method | None], sources: Mapping[str, Sequence[str]]
+) -> Outcomes:
+    """Analyse each component with its own observations, and those of its `sources`."""
+    observed = {name for others in sources.values() for name in others}
+    steps = _with_one_graph(steps, observed | {name for name in sources if sources[name]})
+    shared = {}
+    for name, step in steps.items():
+        if name in observed and step.plan.pieces:
+            with naming_component(name):
+                shared[name] = _share(step, methods[name])
+
+    outcomes, widened = {}, {}
+    for name, step in steps.items():
+        with naming_component(name):
+            method = methods[name]
+            if others := [shared[other] for other in sources[name] if other in shared]:
+                assert isinstance(method, TransformMethod)
+                step = widened[name] = _also_seeing(step, method, others)
+            outcomes[name] = unchanged(step) if method is None else method.assimilate(step)
+    return {name: _own_report(steps[name], outcomes, widened) for name in steps}
+
+
+def _with_one_graph(steps: Steps, linked: set[str]) -> Steps:
+    """If any component is lazy, those whose tasks refer to each other's join its graph."""
+    lazy = next((step.tasks for step in steps.values() if step.tasks.lazy), None)
+    if lazy is None:
+        return steps
+    return steps | {
+        name: replace(
+            step, tasks=lazy, trajectory=step.trajectory and replace(step.trajectory, tasks=lazy)
+        )
+        for name, step in steps.items()
+        if name in linked
+    }
+
+
+def _own_report(step: Step, outcomes: Outcomes, widened: Steps) -> Outcome:
+    """An observation is reported by its own component, and is used if any component used it."""
+    outcome, rows = outcomes[step.component], step.table.rows
+    results = dict(outcome.results)
+    if step.component in widened:
+        own = np.searchsorted(widened[step.component].table.rows, rows)
+        results = {key: column[own] for key, column in results.items()}
+    for name, other in widened.items():
+        if name != step.component and len(rows) and rows[0] in other.table.rows:
+            elsewhere = outcomes[name].results["status"][np.searchsorted(other.table.rows, rows)]
+            results["status"] = np.where(elsewhere == 0, np.int8(0), results["status"])
+    return replace(outcome, results=results)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    """A component's observations, as the others see them."""
+
+    step: Step
+    samples: list[Result]  # of each piece, after its own prior inflation and background check
+    taper: np.ndarray  # (n,) what is left of each one's vertical taper at the interface
+
+
+def _share(step: Step, method: Method | None) -> _Shared:
+    if isinstance(method, TransformMethod):
+        adaptive = any(isinstance(each, AdaptiveInflation) for each in method.inflations)
+        reach = method.reach(step) if adaptive else None
+        samples = ResolvedInflation(step, method.inflations, method.seed, reach).observe()
+        taper = _taper_to_interface(step, method)
+    else:
+        samples, taper = step.observe(), np.ones(len(step.table))
+    reached = [taper[piece.rows] > 0 for piece in step.plan.pieces]
+    jobs = zip(samples, compare(step, samples), reached, strict=True)
+    return _Shared(step, step.tasks.map(shared_sample, jobs), taper)
+
+
+def _taper_to_interface(step: Step, method: TransformMethod) -> np.ndarray:
+    values, taper = np.ones(len(step.table)), method.locality and method.locality.vertical
+    if not taper:
+        return values
+    for piece in step.plan.pieces:
+        # H(x) from elsewhere has no field, and is placed along the component's own levels.
+        fields = [piece.source.field] if piece.source.field else step.setup.fields
+        vertical = next((field.vertical for field in fields if field.vertical), None)
+        levels = vertical_position(step.table.take(piece.rows), vertical) if vertical else None
+        if vertical and levels is not None:
+            distance = np.nan_to_num(np.abs(levels - vertical.interface))
+            values[piece.rows] = taper_at(distance, *taper.profile(vertical.length))
+    return values
+
+
+def shared_sample(sample: Sample, own: Departures, reached: np.ndarray) -> Sample:
+    status = np.where((own.status == 0) & ~reached, np.int8(Status.OUT_OF_REACH), own.status)
+    return Sample(sample.values, status)
+
+
+def _also_seeing(step: Step, method: TransformMethod, others: Sequence[_Shared]) -> Step:
+    """The step with the observations of `others` too, in the order of the whole table."""
+    parts = [step, *(other.step for other in others)]
+    rows = np.sort(np.concatenate([part.rows for part in parts]))
+    places = [np.searchsorted(rows, part.rows) for part in parts]
+    table = step.all_observations.take(rows)
+    for other, place in zip(others, places[1:], strict=True):
+        table["error"][place] /= np.sqrt(np.where(other.taper > 0, other.taper, 1.0))
+        for name in table.columns.keys() & VERTICAL_COLUMNS:  # they lie at the interface
+            table[name][place] = np.nan
+
+    positions = [table[axis] for axis in step.setup.layout.space.axes if axis in table]
+    plan = step.setup.cached(
+        _JointPlan,
+        lambda: _JointPlan(table, parts, places, localised=method.locality is not None),
+        *(part.plan for part in parts),
+        *(array.tobytes() for array in (*places, *positions)),
+    )
+    plan.foreign_samples = [sample for other in others for sample in other.samples]
+    trajectory = step.trajectory and replace(step.trajectory, table=table, plan=plan)
+    return replace(step, table=table, plan=plan, trajectory=trajectory)
+
+
+class _Foreign(Source):
     """Marks the pieces that another component evaluates and checks."""
 
     borrowed = True
 
 
-@dataclass(frozen=True, eq=False)
-class Loan:
-    """What a component offers the others."""
-
-    lender: str
-    plan: Plan
-    rows: np.ndarray  # (n,) of its observations, in the whole table
-    samples: list[Result]  # of each piece, after the lender's prior inflation and background check
-    weights: np.ndarray  # (n,) what is left of each one's vertical taper at the interface
-
-
-def lend(name: str, step: Step, method: Method, rows: np.ndarray) -> Loan:
-    weights = np.ones(len(rows))
-    if isinstance(method, TransformMethod):
-        reach = None
-        if method.locality and any(isinstance(i, AdaptiveInflation) for i in method.inflations):
-            reach = Reach.of(step, method.locality, method.stride)
-        samples = Inflating(step, method.inflations, method.seed, reach).observe()
-        taper = method.locality and method.locality.vertical
-        for piece in step.plan.pieces if taper else ():
-            field = piece.source.field
-            # H(x) from elsewhere has no field, and is placed along the component's own levels.
-            fields = [field] if field else step.setup.fields
-            vertical = next((f.vertical for f in fields if f.vertical), None)
-            levels = vertical_position(step.table.take(piece.rows), vertical) if vertical else None
-            if taper and vertical and levels is not None:
-                distance = np.nan_to_num(np.abs(levels - vertical.interface))
-                weights[piece.rows] = taper_at(distance, *taper.profile(vertical.length))
-    else:
-        samples = step.plan.run(step.tasks, (step.trajectory or step).prior, step.table)
-    found = compare(step, samples, None)
-    reached = [weights[piece.rows] > 0 for piece in step.plan.pieces]
-    checked = step.tasks.map(lent_sample, zip(samples, found, reached, strict=True))
-    return Loan(name, step.plan, rows, checked, weights)
-
-
-def lent_sample(sample: Sample, found: Departures, reached: np.ndarray) -> Sample:
-    status = np.where((found.status == 0) & ~reached, np.int8(Status.OUT_OF_REACH), found.status)
-    return Sample(sample.values, status)
-
-
-class JointPlan(Plan):
-    """A component's own pieces, then those that it borrows. Rows keep the whole table's order."""
+class _JointPlan(Plan):
+    """The pieces of the first of some steps, then those of the others, at `places` in a table."""
 
     def __init__(
-        self, own: Plan, table: Table, places: Sequence[np.ndarray], loans: Sequence[Loan]
+        self, table: Table, steps: Sequence[Step], places: Sequence[np.ndarray], localised: bool
     ) -> None:
-        self.layout, self.table, self._own, self._rows = own.layout, table, own, places[0]
-        self.origin = _origin(own, table, places, loans)
-        self.quantities = [(places[0][rows], *rest) for rows, *rest in own.quantities]  # type: ignore[misc]
-        self.pieces = [replace(piece, rows=places[0][piece.rows]) for piece in own.pieces]
+        own, place = steps[0].plan, places[0]
+        self.layout, self.table, self._own, self._rows = own.layout, table, own, place
+        self.quantities = own.quantities  # for their sources; their rows are those of `own`
+        self.pieces = [replace(piece, rows=place[piece.rows]) for piece in own.pieces]
+        self.foreign_samples: list[Result] = []
         self.status = np.zeros(len(table), np.int8)
-        self.status[places[0]] = own.status
-        self.lent: list[Result] = []
-        for loan, place in zip(loans, places[1:], strict=True):
-            self.status[place] = loan.plan.status
-            for piece in loan.plan.pieces:
-                rows = place[piece.rows]
-                points = None if piece.points is None else _points(own.layout, table.take(rows))
-                self.pieces.append(Piece(piece.quantity, Borrowed(), rows, piece.within, points))
+        self.status[place] = own.status
+        for other, place in zip(steps[1:], places[1:], strict=True):
+            self.status[place] = other.plan.status
+            for piece in other.plan.pieces:
+                rows, points = place[piece.rows], None
+                if piece.points is not None:
+                    points = _points(own.layout, table.take(rows))
+                    if points is None and localised and own.layout.space.axes:
+                        raise _unplaced(piece, other.component, own.layout)
+                self.pieces.append(Piece(piece.quantity, _Foreign(), rows, piece.within, points))
 
     def run(self, tasks: Tasks, arrays: Arrays, table: Table) -> list[Result]:
-        return self._own.run(tasks, arrays, table.take(self._rows)) + self.lent
-
-
-def borrowing(
-    step: Step, method: TransformMethod, whole: Table, own: np.ndarray, loans: Sequence[Loan]
-) -> tuple[Step, np.ndarray]:
-    """A step that also sees the observations of `loans`, and its rows in the whole table."""
-    rows = np.sort(np.concatenate([own, *(loan.rows for loan in loans)]))
-    places = [np.searchsorted(rows, each) for each in (own, *(loan.rows for loan in loans))]
-    table = whole.take(rows)
-    for loan, place in zip(loans, places[1:], strict=True):
-        table["error"][place] /= np.sqrt(np.where(loan.weights > 0, loan.weights, 1.0))
-        for name in table.columns.keys() & VERTICAL_COLUMNS:  # they lie at the interface
-            table[name][place] = np.nan
-    plan = step.setup.kept.get(JointPlan)
-    if plan is None or plan.origin != _origin(step.plan, table, places, loans):
-        plan = step.setup.kept[JointPlan] = JointPlan(step.plan, table, places, loans)
-        if method.locality is not None:
-            _require_positions(plan, loans, len(step.plan.pieces))
-    plan.lent = [sample for loan in loans for sample in loan.samples]
-    path = step.trajectory and replace(step.trajectory, table=table, plan=plan)
-    return replace(step, table=table, plan=plan, trajectory=path), rows
-
-
-def _origin(own: Plan, table: Table, places: Sequence[np.ndarray], loans: Sequence[Loan]) -> list:
-    """All that decides a JointPlan, which is kept for as long as this stays the same."""
-    axes = [table[axis] for axis in own.layout.space.axes if axis in table]
-    return [own, *(loan.plan for loan in loans), *(each.tobytes() for each in (*places, *axes))]
+        return self._own.run(tasks, arrays, table.take(self._rows)) + self.foreign_samples
 
 
 def _points(layout: Layout, table: Table) -> np.ndarray | None:
@@ -131,12 +183,8 @@ def _points(layout: Layout, table: Table) -> np.ndarray | None:
     return points if points is not None and np.isfinite(points).all() else None
 
 
-def _require_positions(plan: JointPlan, loans: Sequence[Loan], first: int) -> None:
-    originals = [(loan.lender, piece) for loan in loans for piece in loan.plan.pieces]
-    for (lender, original), piece in zip(originals, plan.pieces[first:], strict=True):
-        if original.points is not None and piece.points is None and plan.layout.space.axes:
-            raise ObservationError(
-                f"To be localised here, observations of {piece.quantity!r} in {lender!r} need "
-                f"{' and '.join(plan.layout.space.axes)} too. Add that, or leave this pair out "
-                "of `strong`."
-            )
+def _unplaced(piece: Piece, component: str, layout: Layout) -> ObservationError:
+    return ObservationError(
+        f"To be localised here, observations of {piece.quantity!r} in {component!r} need "
+        f"{' and '.join(layout.space.axes)} too. Add that, or leave this pair out of `strong`."
+    )

@@ -1,4 +1,4 @@
-"""An analysis's weights as a labelled result, and applying them to another ensemble.
+"""An analysis's weights as a labelled result.
 
 posterior[member] = sum over prior_member of prior[prior_member] * weights[prior_member, member]
 """
@@ -11,46 +11,47 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import RTPP, Inflation, MultiplicativeInflation
-from xda.engine.blocks.mapping import Identity, Work, update_block
+from xda.engine.blocks.mapping import BlockInput, bundle, open_block
 from xda.engine.blocks.reach import Reach
-from xda.engine.blocks.values import Treatment
+from xda.engine.blocks.update import IdentityEnsemble, update_block
+from xda.engine.blocks.variable import VariableSettings
+from xda.engine.draws import Draws
 from xda.engine.step import Step
-from xda.errors import SettingsError, StateError, suggest
-from xda.grid.encoding import unpacked
-from xda.grid.labels import describing_variables, is_time, member_dimension
-from xda.grid.layout import Array, Field, as_dataset
-from xda.grid.masks import MaskChoice, find_mask, is_mask
-from xda.obs.interpolation import discard_fills
+from xda.engine.transform.local import LocalAnalysis
+from xda.grid.labels import describing_variables
+from xda.grid.layout import Array, Field
 from xda.settings import names
 
-BEFORE = "prior_member"
+PRIOR_MEMBER = "prior_member"
 
 
-def linear(inflations: Sequence[Inflation]) -> tuple[Inflation, ...]:
+def linear_inflations(inflations: Sequence[Inflation]) -> tuple[Inflation, ...]:
     """Those that combine the members alike for every variable, and so can be part of weights."""
     return tuple(each for each in inflations if isinstance(each, MultiplicativeInflation | RTPP))
 
 
-class Weighing:
-    """Plans the companion that becomes an analysis's weights, and labels the result."""
+class WeightsOutput:
+    """Plans the ensemble that becomes an analysis's weights, and labels the result."""
 
     def __init__(
         self,
         step: Step,
         reach: Reach | None,
         inflations: tuple[Inflation, ...],
-        rotation: tuple | None,
+        rotation: Draws | None,
     ) -> None:
         self._step, self._reach, self._rotation = step, reach, rotation
-        self._linear, setup = linear(inflations), step.setup
-        self._left_out = [type(each).__name__ for each in inflations if not linear([each])]
+        self._linear, setup = linear_inflations(inflations), step.setup
+        self._left_out = [
+            type(each).__name__ for each in inflations if not linear_inflations([each])
+        ]
         self._left_out += ["log"] * bool(setup.log) + ["bounds"] * bool(setup.bounds)
         groups: dict[tuple, list[Field]] = {}
         for field in setup.fields:
             groups.setdefault(self._shared_by(field), []).append(field)
         self._groups = list(groups.values())
         named = tuple(tuple(field.name for field in group) for group in self._groups)
-        self.riders = [] if reach is None else [Identity(named, self._linear)]
+        self.identity = None if reach is None else IdentityEnsemble(named, self._linear)
 
     def _shared_by(self, field: Field) -> tuple:
         if self._reach is None:
@@ -60,20 +61,20 @@ class Weighing:
         return field.grid, self._levels(field), levels, *(field.name in names(u) for u in updates)
 
     def _levels(self, field: Field) -> tuple[str, ...]:
-        by_level = self._reach is not None and self._reach.rules.vertical and field.vertical
+        by_level = self._reach is not None and self._reach.is_vertical and field.vertical
         return field.rows[:1] if by_level else ()
 
-    def labelled(self, moved: list[dict[str, Array]], work: Work) -> xr.Dataset:
-        """The weights, from what became of all the companions, with `riders` last."""
+    def labelled(self, updated: dict[str, Array], analysis: LocalAnalysis) -> xr.Dataset:
+        """The weights, from what became of `identity`."""
         state, layout = self._step.prior.dataset, self._step.setup.layout
         member, variables = str(layout.member), {}
         for group in self._groups:
             first = group[0]
             dims: tuple[str, ...]
             if self._reach is None:
-                array, dims = self._everywhere(first, work), ()
+                array, dims = self._everywhere(first, analysis), ()
             else:
-                array, dims = moved[-1][first.name], self._levels(first) + first.grid.dims
+                array, dims = updated[first.name], self._levels(first) + first.grid.dims
                 array = array.swapaxes(1, 2) if self._levels(first) else array[:, 0]
             name = "weights" if len(self._groups) == 1 else f"weights_{first.name}"
             attrs = {
@@ -82,204 +83,36 @@ class Weighing:
                 "localised": int(self._reach is not None),
                 "not_included": ", ".join(self._left_out) or "nothing",
             }
-            variables[name] = xr.Variable((BEFORE, member, *dims), array.swapaxes(0, 1), attrs)
+            variables[name] = xr.Variable(
+                (PRIOR_MEMBER, member, *dims), array.swapaxes(0, 1), attrs
+            )
             variables[f"mean_{name}"] = xr.Variable(
-                (BEFORE, *dims),
+                (PRIOR_MEMBER, *dims),
                 array.mean(axis=0) - 1 / layout.members,
                 {"long_name": "weight of each prior anomaly in the mean increment"},
             )
         spanned = {dim for variable in variables.values() for dim in variable.dims} - {member}
-        labels = {*state.coords, *describing_variables(state), *names(self._positions)}
+        positions = self._step.setup.options.positions
+        labels = {*state.coords, *describing_variables(state), *names(positions)}
         coords = {
             name: xr.Variable(variable.dims, variable.data, _without_links(variable.attrs))
             for name, variable in state.variables.items()
             if name in labels and variable.dims and set(variable.dims) <= spanned
         }
         members = state[member].values
-        return xr.Dataset(variables, coords | {member: members, BEFORE: members})
+        return xr.Dataset(variables, coords | {member: members, PRIOR_MEMBER: members})
 
-    @property
-    def _positions(self) -> Sequence[str]:
-        return self._step.setup.options.positions
-
-    def _everywhere(self, field: Field, work: Work) -> Array:
+    def _everywhere(self, field: Field, analysis: LocalAnalysis) -> Array:
         """(N, N before): without localisation, one matrix serves every point."""
-        step, count = self._step, self._step.setup.layout.members
-        kernel, inputs = work(field.grid)
-        cycling = step.cycle is not None
-        treatments = (Treatment(field.name, count, self._linear, cycling, rotation=self._rotation),)
-        parts, matrices = [[np.eye(count), None, None]], inputs[0][0][:1]
-        done = step.tasks.call(
-            update_block, kernel, field.grid.space, (), treatments, parts, matrices
+        step, tasks, count = self._step, self._step.tasks, self._step.setup.layout.members
+        settings = VariableSettings(
+            field.name, (count,), self._linear, step.cycle is not None, rotation=self._rotation
         )
-        return step.tasks.join(step.tasks.item([done], 0), ((count,), (count,)), float)
+        inputs = [BlockInput(settings, np.eye(count))]
+        block = bundle(tasks, open_block, field.grid.space, (), (), inputs)
+        done = tasks.call(update_block, block, analysis.global_kernel([field.name]))
+        return tasks.join(tasks.item([done], 0), ((count,), (count,)), float)
 
 
 def _without_links(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {key: value for key, value in attrs.items() if key not in ("bounds", "formula_terms")}
-
-
-def apply_weights(
-    weights: xr.Dataset,
-    ensemble: xr.Dataset | xr.DataArray,
-    *,
-    variables: Sequence[str] | None = None,
-    like: Mapping[str, str] | None = None,
-    mask: MaskChoice = None,
-) -> Any:
-    """Combine an ensemble's members as an analysis combined its prior's. Lazy if either is.
-
-    Points that are masked, missing in some member or without weights are left as they are.
-
-    Args:
-        weights: `analysis.weights`, or `run["weights"]`, of a method with `weights=True`.
-        ensemble: The same members on the same grid. It may have other variables and times, and
-            other levels unless the weights differ by level.
-        variables: Those to change; by default, all floating-point ones with members.
-        like: For a variable that several weights would fit, the analysed one to follow.
-        mask: As for `analyze`.
-    """
-    weights = weights.to_dataset() if isinstance(weights, xr.DataTree) else weights
-    matrices = {
-        name: weights[key]
-        for key in (weights.data_vars if isinstance(weights, xr.Dataset) else ())
-        if BEFORE in weights[key].dims
-        for name in json.loads(weights[key].attrs.get("variables", "[]"))
-    }
-    if not matrices:
-        raise SettingsError(
-            "apply_weights first takes the whole Dataset analysis.weights, from a method with "
-            "weights=True, and then the ensemble."
-        )
-    state, like = as_dataset(ensemble), like or {}
-    member = _matching_members(weights, state)
-    skipped = describing_variables(state)
-    able = [
-        str(name)
-        for name, each in state.data_vars.items()
-        if member in each.dims and each.dtype.kind == "f"
-        if name not in skipped and not is_mask(str(name), each.variable)
-    ]
-    chosen = able if variables is None else names(variables)
-    for name in {*chosen, *like} - set(able):
-        raise StateError(
-            f"{name!r} is no floating-point variable with members. {suggest(name, able)}"
-        )
-    for name in set(like.values()) - matrices.keys():
-        raise SettingsError(f"like: {name!r} was not analysed. {suggest(name, matrices)}")
-    result = unpacked(state, chosen).copy()
-    for name in chosen:
-        matrix = matrices.get(like.get(name, name))
-        matrix = _fitting(matrices, state, name, member) if matrix is None else matrix
-        _require_same_grid(matrix, state, name)
-        old = result.variables[name]
-        new = _combined(name, old, matrix, find_mask(state, name, mask), member)
-        result[name] = old.copy(data=new.data)
-    if isinstance(ensemble, xr.DataArray):
-        return result[next(iter(state.data_vars))].rename(ensemble.name)
-    return result
-
-
-def _own_member(weights: xr.Dataset | xr.DataArray) -> str:
-    """The dimension of the posterior members, which keeps the prior's name for it."""
-    matrix = weights
-    if isinstance(weights, xr.Dataset):
-        matrix = next(each for each in weights.values() if "variables" in each.attrs)
-    return member_dimension(matrix) or str(matrix.dims[matrix.get_axis_num(BEFORE) + 1])
-
-
-def _matching_members(weights: xr.Dataset, state: xr.Dataset) -> str:
-    member, count = member_dimension(state), weights.sizes[BEFORE]
-    found = state.sizes[member] if member else 0
-    if member is None or not found == count == weights.sizes[_own_member(weights)]:
-        raise StateError(f"The weights are for {count} members, and the ensemble has {found}.")
-    if member in state.indexes and state[member].values.tolist() != weights[BEFORE].values.tolist():
-        raise StateError(
-            f"The weights are for the members {weights[BEFORE].values}, not {state[member].values}."
-            " Put the same members in the same order, or relabel them."
-        )
-    return member
-
-
-def _places(matrix: xr.DataArray) -> set:
-    return set(matrix.dims) - {BEFORE, _own_member(matrix)}
-
-
-def _fitting(
-    matrices: dict[str, xr.DataArray], state: xr.Dataset, name: str, member: str
-) -> xr.DataArray:
-    """The weights for a variable that was not analysed: the one set that spans most of it."""
-    dims = {dim for dim in state[name].dims if dim != member and not is_time(state, dim)}
-    fits: dict[int, dict[Any, str]] = {}
-    for analysed, matrix in matrices.items():
-        places = _places(matrix) - {"time"}
-        # A parameter's weights come from all observations, and would not be local in a field.
-        if places <= dims and (places or not dims or not matrix.attrs["localised"]):
-            fits.setdefault(len(places), {}).setdefault(matrix.name, analysed)
-    if not fits:
-        raise StateError(
-            f"No weights fit {name!r}, along ({', '.join(map(str, state[name].dims))}). Put it on "
-            "the grid and levels of an analysed variable, or leave it out with variables=[...]."
-        )
-    first, *others = fits[max(fits)].values()
-    if others:
-        raise StateError(
-            f"{name!r} could take the weights of any of {', '.join([first, *others])}. "
-            f"Choose with like={{{name!r}: {first!r}}}."
-        )
-    return matrices[first]
-
-
-def _require_same_grid(matrix: xr.DataArray, state: xr.Dataset, name: str) -> None:
-    places, variable = _places(matrix), state.variables[name]
-    differing = [dim for dim in places if variable.sizes.get(dim) != matrix.sizes[dim]]
-    for key, coordinate in () if differing else matrix.coords.items():
-        if coordinate.dims and set(coordinate.dims) <= places and key in state.variables:
-            own, other = coordinate.variable, state.variables[key]
-            if own.dtype.kind == other.dtype.kind == "f" and key != "time":
-                own, other = own.astype(np.float32), other.astype(np.float32)
-            if not own.broadcast_equals(other):
-                differing.append(key)
-    if differing:
-        key = min(map(str, differing))
-        fix = "Select one time of the weights" if key == "time" else "Give it the analysis's grid"
-        raise StateError(f"{name!r} differs from the weights along {key!r}. {fix}.")
-
-
-def _combined(
-    name: str, old: xr.Variable, matrix: xr.DataArray, mask: xr.Variable | None, member: str
-) -> xr.Variable:
-    after, values, shares = _own_member(matrix), old, matrix.variable
-    valid = xr.Variable((), True) if mask is None else mask.astype(bool)
-    valid = valid.isel({dim: 0 for dim in valid.dims if dim not in old.dims})
-    valid = valid.all(member) if member in valid.dims else valid
-    if old.chunks or shares.chunks:
-        sizes: dict[Any, Any] = {**shares.chunksizes, **old.chunksizes}
-        sizes |= dict.fromkeys((member, after, BEFORE), -1)
-        values, shares, valid = (
-            each.chunk({dim: sizes.get(dim, -1) for dim in each.dims})
-            for each in (values, shares, valid)
-        )
-    new = xr.apply_ufunc(
-        _multiply,
-        values,
-        shares,
-        valid,
-        kwargs={"name": name},
-        input_core_dims=[[member], [BEFORE, after], []],
-        output_core_dims=[[member]],
-        dask="parallelized",
-        output_dtypes=[old.dtype],
-    ).transpose(*old.dims)
-    return new.chunk(old.chunksizes) if old.chunks else new
-
-
-def _multiply(values: np.ndarray, matrix: np.ndarray, valid: np.ndarray, name: str) -> np.ndarray:
-    """values (..., N) + anomalies @ (matrix (..., N, N) - I), where that is finite."""
-    work = np.array(values, float, order="C")
-    discard_fills(name, work)
-    centred = work - work[..., :1]
-    centred -= centred.mean(axis=-1, keepdims=True)
-    work += (centred[..., None, :] @ matrix)[..., 0, :] - centred
-    usable = np.isfinite(work).all(axis=-1) & valid
-    return np.where(usable[..., None], work, values).astype(values.dtype, copy=False)

@@ -5,17 +5,16 @@ full analysis. [Coarse analysis](stride.md) explains the two kinds of interpolat
 """
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from xda.covariance.inflation import MultiplicativeInflation
 from xda.covariance.localization import GaspariCohn
-from xda.engine.blocks.mapping import Block, Kernel
 from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.update import BlockKernel, block_kernel
+from xda.engine.blocks.variable import Block
 from xda.engine.step import Step
-from xda.engine.transform.method import Transform
+from xda.engine.transform.local import LocalAnalysis
 from xda.errors import SettingsError
 from xda.experiments.experiment import Row
 from xda.experiments.setups import QUASI_GEOSTROPHIC
@@ -29,25 +28,27 @@ from xda.methods.ensemble.etkf import LETKF
 class InterpolatedIncrements(LETKF):
     """For comparison: each member's increment, not the weights, is interpolated from the nodes."""
 
-    def work(self, step: Step, found: list[Result], reach: Reach | None) -> Transform:
-        return _Increments(step, self.weigh, found, reach)
+    def local_analysis(
+        self, step: Step, departures: list[Result], reach: Reach | None
+    ) -> LocalAnalysis:
+        return _Increments(step, self.weigh, departures, reach)
 
 
-class _Increments(Transform):
-    def __call__(self, grid: Grid) -> tuple[Kernel, list[tuple]]:
-        kernel, inputs = super().__call__(grid)
-        if self.reach is None or self.reach.stride == 1 or len(inputs) > 1:
+class _Increments(LocalAnalysis):
+    def kernels(self, grid: Grid) -> list[Result]:
+        kernel, *others = super().kernels(grid)
+        if self.reach is None or self.reach.stride == 1 or others:
             raise SettingsError("InterpolatedIncrements needs a stride, and a state of one block.")
         stencil = self.reach.coarse(grid).stencil(np.arange(grid.size))
-        return partial(_interpolate_increments, kernel, stencil), inputs
+        return [block_kernel(self.step, _interpolate_increments, kernel, stencil)]
 
 
-def _interpolate_increments(kernel: Kernel, stencil: Stencil, block: Block, *inputs: Any) -> None:
-    priors = [slab.values.copy() for slab in block.slabs]
-    kernel(block, *inputs)
-    for slab, prior in zip(block.slabs, priors, strict=True):
-        at_nodes = (slab.values - prior)[..., stencil.index.T]
-        slab.values[:] = prior + np.einsum("nlsc,cs->nlc", at_nodes, stencil.weight)
+def _interpolate_increments(block: Block, kernel: BlockKernel, stencil: Stencil) -> None:
+    priors = [variable.values.copy() for variable in block.variables]
+    kernel(block)
+    for variable, prior in zip(block.variables, priors, strict=True):
+        at_nodes = (variable.values - prior)[..., stencil.index.T]
+        variable.values[:] = prior + np.einsum("nlsc,cs->nlc", at_nodes, stencil.weight)
 
 
 def _row(label: str, kind: type[LETKF], stride: int) -> Row:

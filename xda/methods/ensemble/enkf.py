@@ -1,4 +1,4 @@
-"""The stochastic EnKF and the deterministic EnKF. `kernels.gain` has their equations."""
+"""The stochastic EnKF and the deterministic EnKF. `kernels.ensemble.gain` has their equations."""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
@@ -7,8 +7,9 @@ import numpy as np
 
 from xda.covariance.inflation import Inflations
 from xda.covariance.localization import Localization, Taper
-from xda.engine.blocks.reach import Reach
-from xda.engine.observed.innovations import Departures
+from xda.engine.observed.innovations import (
+    Departures,
+)
 from xda.engine.step import Step
 from xda.grid.tasks import Result
 from xda.kernels import random
@@ -37,9 +38,9 @@ class EnKF(GainMethod):
     localize: Literal["observations", "covariance"] = "observations"
     stride: int = 1
 
-    def prepare(self, step: Step, found: list[Result], reach: Reach | None) -> list[Result]:
-        key = random.key(self.seed, "observations", step.cycle)
-        pieces = zip(found, step.plan.pieces, strict=True)
+    def prepare(self, step: Step, departures: list[Result]) -> list[Result]:
+        key = step.draws(self.seed).key("observations")
+        pieces = zip(departures, step.plan.pieces, strict=True)
         return step.tasks.map(perturbed, [(each, key, piece.rows) for each, piece in pieces])
 
     def weigh(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:

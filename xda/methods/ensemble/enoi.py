@@ -16,11 +16,12 @@ from xda.covariance.localization import Localization, Taper, as_localization
 from xda.covariance.models.base import Nominal, Term
 from xda.covariance.models.ensemble import check_is_ensemble, scaled_anomalies
 from xda.engine.blocks.reach import Reach
-from xda.engine.explicit.static import StandIn, analyse_locally
-from xda.engine.method import Method, Outcome
+from xda.engine.blocks.update import Kernels
+from xda.engine.explicit.factors import FactorEnsemble, analyse_locally
+from xda.engine.method import Method
 from xda.engine.observed.whitening import whiten
-from xda.engine.step import Step
-from xda.engine.transform.method import Transform
+from xda.engine.step import Outcome, Step
+from xda.engine.transform.local import LocalAnalysis
 from xda.grid.layout import as_dataset
 from xda.grid.tasks import Result
 from xda.grid.vector import StateVector
@@ -55,8 +56,8 @@ class EnOI(Method):
         return "hx", "log"
 
     def assimilate(self, step: Step) -> Outcome:
-        stand_in = StandIn.of(step, self, self._nominal)
-        return analyse_locally(step, stand_in, as_localization(self.localization), _work)
+        factors = FactorEnsemble.of(step, self, self._nominal)
+        return analyse_locally(step, factors, as_localization(self.localization), _kernels)
 
     def _nominal(self, vector: StateVector) -> Nominal:
         factors = {
@@ -67,8 +68,8 @@ class EnOI(Method):
         return [(Term(len(factors[vector.fields[0].name])), factors)]
 
 
-def _work(step: Step, found: list[Result], reach: Reach | None) -> Transform:
-    return Transform(step, _weigh, whiten(step, found), reach)
+def _kernels(step: Step, departures: list[Result], reach: Reach | None) -> Kernels:
+    return LocalAnalysis(step, _weigh, whiten(step, departures), reach).kernels
 
 
 def _weigh(s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:

@@ -8,8 +8,12 @@ from scipy import sparse
 from xda.engine.blocks.pairs import Pairs
 from xda.engine.blocks.reach import Reach
 from xda.engine.step import Step
-from xda.engine.transform.method import System, Transform, TransformMethod
-from xda.engine.transform.regression import Regression, refuse_max_observations
+from xda.engine.transform.local import LocalAnalysis, System
+from xda.engine.transform.method import TransformMethod
+from xda.engine.transform.regression import (
+    Regression,
+    refuse_max_observations,
+)
 from xda.errors import SettingsError
 from xda.grid.tasks import Result
 from xda.kernels.ensemble.schur import solve_tapered
@@ -42,12 +46,14 @@ class GainMethod(TransformMethod):
         """D (p, N), from S and the prepared innovations."""
         raise NotImplementedError
 
-    def work(self, step: Step, found: list[Result], reach: Reach | None) -> Transform:
+    def local_analysis(
+        self, step: Step, departures: list[Result], reach: Reach | None
+    ) -> LocalAnalysis:
         if self.localize == "observations" or reach is None:
-            return super().work(step, found, reach)
+            return super().local_analysis(step, departures, reach)
         if reach.placed:
             _require_solvable(Pairs.of(reach))
-        return Regression(step, self.weigh, self.prepare(step, found, reach), reach, self._solve)
+        return Regression(step, self.weigh, self.prepare(step, departures), reach, self._solve)
 
     def _solve(self, pairs: Pairs, s: np.ndarray, d: np.ndarray) -> System:
         tapers = [batch for _, batch in pairs.batches()]

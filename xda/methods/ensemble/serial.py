@@ -1,4 +1,4 @@
-"""The filters that take one observation at a time. `kernels.serial` has their equations."""
+"""Filters that take one observation at a time. `kernels.ensemble.serial` has their equations."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -8,10 +8,13 @@ from xda.covariance.inflation import Inflations
 from xda.covariance.localization import Localization, Taper
 from xda.engine.blocks.pairs import Pairs
 from xda.engine.blocks.reach import Reach
-from xda.engine.observed.innovations import Departures
 from xda.engine.step import Step
-from xda.engine.transform.method import System, Transform, TransformMethod
-from xda.engine.transform.regression import Regression, refuse_max_observations
+from xda.engine.transform.local import LocalAnalysis, System
+from xda.engine.transform.method import TransformMethod
+from xda.engine.transform.regression import (
+    SerialRegression,
+    refuse_max_observations,
+)
 from xda.grid.tasks import Result
 from xda.kernels.compiling import plain
 from xda.kernels.ensemble.serial import serial_weights, sweep
@@ -28,8 +31,10 @@ class SerialMethod(TransformMethod):
         """Only for what is not localised, so the taper is one row of ones."""
         return serial_weights(s, d)[None]
 
-    def work(self, step: Step, found: list[Result], reach: Reach | None) -> Transform:
-        return InTurn(step, self.weigh, found, reach, update_observations)
+    def local_analysis(
+        self, step: Step, departures: list[Result], reach: Reach | None
+    ) -> LocalAnalysis:
+        return SerialRegression(step, self.weigh, departures, reach, update_observations)
 
 
 @dataclass(frozen=True)
@@ -71,25 +76,6 @@ class EAKF(SerialMethod):
     _: KW_ONLY
     rotate: bool = False
     seed: int = 0
-
-
-class InTurn(Regression):
-    in_turn = True
-
-    def system(self, seen: tuple[int, ...]) -> Result:
-        """Never shortened: other rows, or another order, would give other members."""
-        rows = [self.step.plan.pieces[i].rows for i in seen]
-        return self.step.tasks.call(in_table_order, [self.found[i] for i in seen], tuple(rows))
-
-
-def in_table_order(found: list[Departures], rows: tuple[np.ndarray, ...]) -> System:
-    """The used rows of S and d."""
-    if not found:
-        return np.empty((0, 0)), np.empty(0)
-    order = np.argsort(np.concatenate(rows))
-    order = order[np.concatenate([piece.status for piece in found])[order] == 0]
-    s = np.concatenate([piece.anomalies for piece in found])
-    return s[order], np.concatenate([piece.innovations for piece in found])[order]
 
 
 def update_observations(pairs: Pairs, s: np.ndarray, d: np.ndarray) -> System:

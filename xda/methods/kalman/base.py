@@ -10,22 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import Inflations, MultiplicativeInflation, as_inflations
-from xda.engine.blocks.values import COUNTS, Slab, Treatment
-from xda.engine.method import Method, Outcome
-from xda.engine.observed.innovations import compare, report
-from xda.engine.observed.whitening import whiten
-from xda.engine.step import Setup, Step
-from xda.engine.window import Forecast, Window
-from xda.errors import ModelError, SettingsError
-from xda.grid.labels import holds_dates
-from xda.grid.layout import Arrays
-from xda.grid.tasks import Tasks
-from xda.grid.times import duration
-from xda.grid.units import split_amount
-from xda.grid.vector import StateVector
-from xda.kernels.gaussian.kalman import compress, spread, symmetric, update
-from xda.methods.kalman.estimate import (
-    Belief,
+from xda.engine.blocks.variable import COUNTS, BlockVariable, VariableSettings
+from xda.engine.explicit.covariances import (
     CovarianceLike,
     check_covariance,
     mean_and_root,
@@ -33,7 +19,27 @@ from xda.methods.kalman.estimate import (
     root_of,
     vector_of,
 )
+from xda.engine.method import Checkpoint, Method
+from xda.engine.observed.innovations import (
+    Departures,
+    Stacked,
+    compare,
+    report,
+)
+from xda.engine.observed.whitening import whiten
+from xda.engine.setup import Setup
+from xda.engine.step import Outcome, Outcomes, Step, Steps
+from xda.engine.window import Window
+from xda.errors import ModelError, SettingsError
+from xda.grid.components import Components
+from xda.grid.layout import Arrays
+from xda.grid.tasks import Tasks
+from xda.grid.units import split_amount
+from xda.grid.vector import StateVector
+from xda.kernels.gaussian.kalman import compress, spread, symmetric, update
+from xda.methods.kalman.estimate import Estimate
 from xda.models.error.noise import without_noise
+from xda.models.forecast import Forecast
 from xda.obs.interpolation import Sample
 
 _EITHER_SIDE = np.array([1.0, -1.0]) / math.sqrt(2)  # two members with mean 0 and spread 1
@@ -47,7 +53,7 @@ class Update:
     weights: np.ndarray
     transform: np.ndarray
     observed: np.ndarray  # (k, p) the posterior root at the observations
-    found: list
+    departures: list[Departures]
     used: bool
     counts: np.ndarray | None = None  # of a local update, which reaches only some points
 
@@ -78,67 +84,69 @@ class GaussianFilter(Method):
     def unsupported(self) -> Collection[str]:
         return ("hx", "log")
 
-    def predict(self, window: Window, belief: Belief) -> tuple[xr.Dataset, np.ndarray]:
+    def predict(self, window: Window, estimate: Estimate) -> tuple[xr.Dataset, np.ndarray]:
         """The mean state in memory at the window's end, and a root (k, n) without model error."""
         raise NotImplementedError
 
-    def project(self, step: Step, belief: Belief) -> tuple[list[Sample], np.ndarray]:
+    def project(self, step: Step, estimate: Estimate) -> tuple[list[Sample], np.ndarray]:
         """The mean of H for each piece, and the root at the observations (k, p).
 
-        Its first rows match those of `belief.root`. Any others are uncorrelated with the state.
+        Its first rows match those of `estimate.root`. Any others are uncorrelated with the state.
         """
         raise NotImplementedError
 
-    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
-        model = window.coupling.model
-        if without_noise(model) is not model and self.model_error is None:
+    def begin(self, window: Window, initial: Components) -> Checkpoint:
+        name = window.only_component(self, "its one covariance would have to span them all")
+        if without_noise(window.model) is not window.model and self.model_error is None:
             raise SettingsError(
-                f"{type(self).__name__} runs the model inside {type(model).__name__}, without its "
-                "noise. Give the covariance of that noise as model_error=."
+                f"{type(self).__name__} runs the model inside {type(window.model).__name__}, "
+                "without its noise. Give the covariance of that noise as model_error=."
             )
-        setup = window.coupling.setup(initial)
-        vector = vector_of(setup)
-        state, root, _ = self._start(vector, initial)
-        single = vector_of(window.coupling.setup(state), tuple(vector.slices))
-        self._model_error(window, single)  # a faulty one is refused before any forecast
-        covariance = self._kept(Belief.of(single, state, root))[0]
+        setup = window.setups.of(name, initial[name])
+        state, root, _ = self._start(setup, initial[name])
+        first = Estimate.of(window.setups.of(name, state), vector_of(setup).slices, state, root)
+        self._model_error(window, first)  # a faulty one is refused before any forecast
+        covariance = self._kept(first)[0]
         covariance.attrs["member_dimension"] = setup.layout.member or "member"
-        return {"ensemble": state, "covariance": covariance}
+        return {name: {"ensemble": state, "covariance": covariance}}
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        carried, coupling = window.carry["covariance"], window.coupling
-        names = tuple(map(str, carried.variables["variable"].values))
+    def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
+        ((name, state),) = states.items()
+        carried = window.carry[name]["covariance"]
+        names = [str(key) for key in carried.variables["variable"].values]
         root = carried.variables["root"].values
-        vector = vector_of(coupling.setup(state), names)
-        belief = Belief.of(vector, state, root[root.any(axis=1)])
-        state, root, points = self._forecast(window, belief, self._model_error(window, vector))
-        step = window.step(Forecast(state))  # no trajectory: observations meet the window's end
-        prior = Belief.of(vector_of(step.setup, names), state, root)
+        start = Estimate.of(window.setups.of(name, state), names, state, root[root.any(axis=1)])
+
+        state, root, points = self._forecast(window, start, self._model_error(window, start))
+        steps = window.steps({name: Forecast(state)})  # observations meet the window's end
+        prior = Estimate.of(steps[name].setup, names, state, root)
         if not np.isfinite(prior.root).all():
             raise ModelError(
                 f"The covariance at {window.end} is not finite where the forecast is. The model "
                 "or its tangent is unstable, or spreads missing values."
             )
-        prior = replace(
-            prior, root=compress(prior.root) if points is None else prior.root, points=points
-        )
-        posterior, outcome = self._analyse(step, prior)
+        root = compress(prior.root) if points is None else prior.root
+        prior = replace(prior, root=root, points=points)
+
+        posterior, outcome = self._analyse(steps[name], prior, self._update(steps[name], prior))
         moments = {"prior": prior.moments(), "posterior": posterior.moments()}
         kept, diagnostics = self._kept(posterior, carried)
         carry = {"covariance": kept}
-        return step, replace(outcome, carry=carry, moments=moments, diagnostics=diagnostics)
+        return steps, {
+            name: replace(outcome, carry=carry, moments=moments, diagnostics=diagnostics)
+        }
 
     def assimilate(self, step: Step) -> Outcome:
-        setup, given = step.setup, step.prior.dataset
-        vector = vector_of(setup)
+        setup, given, vector = step.setup, step.prior.dataset, vector_of(step.setup)
         self._require_fits(vector)
         loaded = given.compute()
-        state, root, basis = self._start(vector, loaded)
+        state, root, basis = self._start(setup, loaded)
         own = Setup(state, step.table.columns, setup.options) if setup.layout.member else setup
-        single = replace(Step.of(own, state, step.table), tasks=Tasks(), time=step.time)
-        prior = Belief.of(vector_of(own, tuple(vector.slices)), state, root)
+        single = replace(step.with_prior(own, state), tasks=Tasks())
+        prior = Estimate.of(own, vector.slices, state, root)
         change = self._update(single, prior)
         posterior, outcome = self._analyse(single, prior, change)
+
         arrays, count = Arrays(setup.layout, loaded), setup.layout.members
         series = {} if count > 1 else {"covariance": self._kept(posterior)[0]}
         if basis is not None:
@@ -154,31 +162,31 @@ class GaussianFilter(Method):
         return Outcome(step.prior.replace(new), outcome.results, counts, series=series)
 
     def _forecast(
-        self, window: Window, belief: Belief, noise: np.ndarray
+        self, window: Window, estimate: Estimate, noise: np.ndarray
     ) -> tuple[xr.Dataset, np.ndarray, np.ndarray | None]:
-        """As `predict`, with the rows of `noise` in the root, and any `Belief.points`."""
-        state, root = self.predict(window, belief)
+        """As `predict`, with the rows of `noise` in the root, and any `Estimate.points`."""
+        state, root = self.predict(window, estimate)
         return state, np.concatenate([root, noise]), None
 
     def _require_fits(self, vector: StateVector) -> None:
         require_small(vector, type(self).__name__)
 
-    def _root(self, setting: str, vector: StateVector) -> np.ndarray:
-        return root_of(getattr(self, setting), vector, self._label(setting))
+    def _root(self, setting: str, setup: Setup, vector: StateVector) -> np.ndarray:
+        return root_of(getattr(self, setting), setup, vector, self._label(setting))
 
     def _basis(self, anomalies: np.ndarray, vector: StateVector) -> np.ndarray:
         """Orthonormal combinations (N, r) of an ensemble's anomalies that serve as the root."""
         return np.eye(len(anomalies))
 
-    def _kept(self, belief: Belief, like: xr.Dataset | None = None) -> tuple[xr.Dataset, dict]:
+    def _kept(self, estimate: Estimate, like: xr.Dataset | None = None) -> tuple[xr.Dataset, dict]:
         """The covariance to carry, and diagnostics of what that leaves out."""
-        return belief.dataset(like), {}
+        return estimate.dataset(like), {}
 
     def _start(
-        self, vector: StateVector, given: xr.Dataset
+        self, setup: Setup, given: xr.Dataset
     ) -> tuple[xr.Dataset, np.ndarray, np.ndarray | None]:
         """A single state in memory, the root of its covariance, and an ensemble's `_basis`."""
-        name, layout = type(self).__name__, vector.layout
+        name, layout, vector = type(self).__name__, setup.layout, vector_of(setup)
         self._require_fits(vector)
         if layout.members > 1 and self.covariance is not None:
             raise SettingsError(
@@ -193,54 +201,47 @@ class GaussianFilter(Method):
         if layout.member is not None:
             state, root = mean_and_root(vector, state)
         if layout.members < 2:
-            return state, self._root("covariance", vector), None
+            return state, self._root("covariance", setup, vector), None
         basis = self._basis(root, vector)
         return state, basis.T @ root, basis
 
-    def _model_error(self, window: Window, vector: StateVector) -> np.ndarray:
+    def _model_error(self, window: Window, estimate: Estimate) -> np.ndarray:
         """A root of this window's Q."""
         if self.model_error is None:
-            return np.zeros((0, vector.size))
-        root = self._root("model_error", vector)
+            return np.zeros((0, estimate.vector.size))
+        root = self._root("model_error", estimate.setup, estimate.vector)
         if self.model_error_per is None:
             return root
-        per = duration(self.model_error_per, holds_dates(np.asarray(window.start)))
-        return root * math.sqrt(window.length / per)
+        return root * math.sqrt(window.length / window.duration(self.model_error_per))
 
-    def _update(self, step: Step, prior: Belief) -> Update:
+    def _update(self, step: Step, prior: Estimate) -> Update:
         samples, observed = self.project(step, prior)
         root, pieces = prior.root, step.plan.pieces
         if len(observed) > len(root):
             root = np.pad(root, ((0, len(observed) - len(root)), (0, 0)))
         before = self._prior_factor
-        found = compare(step, _with_spread(step, samples, before * observed), None)
-        used = any((each.status == 0).any() for each in found)
+        departures = compare(step, _with_spread(step, samples, before * observed))
+        used = any((each.status == 0).any() for each in departures)
         cycling = step.cycle is not None
         factor = math.prod(i.factor for i in self._inflations if used or i.acts_unobserved(cycling))
         weights, transform = np.zeros(len(root)), factor * np.eye(len(root))
         if used:
             scaled = []
-            for piece, each in zip(pieces, found, strict=True):
+            for piece, each in zip(pieces, departures, strict=True):
                 error = np.where(each.status == 0, step.table["error"][piece.rows], np.inf)
                 scaled.append(replace(each, anomalies=(before * observed[:, piece.rows] / error).T))
-            scaled = whiten(step, scaled)
-            weights, transform = update(
-                np.concatenate([each.anomalies for each in scaled]),
-                np.concatenate([each.innovations for each in scaled]),
-            )
+            whitened = Stacked.of(whiten(step, scaled))
+            weights, transform = update(whitened.s, whitened.d)
             weights, transform = before * weights, factor * transform
-        return Update(root, weights, transform, transform @ observed, found, used)
+        return Update(root, weights, transform, transform @ observed, departures, used)
 
-    def _analyse(
-        self, step: Step, prior: Belief, change: Update | None = None
-    ) -> tuple[Belief, Outcome]:
-        change = change or self._update(step, prior)
+    def _analyse(self, step: Step, prior: Estimate, change: Update) -> tuple[Estimate, Outcome]:
         mean = prior.mean + change.weights @ change.root
         new, counts = _written(step.setup, prior.vector, prior.arrays, mean[None], change)
         arrays = prior.arrays.replace(new)
-        after = _with_spread(step, step.plan.run(step.tasks, arrays, step.table), change.observed)
-        posterior = Belief(prior.vector, arrays, change.transform @ change.root, prior.valid)
-        return posterior, Outcome(arrays, report(step, change.found, after), counts)
+        after = _with_spread(step, step.observe(arrays), change.observed)
+        posterior = replace(prior, arrays=arrays, root=change.transform @ change.root, points=None)
+        return posterior, Outcome(arrays, report(step, change.departures, after), counts)
 
     @cached_property
     def _inflations(self) -> tuple:
@@ -270,12 +271,16 @@ def _written(
     new, counts = vector.unpack(values), np.zeros((len(setup.fields), len(COUNTS)), int)
     for index, field in enumerate(setup.fields):
         if (name := field.name) in new:
-            treatment = Treatment(name, math.prod(field.row_shape), bounds=setup.bounds.get(name))
+            settings = VariableSettings(name, field.row_shape, bounds=setup.bounds.get(name))
             mask = arrays.mask(field)
-            slab = Slab(treatment, arrays[name], None if mask is None else np.asarray(mask))
-            np.copyto(slab.values, new[name].reshape(slab.values.shape), where=slab.valid)
-            slab.reached[:] = True
-            new[name], counts[index] = slab.close()
+            variable = BlockVariable(
+                settings, arrays[name], None if mask is None else np.asarray(mask)
+            )
+            np.copyto(
+                variable.values, new[name].reshape(variable.values.shape), where=variable.valid
+            )
+            variable.reached[:] = True
+            new[name], counts[index] = variable.close()
     updated = list(COUNTS).index("updated")
     counts[:, updated] *= change.used
     if change.counts is not None:

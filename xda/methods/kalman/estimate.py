@@ -1,39 +1,28 @@
-"""A mean state and a dense covariance: where they come from, and how a run carries them."""
+"""A mean state and a dense covariance, and how a run carries them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
-from typing import Any, TypeAlias
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
 
-from xda.covariance.inflation import anomalies
-from xda.covariance.models.base import Covariance
+from xda.engine.explicit.covariances import vector_of
+from xda.engine.explicit.linear import observation_tangent
 from xda.engine.moments import mean_and_spread
-from xda.engine.step import Setup
-from xda.errors import SettingsError, StateError
+from xda.engine.setup import Setup
+from xda.engine.step import Step
 from xda.grid.layout import Array, Arrays
 from xda.grid.unchecked import with_values
 from xda.grid.vector import StateVector
-from xda.kernels.gaussian.kalman import compress, matrix_root, spread
-from xda.kernels.spatial.points import blank_fills
-
-# A variance shared by every value, a matrix in the order of the StateVector, or a model of one.
-CovarianceLike: TypeAlias = float | Covariance | np.ndarray | None
-
-LARGEST_STATE = 5000  # values; each matrix then takes 200 MB, and a cycle holds several
-
-_VECTORS: WeakKeyDictionary[Setup, dict[tuple, StateVector]] = WeakKeyDictionary()
-_ENSEMBLES: WeakKeyDictionary[StateVector, dict[tuple, xr.Dataset]] = WeakKeyDictionary()
-_ROOTS: WeakKeyDictionary[StateVector, dict[str, tuple[Any, np.ndarray]]] = WeakKeyDictionary()
+from xda.kernels.gaussian.kalman import compress, spread
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class Estimate:
     """A Gaussian: a single state in memory, and a `root` (r, n) of its covariance."""
 
+    setup: Setup
     vector: StateVector
     arrays: Arrays
     root: np.ndarray  # P = root' root; zero at points that are not `valid`
@@ -41,10 +30,14 @@ class Belief:
     points: np.ndarray | None = None  # (r + 1, n) sigma points behind the root, kept for H
 
     @classmethod
-    def of(cls, vector: StateVector, state: xr.Dataset, root: np.ndarray) -> "Belief":
-        arrays = Arrays(vector.layout, state)
+    def of(
+        cls, setup: Setup, names: Iterable[str], state: xr.Dataset, root: np.ndarray
+    ) -> "Estimate":
+        """`names` are the variables that the root spans, in its order."""
+        vector, arrays = vector_of(setup, tuple(names)), Arrays(setup.layout, state)
         valid = vector.valid(arrays)
-        return cls(vector, arrays, root if valid.all() else np.where(valid, root, 0.0), valid)
+        root = root if valid.all() else np.where(valid, root, 0.0)
+        return cls(setup, vector, arrays, root, valid)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -59,15 +52,19 @@ class Belief:
         others = [name for name in state.variables if name not in slices]
         if any(state.variables[n].size < 2 or n not in state.coords for n in others):
             return self.vector.ensemble(state, points)
-        known = _ENSEMBLES.setdefault(self.vector, {})
-        key = len(points), *(state.variables[name].dtype for name in slices)
-        if key not in known:
-            known[key] = self.vector.ensemble(state, points)
-        old = known[key].variables
+        key = self.vector, len(points), *(state.variables[name].dtype for name in slices)
+        labelled = self.setup.cached(key, lambda: self.vector.ensemble(state, points))
+        old = labelled.variables
         values = {
             n: points[:, p].reshape(old[n].shape).astype(old[n].dtype) for n, p in slices.items()
         }
-        return with_values(known[key], values)
+        return with_values(labelled, values)
+
+    def observed_root(self, step: Step) -> np.ndarray:
+        """The root at the observations (r, p), by the tangent of H about the mean."""
+        about = self.arrays, self.vector, self.valid
+        h = observation_tangent(step.setup, step.plan, step.table, *about)
+        return (h.matrix @ self.root.T).T
 
     def moments(self) -> dict[str, Array]:
         """As `mean_and_spread`, with the spread from the covariance."""
@@ -107,84 +104,3 @@ class Belief:
             },
             {"variable": list(slices)},
         )
-
-
-def vector_of(setup: Setup, names: tuple[str, ...] = ()) -> StateVector:
-    """The vector of these variables, or of the analysed ones. It is made once for each Setup."""
-    known = _VECTORS.setdefault(setup, {})
-    if names not in known:
-        fields = [setup.layout.field(name) for name in names] or setup.fields
-        known[names] = StateVector(setup.layout, fields, sort=not names)
-    return known[names]
-
-
-def require_small(vector: StateVector, method: str) -> None:
-    if vector.size > LARGEST_STATE:
-        raise StateError(
-            f"{method} keeps a dense covariance, and this state's {vector.size:,} values would "
-            f"need {8e-9 * vector.size**2:,.1f} GB for each copy (the limit is {LARGEST_STATE:,} "
-            "values). Use xda.LETKF with an ensemble, xda.OI, xda.UKF(rank=...), or fewer "
-            "variables=[...]."
-        )
-
-
-def check_covariance(given: Any, label: str) -> None:
-    """Refuse what can be no covariance, whatever the state."""
-    if given is None or isinstance(given, Covariance):
-        return
-    if isinstance(given, Real):
-        if not isinstance(given, bool) and 0 <= float(given) < np.inf:
-            return
-    elif isinstance(given, list | tuple | np.ndarray | xr.DataArray):
-        try:
-            shape = np.asarray(given, float).shape
-        except (TypeError, ValueError):
-            shape = ()
-        if len(shape) == 2 and shape[0] == shape[1]:
-            return
-    raise SettingsError(
-        f"{label} must be a variance of at least 0, a square matrix, or a covariance such as "
-        f"xda.SpatialCovariance, not {given!r}."
-    )
-
-
-def root_of(given: Any, vector: StateVector, label: str) -> np.ndarray:
-    """A root (r, n) of a CovarianceLike. It is factored once for each vector."""
-    known, size = _ROOTS.setdefault(vector, {}), vector.size
-    if label in known and known[label][0] is given:
-        return known[label][1]
-    if isinstance(given, Real):
-        root: Any = np.sqrt(float(given)) * np.eye(size if given else 0, size)
-    else:
-        dense = given.resolve(vector).dense() if isinstance(given, Covariance) else given
-        matrix = np.asarray(dense, float)
-        if matrix.shape != (size, size):
-            raise SettingsError(
-                f"{label} is {len(matrix)} by {len(matrix)}, but the state has {size} values, "
-                f"in {', '.join(vector.slices)}."
-            )
-        if (root := matrix_root(matrix)) is None:
-            raise SettingsError(f"{label} must be finite, symmetric and positive semi-definite.")
-    known[label] = given, root
-    return root
-
-
-def mean_and_root(vector: StateVector, ensemble: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
-    """An ensemble's mean as a single state, and its anomalies over sqrt(N - 1): (N, n)."""
-    layout, means = vector.layout, {}
-    arrays = Arrays(layout, ensemble)
-    for name in layout.state_variables():
-        original = arrays[name]
-        values = np.array(original, float, order="C")
-        blank_fills(values.reshape(-1))
-        agreed = (original == original[0]).all(axis=0)  # a fill value stays what it is
-        mean = np.where(agreed, original[0], values.mean(axis=0)).astype(original.dtype)
-        means[name] = np.broadcast_to(mean, original.shape)
-    state = first_member(arrays.replace(means).dataset, layout.member).copy(deep=True)
-    values = np.where(vector.valid(arrays), vector.pack(arrays), 0.0)
-    return state, anomalies(values) / np.sqrt(max(layout.members - 1, 1))
-
-
-def first_member(ensemble: xr.Dataset, member: str | None) -> xr.Dataset:
-    """It keeps its other labels, such as the restart file that it came from."""
-    return ensemble.drop_vars([member], errors="ignore").isel({member: 0})

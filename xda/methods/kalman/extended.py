@@ -1,24 +1,20 @@
 """The Kalman filter and the extended Kalman filter."""
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 
 from xda.engine.step import Step
 from xda.engine.window import Window
 from xda.errors import SettingsError
+from xda.kernels.random import numbered_generator
 from xda.methods.kalman.base import GaussianFilter
-from xda.methods.kalman.estimate import Belief
+from xda.methods.kalman.estimate import Estimate
 from xda.methods.kalman.propagation import forecast_points, propagate, sizes
 from xda.obs.interpolation import Sample
-from xda.obs.linear import is_interpolation, tangent_matrix
-from xda.obs.plan import Plan
 
 _SMALLEST_PROBE = 1e-3  # of the state's size, so that curvature stands out from rounding
-_TANGENTS: WeakKeyDictionary[Plan, tuple[tuple, csr_array]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -35,12 +31,11 @@ class EKF(GaussianFilter):
         inflation: Its factor multiplies the spread in each window, and so P by its square.
     """
 
-    def predict(self, window: Window, belief: Belief) -> tuple[xr.Dataset, np.ndarray]:
-        return propagate(window, belief, belief.root)
+    def predict(self, window: Window, estimate: Estimate) -> tuple[xr.Dataset, np.ndarray]:
+        return propagate(window, estimate)
 
-    def project(self, step: Step, belief: Belief) -> tuple[list[Sample], np.ndarray]:
-        samples = step.plan.run(step.tasks, belief.arrays, step.table)
-        return samples, (observation_tangent(step, belief) @ belief.root.T).T
+    def project(self, step: Step, estimate: Estimate) -> tuple[list[Sample], np.ndarray]:
+        return step.observe(estimate.arrays), estimate.observed_root(step)
 
 
 @dataclass(frozen=True)
@@ -51,13 +46,13 @@ class KF(EKF):
     further state, and refuses them if they are not linear; a constant term is allowed.
     """
 
-    def predict(self, window: Window, belief: Belief) -> tuple[xr.Dataset, np.ndarray]:
-        state, root = super().predict(window, belief)
-        weights = _probe(belief)
-        points = np.stack([belief.mean, belief.mean + weights @ belief.root])
-        ends, expected = forecast_points(window, belief, points)[1], weights @ root
-        valid = Belief.of(belief.vector, state, root).valid
-        for name, part in belief.vector.slices.items():
+    def predict(self, window: Window, estimate: Estimate) -> tuple[xr.Dataset, np.ndarray]:
+        state, root = super().predict(window, estimate)
+        weights = _probe(estimate)
+        points = np.stack([estimate.mean, estimate.mean + weights @ estimate.root])
+        ends, expected = forecast_points(window, estimate, points)[1], weights @ root
+        valid = Estimate.of(estimate.setup, estimate.vector.slices, state, root).valid
+        for name, part in estimate.vector.slices.items():
             kept, dtype = valid[part], state.variables[name].dtype
             here, there = ends[:, part][:, kept]
             if not _is_linear(here, there, expected[part][kept], dtype):
@@ -67,12 +62,12 @@ class KF(EKF):
                 )
         return state, root
 
-    def project(self, step: Step, belief: Belief) -> tuple[list[Sample], np.ndarray]:
-        samples, observed = super().project(step, belief)
-        weights, vector = _probe(belief), belief.vector
-        moved = belief.arrays.replace(vector.unpack(belief.mean + weights @ belief.root))
-        others, expected = step.plan.run(step.tasks, moved, step.table), weights @ observed
-        dtypes = [belief.arrays[name].dtype for name in vector.slices]
+    def project(self, step: Step, estimate: Estimate) -> tuple[list[Sample], np.ndarray]:
+        samples, observed = super().project(step, estimate)
+        weights, vector = _probe(estimate), estimate.vector
+        moved = estimate.arrays.replace(vector.unpack(estimate.mean + weights @ estimate.root))
+        others, expected = step.observe(moved), weights @ observed
+        dtypes = [estimate.arrays[name].dtype for name in vector.slices]
         dtype = min(dtypes, key=lambda each: each.itemsize)
         for piece, here, there in zip(step.plan.pieces, samples, others, strict=True):
             kept = here.status == 0
@@ -85,22 +80,11 @@ class KF(EKF):
         return samples, observed
 
 
-def observation_tangent(step: Step, belief: Belief) -> csr_array:
-    """H about the mean. Plain interpolation is kept for as long as its plan and its coast last."""
-    plan, key = step.plan, (belief.vector, belief.valid.tobytes())
-    if plan in _TANGENTS and _TANGENTS[plan][0] == key:
-        return _TANGENTS[plan][1]
-    h = tangent_matrix(plan, belief.arrays, step.table, belief.vector)
-    if is_interpolation(plan, belief.vector):
-        _TANGENTS[plan] = key, h
-    return h
-
-
-def _probe(belief: Belief) -> np.ndarray:
+def _probe(estimate: Estimate) -> np.ndarray:
     """Weights (r,) of the root's rows that make a typical error, or one large enough to see."""
-    weights = np.random.default_rng(0).normal(size=len(belief.root))
-    move, scale = np.abs(weights @ belief.root), sizes(belief)
-    parts = [part for part in belief.vector.slices.values() if move[part].any()]
+    weights = numbered_generator(0).normal(size=len(estimate.root))
+    move, scale = np.abs(weights @ estimate.root), sizes(estimate)
+    parts = [part for part in estimate.vector.slices.values() if move[part].any()]
     share = max((move[part].max() / scale[part].max() for part in parts), default=1.0)
     return weights * max(1.0, _SMALLEST_PROBE / share)
 

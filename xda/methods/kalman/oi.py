@@ -1,6 +1,5 @@
 """Optimal interpolation: analysis = x + B H' (H B H' + R)^-1 (y - H(x)), with B prescribed."""
 
-import copy
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,21 +8,26 @@ import numpy as np
 
 from xda.covariance.localization import Localization, Taper, as_localization
 from xda.covariance.models.base import Covariance, Root, check_is_covariance
-from xda.engine.blocks.reach import by_quantity
-from xda.engine.explicit.static import StandIn, add_increments, analyse_locally, posterior_mean
-from xda.engine.method import Method, Outcome
-from xda.engine.observed.innovations import compare, report
-from xda.engine.step import Step
+from xda.engine.explicit.covariances import (
+    vector_of,
+)
+from xda.engine.explicit.factors import FactorEnsemble, analyse_locally
+from xda.engine.explicit.increments import add_increments, posterior_mean
+from xda.engine.method import Method
+from xda.engine.observed.innovations import (
+    background_limits,
+    check_background,
+    compare,
+    report,
+)
+from xda.engine.step import Outcome, Step
 from xda.errors import SettingsError
-from xda.grid.layout import Arrays
-from xda.grid.tasks import Tasks
 from xda.grid.vector import StateVector
 from xda.kernels.gaussian.optimal import solve
-from xda.methods.kalman.local_oi import LocalOI
+from xda.methods.kalman.local_oi import local_oi_kernels
 from xda.obs.linear import tangent_matrix
 from xda.obs.plan import Plan
 from xda.obs.sources import Interpolated
-from xda.obs.status import Status, flag
 
 MOST_OBSERVATIONS = 5000
 MOST_WORK = 10**9  # observations times the values in the state or control vector
@@ -57,29 +61,26 @@ class OI(Method):
     def assimilate(self, step: Step) -> Outcome:
         if self.localization is None:
             return self._globally(step)
-        stand_in = StandIn.of(step, self, self.covariance.nominal)
-        work = partial(LocalOI, stand_in.terms)
-        return analyse_locally(step, stand_in, as_localization(self.localization), work)
+        factors = FactorEnsemble.of(step, self, self.covariance.nominal)
+        solver = partial(local_oi_kernels, factors.terms)
+        return analyse_locally(step, factors, as_localization(self.localization), solver)
 
     def _globally(self, given: Step) -> Outcome:
         table, options = given.table, given.setup.options
         if len(table) > MOST_OBSERVATIONS:
             raise _too_large(f"at most {MOST_OBSERVATIONS:,} observations, not {len(table):,}")
-        step = held_in_memory(given)
-        samples = step.plan.run(step.tasks, (step.trajectory or step).prior, table)
-        results = report(step, compare(_unchecked(step), samples, None), samples)
+        # The background check waits for the spread that B implies.
+        step = replace(given.in_memory(), checks_background=False)
+        samples = step.observe()
+        results = report(step, compare(step, samples), samples)
         projection = _Projection.of(step, self.covariance)
         hbh = projection.hbh
+
         status, misfit = results["status"], table["value"] - results["prior_mean"]
         variance = np.where(np.isnan(results["prior_mean"]), np.nan, hbh.diagonal().clip(0))
-        for piece in step.plan.pieces if options.background_check is not None else ():
-            if (limit := by_quantity(options.background_check, piece)) is not None:
-                far = misfit**2 > limit**2 * (variance + table["error"] ** 2)
-                flag(
-                    status,
-                    far & np.isin(np.arange(len(table)), piece.rows),
-                    Status.BACKGROUND_CHECK,
-                )
+        limits = background_limits(step.setup, step.plan)
+        check_background(status, misfit, np.sqrt(variance), table["error"], limits)
+
         used = np.flatnonzero(status == 0)
         error, correlation = table["error"][used], np.eye(len(used))
         if options.error_correlation is not None:
@@ -106,19 +107,17 @@ class _Projection:
 
     @classmethod
     def of(cls, step: Step, covariance: Covariance) -> "_Projection":
-        setup, known = step.setup, step.setup.kept.get(cls)
-        vector = known.vector if known else StateVector(setup.layout, setup.fields)
+        setup, vector = step.setup, vector_of(step.setup)
         plan, root = setup.plan(step.table), covariance.resolve(vector, vector.valid(step.prior))
-        if not (known and known.constant and known.plan is plan and known.root is root):
-            known = setup.kept[cls] = cls(step, plan, vector, root)
-        return known
+        if not all(_is_constant(source) for _, source, _ in plan.quantities):
+            return cls(step, plan, vector, root)
+        return setup.cached(cls, lambda: cls(step, plan, vector, root), plan, root)
 
     def __init__(self, step: Step, plan: Plan, vector: StateVector, root: Root) -> None:
-        self.plan, self.vector, self.root = plan, vector, root
+        self.vector, self.root = vector, root
         count, size = len(step.table), max(vector.size, root.size)
         if count * size > MOST_WORK:
             raise _too_large(f"at most {MOST_WORK // size:,} observations of a state this large")
-        self.constant = all(_is_constant(source) for _, source, _ in plan.quantities)
         self._h = tangent_matrix(plan, step.prior, step.table, vector)
         self.hbh, batches, self._bh = np.empty((count, count)), root.batches(count), None
         for part in batches:
@@ -136,23 +135,6 @@ def _is_constant(source: object) -> bool:
     if not isinstance(source, Interpolated) or source.operator is not None or not source.field:
         return False
     return source.field.vertical is None or source.field.vertical.levels is not None
-
-
-def held_in_memory(step: Step) -> Step:
-    if not step.tasks.lazy:
-        return step
-    prior = Arrays(step.setup.layout, step.prior.dataset.compute())
-    path = step.trajectory and held_in_memory(step.trajectory)
-    return replace(step, prior=prior, tasks=Tasks(), trajectory=path)
-
-
-def _unchecked(step: Step) -> Step:
-    """The step without its background check, which needs the spread that B implies."""
-    if step.setup.options.background_check is None:
-        return step
-    setup = copy.copy(step.setup)
-    setup.options = replace(setup.options, background_check=None)
-    return replace(step, setup=setup)
 
 
 def _too_large(limit: str) -> SettingsError:

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.localization import Localization, Taper, as_localization
+from xda.engine.setup import Setup
 from xda.engine.step import Step
 from xda.engine.window import Window
 from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
 from xda.kernels.gaussian.sigma import Rule, central_difference, centred_basis, unscented
 from xda.methods.kalman.base import GaussianFilter, Update
-from xda.methods.kalman.estimate import Belief
-from xda.methods.kalman.extended import observation_tangent
+from xda.methods.kalman.estimate import Estimate
 from xda.methods.kalman.propagation import forecast_points
 from xda.methods.kalman.sigma_members import Observed, as_members, sampled, update_locally
 from xda.methods.kalman.sigma_modes import leading_basis, modes_of
@@ -44,16 +44,16 @@ class SigmaPointFilter(GaussianFilter):
         """The sigma points of `count` modes."""
         raise NotImplementedError
 
-    def project(self, step: Step, belief: Belief) -> tuple[list[Sample], np.ndarray]:
-        observed = self._observe(step, belief, self._prior_factor)
+    def project(self, step: Step, estimate: Estimate) -> tuple[list[Sample], np.ndarray]:
+        observed = self._observe(step, estimate, self._prior_factor)
         return observed.samples(step), observed.root / self._prior_factor
 
     def _forecast(
-        self, window: Window, belief: Belief, noise: np.ndarray
+        self, window: Window, estimate: Estimate, noise: np.ndarray
     ) -> tuple[xr.Dataset, np.ndarray, np.ndarray | None]:
-        augmented, vector = self.form == "augmented", belief.vector
-        rule = self.rule(len(belief.root) + augmented * len(noise))
-        state, ends = forecast_points(window, belief, rule.points(belief.mean, belief.root))
+        augmented, vector = self.form == "augmented", estimate.vector
+        rule = self.rule(len(estimate.root) + augmented * len(noise))
+        state, ends = forecast_points(window, estimate, rule.points(estimate.mean, estimate.root))
         if augmented:  # the points of the noise share the central forecast
             (up, down), moves = np.split(ends[1:], 2), rule.step * noise
             ends = np.vstack([ends[0], up, ends[0] + moves, down, ends[0] - moves])
@@ -65,55 +65,56 @@ class SigmaPointFilter(GaussianFilter):
         state = arrays.replace(new).dataset
         return (state, root, ends) if augmented else (state, np.vstack([root, noise]), None)
 
-    def _observe(self, step: Step, belief: Belief, factor: float = 1.0) -> Observed:
-        """H of a belief whose spread is multiplied by `factor`."""
-        if is_interpolation(step.plan, belief.vector):  # linear, so the points would add nothing
-            values, status = sampled(replace(step, prior=belief.arrays), 1)
-            root = factor * (observation_tangent(step, belief) @ belief.root.T).T
+    def _observe(self, step: Step, estimate: Estimate, factor: float = 1.0) -> Observed:
+        """H of an estimate whose spread is multiplied by `factor`."""
+        if is_interpolation(step.plan, estimate.vector):  # linear, so the points would add nothing
+            values, status = sampled(replace(step, prior=estimate.arrays), 1)
+            root = factor * estimate.observed_root(step)
             return Observed(values[0], root, status)
-        if belief.points is None:
-            rule = self.rule(len(belief.root))
-            points = rule.points(belief.mean, factor * belief.root)
+        if estimate.points is None:
+            rule = self.rule(len(estimate.root))
+            points = rule.points(estimate.mean, factor * estimate.root)
         else:
-            rule = self.rule(len(belief.points) // 2)
+            rule = self.rule(len(estimate.points) // 2)
             with np.errstate(invalid="ignore"):
-                moves = np.where(belief.valid, belief.points - belief.mean, 0.0)
-            points = belief.mean + factor * moves
-        values, status = sampled(as_members(step, belief, points), len(points))
+                moves = np.where(estimate.valid, estimate.points - estimate.mean, 0.0)
+            points = estimate.mean + factor * moves
+        values, status = sampled(as_members(step, estimate, points), len(points))
         mean, root = rule.moments(values)
         return Observed(mean, np.where(np.isfinite(mean), root, 0.0), status)
 
-    def _update(self, step: Step, prior: Belief) -> Update:
+    def _update(self, step: Step, prior: Estimate) -> Update:
         if self._locality is None or not len(prior.root):
             return super()._update(step, prior)
         observed = self._observe(step, prior, self._prior_factor)
-        increment, root, found, counts = update_locally(
+        increment, root, departures, counts = update_locally(
             step, prior, observed, self._locality, self._inflations
         )
         arrays = prior.arrays.replace(prior.vector.unpack(prior.mean + increment))
-        after = self._observe(step, Belief(prior.vector, arrays, root, prior.valid)).root
+        after = self._observe(step, replace(prior, arrays=arrays, root=root, points=None)).root
         # No one transform serves every column, so these only pick out the finished rows.
         pick, rows = np.eye(len(root) + 1), np.vstack([root, increment])
-        return Update(rows, pick[-1], pick[:-1], after, found, True, counts)
+        return Update(rows, pick[-1], pick[:-1], after, departures, True, counts)
 
     def _require_fits(self, vector: StateVector) -> None:
         if self.rank is None:
             super()._require_fits(vector)
 
-    def _root(self, setting: str, vector: StateVector) -> np.ndarray:
+    def _root(self, setting: str, setup: Setup, vector: StateVector) -> np.ndarray:
         if self.rank is None:
-            return super()._root(setting, vector)
-        return modes_of(getattr(self, setting), vector, self._label(setting), self.rank)
+            return super()._root(setting, setup, vector)
+        given, label, rank = getattr(self, setting), self._label(setting), self.rank
+        return setup.cached((label, vector), lambda: modes_of(given, vector, label, rank), given)
 
     def _basis(self, anomalies: np.ndarray, vector: StateVector) -> np.ndarray:
         basis = centred_basis(len(anomalies) - 1)
         return basis @ leading_basis(basis.T @ anomalies, vector, self.rank or vector.size)[0]
 
-    def _kept(self, belief: Belief, like: xr.Dataset | None = None) -> tuple[xr.Dataset, dict]:
+    def _kept(self, estimate: Estimate, like: xr.Dataset | None = None) -> tuple[xr.Dataset, dict]:
         if self.rank is None:
-            return super()._kept(belief, like)
-        basis, share = leading_basis(belief.root, belief.vector, self.rank)
-        truncated = replace(belief, root=basis.T @ belief.root)
+            return super()._kept(estimate, like)
+        basis, share = leading_basis(estimate.root, estimate.vector, self.rank)
+        truncated = replace(estimate, root=basis.T @ estimate.root)
         return truncated.dataset(like, self.rank), {"variance_kept": share}
 
     @cached_property

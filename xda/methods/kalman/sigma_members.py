@@ -7,15 +7,19 @@ import numpy as np
 
 from xda.covariance.inflation import anomalies
 from xda.covariance.localization import Localization
-from xda.engine.blocks.mapping import map_blocks
 from xda.engine.blocks.reach import Reach
-from xda.engine.observed.innovations import Departures, compare
+from xda.engine.blocks.update import update_state
+from xda.engine.observed.innovations import (
+    Departures,
+    compare,
+)
 from xda.engine.observed.whitening import whiten
-from xda.engine.step import Setup, Step
-from xda.engine.transform.method import Transform
+from xda.engine.setup import Setup
+from xda.engine.step import Companion, Step
+from xda.engine.transform.local import LocalAnalysis
 from xda.kernels.ensemble.etkf import etkf_weights
 from xda.kernels.gaussian.sigma import centred_basis, marginal_weights
-from xda.methods.kalman.estimate import Belief
+from xda.methods.kalman.estimate import Estimate
 from xda.obs.interpolation import Sample
 
 
@@ -33,7 +37,7 @@ class Observed:
         return [Sample(values[piece.rows], self.status[piece.rows]) for piece in step.plan.pieces]
 
 
-def in_table_order(step: Step, parts: list[np.ndarray], blank: np.ndarray) -> np.ndarray:
+def _gathered(step: Step, parts: list[np.ndarray], blank: np.ndarray) -> np.ndarray:
     """(p, *blank.shape) from an array for each piece. Rows in no piece are `blank`."""
     whole = np.full((len(step.table), *blank.shape), blank)
     for piece, part in zip(step.plan.pieces, parts, strict=True):
@@ -43,23 +47,21 @@ def in_table_order(step: Step, parts: list[np.ndarray], blank: np.ndarray) -> np
 
 def sampled(step: Step, width: int) -> tuple[np.ndarray, np.ndarray]:
     """H (width, p) of a step's `width` members, and its status (p,)."""
-    samples = step.plan.run(step.tasks, step.prior, step.table)
-    values = in_table_order(step, [each.values for each in samples], np.full(width, np.nan))
-    return values.T, in_table_order(step, [each.status for each in samples], np.zeros((), np.int8))
+    samples = step.observe(step.prior)
+    values = _gathered(step, [each.values for each in samples], np.full(width, np.nan))
+    return values.T, _gathered(step, [each.status for each in samples], np.zeros((), np.int8))
 
 
-def as_members(step: Step, belief: Belief, points: np.ndarray) -> Step:
+def as_members(step: Step, estimate: Estimate, points: np.ndarray) -> Step:
     """The step of a single state, with vectors (N, n) as its members, in float64."""
-    ensemble = belief.ensemble(points, float)
-    setups = step.setup.kept.setdefault(Observed, {})
-    if len(points) not in setups:
-        setups[len(points)] = Setup(ensemble, step.table.columns, step.setup.options)
-    members = Step.of(setups[len(points)], ensemble, step.table)
-    return replace(members, cycle=step.cycle, time=step.time)
+    ensemble = estimate.ensemble(points, float)
+    columns, options = step.table.columns, step.setup.options
+    setup = step.setup.cached((Observed, len(points)), lambda: Setup(ensemble, columns, options))
+    return step.with_prior(setup, ensemble)
 
 
 def update_locally(
-    step: Step, prior: Belief, observed: Observed, localization: Localization, inflations: tuple
+    step: Step, prior: Estimate, observed: Observed, localization: Localization, inflations: tuple
 ) -> tuple[np.ndarray, np.ndarray, list[Departures], np.ndarray]:
     """The increment (n,), the posterior root (r, n), the step's Departures and the COUNTS.
 
@@ -71,19 +73,17 @@ def update_locally(
     members = as_members(step, prior, prior.mean + math.sqrt(count) * basis @ prior.root)
     reach = Reach.of(members, localization)
     rows = math.sqrt(whole) * centred_basis(whole) @ observed.root
-    found = compare(members, observed.samples(members, rows), reach)
+    departures = compare(members, observed.samples(members, rows), reach)
 
     def weigh(s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
         return marginal_weights(etkf_weights(s, d, taper), count)
 
-    work = Transform(members, weigh, whiten(members, found), reach)
-    vertical = bool(reach.rules.vertical)
-    new, counts = map_blocks(
-        members, members.prior, work, inflations, levels=vertical, bounded=False
-    )
+    analysis = LocalAnalysis(members, weigh, whiten(members, departures), reach)
+    state = Companion(members.prior, inflations, bounded=False)
+    new, counts, *_ = update_state(members, state, analysis.kernels, levels=reach.is_vertical)
     with np.errstate(invalid="ignore"):
         moved = np.where(prior.valid, vector.pack(new) - prior.mean, 0.0)
-    status = in_table_order(members, [each.status for each in found], np.zeros((), np.int8))
+    status = _gathered(members, [each.status for each in departures], np.zeros((), np.int8))
     # The members' pieces need not be those of the single state.
-    found = compare(step, replace(observed, status=status).samples(step, rows), None)
-    return moved.mean(axis=0), basis.T @ anomalies(moved) / math.sqrt(count), found, counts
+    departures = compare(step, replace(observed, status=status).samples(step, rows))
+    return moved.mean(axis=0), basis.T @ anomalies(moved) / math.sqrt(count), departures, counts

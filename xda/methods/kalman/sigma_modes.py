@@ -2,18 +2,19 @@
 
 from numbers import Real
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from xda.covariance.models.base import Covariance, Root
+from xda.engine.explicit.covariances import (
+    dense_root,
+)
 from xda.errors import SettingsError
 from xda.grid.vector import StateVector
 from xda.kernels.gaussian.sigma import leading
-from xda.methods.kalman.estimate import root_of
+from xda.kernels.random import numbered_generator
 
 _SPARE, _PASSES = 10, 4  # of the subspace iteration
-_MODES: WeakKeyDictionary[StateVector, dict[tuple, tuple[Any, np.ndarray]]] = WeakKeyDictionary()
 
 
 def leading_basis(root: np.ndarray, vector: StateVector, rank: int) -> tuple[np.ndarray, float]:
@@ -22,28 +23,25 @@ def leading_basis(root: np.ndarray, vector: StateVector, rank: int) -> tuple[np.
 
 
 def modes_of(given: Any, vector: StateVector, label: str, rank: int) -> np.ndarray:
-    """A root (at most rank, n) of a CovarianceLike. It is found once for each vector."""
-    known, key = _MODES.setdefault(vector, {}), (label, rank)
-    if key not in known or known[key][0] is not given:
-        if isinstance(given, Real) and given and rank < vector.size:
-            raise SettingsError(
-                f"{label} is one variance for {vector.size:,} independent values, which has no "
-                f"{rank} leading modes. Give a covariance such as xda.SpatialCovariance, or use "
-                "an ensemble for covariance= and inflation for model_error=."
-            )
-        if isinstance(given, Covariance):
-            root = _sketch(given.resolve(vector), vector, rank + _SPARE)
-        else:
-            root = root_of(given, vector, label)
-        known[key] = given, leading_basis(root, vector, rank)[0].T @ root
-    return known[key][1]
+    """A root (at most rank, n) of a CovarianceLike."""
+    if isinstance(given, Real) and given and rank < vector.size:
+        raise SettingsError(
+            f"{label} is one variance for {vector.size:,} independent values, which has no "
+            f"{rank} leading modes. Give a covariance such as xda.SpatialCovariance, or use "
+            "an ensemble for covariance= and inflation for model_error=."
+        )
+    if isinstance(given, Covariance):
+        root = _sketch(given.resolve(vector), vector, rank + _SPARE)
+    else:
+        root = dense_root(given, vector, label)
+    return leading_basis(root, vector, rank)[0].T @ root
 
 
 def _sketch(root: Root, vector: StateVector, count: int) -> np.ndarray:
     """Rows (at most count, n) that hold the leading modes of U U', by subspace iteration."""
     if root.size <= count:
         return root.apply(np.eye(root.size)).T
-    columns = root.apply(np.random.default_rng(0).normal(size=(root.size, count)))
+    columns = root.apply(numbered_generator(0).normal(size=(root.size, count)))
     scale = _scale(columns.T, vector)[:, None]
     for _ in range(_PASSES):
         directions = np.linalg.qr(columns / scale)[0]

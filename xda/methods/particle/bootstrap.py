@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from xda.engine.method import Outcome
-from xda.engine.step import Step
+from xda.engine.step import Outcomes, Steps
 from xda.kernels.particle.resampling import Scheme
-from xda.methods.particle.base import Evidence, ParticleMethod, Selection
+from xda.methods.particle.base import ParticleMethod
 from xda.methods.particle.likelihood import GaussianLikelihood, Likelihood, LogDensity
+from xda.methods.particle.resampling import Resampling
 
 _RANK_TOLERANCE = 1e-6  # directions with less of the largest spread than this are not nudged along
 
@@ -58,15 +58,14 @@ class ParticleFilter(ParticleMethod):
         is_gaussian = isinstance(self.likelihood, GaussianLikelihood | None)
         return () if is_gaussian else ("error_correlation",)
 
-    def assimilate(self, step: Step) -> Outcome:
-        step.require_ensemble(self)
-        evidence = Evidence.of(step)
-        chosen = self.select(step, evidence.log_likelihood(self.likelihood))
+    def assimilate_all(self, steps: Steps) -> Outcomes:
+        observed = self.observe(steps)
+        chosen = self.select(steps, observed.log_likelihood(self.likelihood))
         if self.residual_limit is None:
-            return self.outcome(step, evidence, chosen)
-        nudge = _nudge(evidence.residuals, chosen, self.residual_limit)
-        outcome = self.outcome(step, evidence, replace(chosen, shifts=chosen.shifts + nudge))
-        return replace(outcome, diagnostics=outcome.diagnostics | {"nudged": float(len(nudge))})
+            return self.outcomes(steps, observed, chosen)
+        nudge = _nudge(observed.residuals, chosen, self.residual_limit)
+        chosen = replace(chosen, shifts=chosen.shifts + nudge)
+        return self.outcomes(steps, observed, chosen, nudged=float(len(nudge)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,7 @@ class Nudge:
         new += self.combination @ (old - old.mean(axis=0))
 
 
-def _nudge(residuals: np.ndarray, chosen: Selection, limit: float) -> tuple[Nudge, ...]:
+def _nudge(residuals: np.ndarray, chosen: Resampling, limit: float) -> tuple[Nudge, ...]:
     """The least step towards the anomalies' best fit that brings the mean within the limit."""
     misfit = np.exp(chosen.log_weights) @ chosen.applied(residuals.T)
     allowed = limit**2 * len(misfit)

@@ -14,12 +14,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from xda.engine.method import Outcome
-from xda.engine.step import Step
+from xda.engine.step import Outcomes, Steps
 from xda.kernels import random
 from xda.kernels.particle.resampling import Scheme, effective_size, least
 from xda.kernels.threads import single_threaded_blas
-from xda.methods.particle.base import Evidence, ParticleMethod, Selection
+from xda.methods.particle.base import ParticleMethod
+from xda.methods.particle.observed import ObservedParticles
+from xda.methods.particle.resampling import Resampling
 
 
 @dataclass(frozen=True)
@@ -58,29 +59,27 @@ class EnKPF(ParticleMethod):
     def respects_weights(self) -> bool:
         return False
 
-    def assimilate(self, step: Step) -> Outcome:
-        step.require_ensemble(self)
-        evidence, members = Evidence.of(step), step.setup.layout.members
-        modes, gamma = _Modes(evidence.residuals), self.gamma
+    def assimilate_all(self, steps: Steps) -> Outcomes:
+        observed = self.observe(steps)
+        modes, gamma, members = _Modes(observed.residuals), self.gamma, observed.members
         if gamma is None:
             gamma = least(
                 lambda g: effective_size(modes.log_weights(g)) >= self.effective_size * members
             )
         weights = modes.log_weights(gamma)
-        chosen = Selection(np.full(members, -np.log(members)), effective_size(weights))
-        if len(evidence.rows):
-            parents = self.parents(step, weights) if gamma < 1 else np.arange(members)
-            noise = [self._noise(step, evidence, use) for use in ("observations", "second gain")]
+        chosen = Resampling(np.full(members, -np.log(members)), effective_size(weights))
+        if len(observed.rows):
+            parents = self.parents(steps, weights) if gamma < 1 else np.arange(members)
+            noise = [self._noise(steps, observed, use) for use in ("observations", "second gain")]
             move = (modes.move(gamma, parents, *noise),) if gamma > 0 else ()
-            shifts = move + self.jitter(step, parents, None if move else weights)
+            shifts = move + self.jitter(steps, parents, None if move else weights)
             chosen = replace(chosen, parents=parents if gamma < 1 else None, shifts=shifts)
-        outcome = self.outcome(step, evidence, chosen)
-        return replace(outcome, diagnostics=outcome.diagnostics | {"gamma": float(gamma)})
+        return self.outcomes(steps, observed, chosen, gamma=float(gamma))
 
-    def _noise(self, step: Step, evidence: Evidence, use: str) -> np.ndarray:
+    def _noise(self, steps: Steps, observed: ObservedParticles, use: str) -> np.ndarray:
         """Centred perturbations (p, N), drawn as the EnKF draws its own."""
-        streams = random.streams(random.key(self.seed, use, step.cycle), evidence.rows)
-        noise = random.normal(streams, np.arange(step.setup.layout.members))
+        streams = random.streams(self.draws(steps).key(use), observed.rows)
+        noise = random.normal(streams, np.arange(observed.members))
         return noise - noise.mean(axis=1, keepdims=True)
 
 

@@ -20,6 +20,7 @@ class EWPF(ProposalFilter):
 
     Args:
         model_error: Q for one window, which is required: a variance, a matrix or a covariance.
+            For a tree, it may be a mapping of these by component.
         model_error_per: A length of time, such as "6 h". A window then gets Q * window / this.
         every: The length of the sub-steps that share Q; by default that of a noise wrapper
             around the model, or else the whole window. All but the last can be nudged.
@@ -49,7 +50,7 @@ class EWPF(ProposalFilter):
         return (*super().unsupported, "background_check")
 
     def drift(self, transition: Transition, progress: float) -> np.ndarray | None:
-        if progress <= self.nudging_from or not self.nudging or not len(transition.rows):
+        if progress <= self.nudging_from or not self.nudging or not transition.is_observed:
             return None
         strength = self.nudging * (progress - self.nudging_from) / (1 - self.nudging_from)
         return proposals.relaxation(transition.tangent(), transition.innovations, strength)

@@ -4,7 +4,6 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from xda.engine.step import Step
 from xda.errors import StateError
 from xda.kernels.particle import proposals
 from xda.methods.particle.proposal import ProposalFilter
@@ -22,6 +21,7 @@ class ImplicitPF(ProposalFilter):
 
     Args:
         model_error: Q for one window, which is required: a variance, a matrix or a covariance.
+            For a tree, it may be a mapping of these by component.
         model_error_per: A length of time, such as "6 h". A window then gets Q * window / this.
         every: The length of the sub-steps that share Q; by default that of a noise wrapper
             around the model, or else the whole window. The proposal acts on the last.
@@ -42,10 +42,11 @@ class ImplicitPF(ProposalFilter):
         self._check_integer("iterations")
         self._check_number("defensive", high=0.5)
 
-    def require_small(self, step: Step, rank: int, linear: bool) -> None:
-        super().require_small(step, rank, linear)
-        size = step.setup.layout.members * rank * max(rank, len(step.table))
-        if size > LARGEST_JACOBIANS and not linear:
+    def require_small(self, transition: Transition, observations: int) -> None:
+        super().require_small(transition, observations)
+        members, rank = transition.shape
+        size = members * rank * max(rank, observations)
+        if size > LARGEST_JACOBIANS and not transition.linear:
             raise StateError(
                 f"With operators, ImplicitPF keeps a Jacobian for each particle: {size:,} values "
                 f"here, where the limit is {LARGEST_JACOBIANS:,}. Use fewer particles, variables "

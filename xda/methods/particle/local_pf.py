@@ -1,35 +1,42 @@
 """The local particle filter: resampling in observation space, then merging in each block."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
 from xda.covariance.inflation import Inflations
 from xda.covariance.localization import Localization, Taper
-from xda.engine.blocks.mapping import Block
 from xda.engine.blocks.pairs import Pairs
-from xda.engine.blocks.reach import Reach, Rules
-from xda.engine.method import Method, Outcome
-from xda.engine.observed.innovations import Departures
+from xda.engine.blocks.reach import Reach
+from xda.engine.blocks.select import Selector
+from xda.engine.blocks.update import block_kernel
+from xda.engine.blocks.variable import Block
+from xda.engine.draws import Draws
+from xda.engine.observed.innovations import (
+    Departures,
+)
 from xda.engine.step import Step
-from xda.engine.transform.method import System, Transform, TransformMethod
-from xda.engine.transform.regression import refuse_max_observations, select_in_order
+from xda.engine.transform.local import LocalAnalysis, System
+from xda.engine.transform.method import TransformMethod
+from xda.engine.transform.regression import (
+    SerialRegression,
+    refuse_max_observations,
+    select_in_order,
+)
 from xda.errors import SettingsError
 from xda.grid.tasks import Result
-from xda.kernels import random
 from xda.kernels.compiling import plain
 from xda.kernels.particle.local_pf import merge_points, merge_rows, tempering
 from xda.kernels.particle.resampling import SCHEMES, Scheme, normalised, resample
-from xda.methods.ensemble.serial import InTurn
 from xda.methods.particle.likelihood import GaussianLikelihood, Likelihood
 
 _LEAST_GAIN = 1e-100  # so that observations which favour different particles leave some weight
 
 
 @dataclass(frozen=True)
-class LocalPF(Method):
+class LocalPF(TransformMethod):
     """The local particle filter of Poterjoy (2016) and Poterjoy, Wicker and Buehner (2019).
 
     Each point weighs the particles by the observations near it, and blends resampled with
@@ -58,40 +65,27 @@ class LocalPF(Method):
     resampling: Scheme = "systematic"
     seed: int = 0
 
+    is_linear: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._check_number("effective_size", 0, 0.99)
         self._check_number("mixing", 0, 1, above=True)
         self._check_integer("passes")
-        self._check_integer("seed", 0)
         self._check_choice("resampling", *SCHEMES)
         if not isinstance(self.likelihood, Likelihood | None):
             raise self._refuse("likelihood", "a Likelihood, such as xda.StudentLikelihood(4)")
-        refuse_max_observations(self._driver.locality, "LocalPF")
+        refuse_max_observations(self.locality, "LocalPF")
 
     @property
     def unsupported(self) -> Collection[str]:
         """Whitening makes only Gaussian errors independent."""
         return () if self.likelihood is None else ("error_correlation",)
 
-    @cached_property
-    def _driver(self) -> "_Driver":
-        return _Driver(self)
-
-    def assimilate(self, step: Step) -> Outcome:
-        step.require_ensemble(self)
-        return self._driver.assimilate(step)
-
-
-class _Driver(TransformMethod):
-    """Kept apart from `LocalPF`, which is not linear, so that what reuses weights refuses it."""
-
-    def __init__(self, method: LocalPF) -> None:
-        self.method, self.seed = method, method.seed
-        self.localization, self.inflation = method.localization, method.inflation
-        self.__post_init__()
-
-    def work(self, step: Step, found: list[Result], reach: Reach | None) -> Transform:
-        return Merging(step, found, reach, Sampler(self.method, step.cycle))
+    def local_analysis(
+        self, step: Step, departures: list[Result], reach: Reach | None
+    ) -> LocalAnalysis:
+        return Merging(step, departures, reach, Sampler(self, step.draws(self.seed)))
 
 
 @dataclass(frozen=True)
@@ -99,7 +93,7 @@ class Sampler:
     """The work in observation space, on the S (p, N) and d (p,) of `Departures`."""
 
     method: LocalPF
-    cycle: int | None
+    draws: Draws
 
     def locally(self, pairs: Pairs, s: np.ndarray, d: np.ndarray) -> System:
         """The gains and parents (p, passes, N) of each observation."""
@@ -142,7 +136,7 @@ class Sampler:
         return np.array([[gains, parents]])
 
     def _generator(self) -> np.random.Generator:
-        return random.generator(self.method.seed, "local resampling", self.cycle)
+        return self.draws.generator("local resampling")
 
     def _nothing(self, count: int, members: int) -> System:
         shape = count, self.method.passes, members
@@ -166,40 +160,37 @@ def _gains(logs: np.ndarray) -> np.ndarray:
     return np.maximum(np.exp(normalised(logs)) * logs.shape[-1], _LEAST_GAIN)
 
 
-class Merging(InTurn):
+class Merging(SerialRegression):
     """The serial filters' tasks, with gains and parents in place of S and U."""
 
     def __init__(
-        self, step: Step, found: list[Result], reach: Reach | None, sampler: Sampler
+        self, step: Step, departures: list[Result], reach: Reach | None, sampler: Sampler
     ) -> None:
-        super().__init__(step, sampler.globally, found, reach, sampler.locally)
+        super().__init__(step, sampler.globally, departures, reach, sampler.locally)
         self.mixing = float(sampler.method.mixing)
 
-    @property
-    def local_kernel(self) -> Callable[..., None]:
-        return merge_locally
+    def local_kernel(self, near: list[int], selector: Selector) -> Result:
+        pieces = [self.solved[index] for index in near]
+        return block_kernel(self.step, merge_locally, self.mixing, pieces, selector)
 
-    @property
-    def global_kernel(self) -> Callable[..., None]:
-        return partial(merge_globally, mixing=self.mixing)
-
-    def local_inputs(self, near: list[int]) -> tuple:
-        return self.mixing, [self._solved[i] for i in near]
+    def global_kernel(self, names: Sequence[str]) -> Result:
+        drawn = [self.global_weights(name) for name in names]
+        return block_kernel(self.step, merge_globally, self.mixing, drawn)
 
 
 def merge_locally(
-    block: Block, mixing: float, found: list[Departures], rules: Rules, memory: list | None
+    block: Block, mixing: float, pieces: list[Departures], selector: Selector
 ) -> None:
-    for columns, gains, parents, taper, targets in select_in_order(block, found, rules, memory):
-        for slab, first, last in targets:
-            merge_points(slab.values, columns, first, last, gains, parents, taper, mixing)
-            slab.reached[first:last, columns] = True
+    for (columns, gains, parents, taper), target in select_in_order(block, pieces, selector):
+        values = target.variable.values
+        merge_points(values, columns, target.first, target.last, gains, parents, taper, mixing)
+        target.mark_reached(columns)
 
 
-def merge_globally(block: Block, drawn: list[np.ndarray | None], mixing: float) -> None:
-    for slab, each in zip(block.slabs, drawn, strict=True):
+def merge_globally(block: Block, mixing: float, drawn: list[np.ndarray | None]) -> None:
+    for variable, each in zip(block.variables, drawn, strict=True):
         if each is not None:
-            _, rows, count = slab.values.shape
-            inputs = plain(each[0]), plain(each[1], np.int64), np.ones((count, 1)), mixing
-            merge_points(slab.values, np.arange(count), 0, rows, *inputs)
-            slab.reached[:] = True
+            _, rows, count = variable.values.shape
+            gains, parents, taper = plain(each[0]), plain(each[1], np.int64), np.ones((count, 1))
+            merge_points(variable.values, np.arange(count), 0, rows, gains, parents, taper, mixing)
+            variable.reached[:] = True

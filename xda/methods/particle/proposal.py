@@ -1,41 +1,43 @@
 """Particle filters that draw the model error themselves, with an eye on the observations."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.covariance.random_fields import RandomField
-from xda.engine.blocks.values import COUNTS
-from xda.engine.method import Outcome
-from xda.engine.moments import log_weights
-from xda.engine.step import Setup, Step
-from xda.engine.window import Forecast, Window
-from xda.errors import SettingsError, StateError
-from xda.grid.labels import holds_dates
-from xda.grid.layout import Arrays
-from xda.grid.tasks import Tasks
-from xda.grid.times import duration
-from xda.grid.units import split_amount
-from xda.grid.vector import StateVector
-from xda.kernels import random
-from xda.kernels.particle import proposals
-from xda.kernels.particle.resampling import Scheme
-from xda.methods.kalman.estimate import (
+from xda.engine.blocks.variable import COUNTS
+from xda.engine.explicit.covariances import (
     CovarianceLike,
     check_covariance,
     require_small,
     root_of,
     vector_of,
 )
-from xda.methods.kalman.propagation import forecast_state
-from xda.methods.particle.base import Evidence, ParticleMethod
-from xda.methods.particle.transition import Transition
+from xda.engine.explicit.linear import (
+    forecast_without_noise,
+    ordered_like,
+)
+from xda.engine.method import Checkpoint, Method, same_settings
+from xda.engine.request import Request
+from xda.engine.setup import Setup
+from xda.engine.step import Outcome, Outcomes, Step, Steps
+from xda.engine.window import Window
+from xda.errors import SettingsError, StateError
+from xda.grid.components import Components, member_labels, naming_component
+from xda.grid.layout import Arrays
+from xda.grid.tasks import Tasks
+from xda.grid.units import split_amount
+from xda.kernels.particle import proposals
+from xda.kernels.particle.resampling import Scheme
+from xda.methods.particle.base import ParticleMethod, prior_log_weights
+from xda.methods.particle.transition import ComponentTransition, Transition
 from xda.models.error.noise import AdditiveNoise, without_noise
-from xda.obs.linear import is_interpolation
+from xda.models.forecast import Forecast
 
 MOST_OBSERVATIONS = 5000  # in one window; a dense matrix over them then takes 200 MB
 _UPDATED = list(COUNTS).index("updated")
@@ -45,7 +47,7 @@ _UPDATED = list(COUNTS).index("updated")
 class ProposalFilter(ParticleMethod):
     """Subclasses define `propose` for a window's last sub-step, and may `drift` in the others."""
 
-    model_error: CovarianceLike = None
+    model_error: CovarianceLike | Mapping[str, CovarianceLike] = None
     _: KW_ONLY
     model_error_per: float | str | None = None
     every: float | str | None = None
@@ -61,7 +63,11 @@ class ProposalFilter(ParticleMethod):
                 "its covariance as model_error=, also if the model is wrapped in AdditiveNoise. "
                 "For a deterministic model, use xda.ParticleFilter."
             )
-        check_covariance(self.model_error, f"{type(self).__name__}: model_error")
+        given = self.model_error
+        for each in given.values() if isinstance(given, Mapping) else [given]:
+            if each is None:
+                raise self._refuse("model_error", "a covariance, or 0, for each component")
+            check_covariance(each, f"{type(self).__name__}: model_error")
         for name in ("model_error_per", "every"):
             if getattr(self, name) is not None and not split_amount(getattr(self, name))[0] > 0:
                 raise self._refuse(name, "a positive length of time")
@@ -79,110 +85,155 @@ class ProposalFilter(ParticleMethod):
         """The last moves (N, r) and their log density (N,), given the weights so far."""
         raise NotImplementedError
 
-    def require_small(self, step: Step, rank: int, linear: bool) -> None:
-        if len(step.table) > MOST_OBSERVATIONS:
+    def require_small(self, transition: Transition, observations: int) -> None:
+        if observations > MOST_OBSERVATIONS:
             raise StateError(
                 f"{type(self).__name__} takes at most {MOST_OBSERVATIONS:,} observations at a "
-                f"time, not {len(step.table):,}. Thin them, or use xda.LocalPF or xda.LETKF."
+                f"time, not {observations:,}. Thin them, or use xda.LocalPF or xda.LETKF."
             )
 
-    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
-        step = window.step(Forecast(initial))
-        vector = vector_of(step.setup)
-        self._check(step, vector)
-        # Variables that the model adds later are diagnosed, and get no noise.
-        perturbed = xr.Dataset(coords={"variable": list(vector.slices)})
-        return super().begin(window, initial.compute()) | {"perturbed": perturbed}
+    def joined(self, methods: Mapping[str, Method]) -> Method | None:
+        if not same_settings(methods.values(), apart_from=["model_error"]):
+            return None
+        errors = {name: cast(ProposalFilter, own)._error_of(name) for name, own in methods.items()}
+        return replace(self, model_error=errors)
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        names = tuple(map(str, window.carry["perturbed"].variables["variable"].values))
+    def check(self, request: Request) -> None:
+        super().check(request)
+        if isinstance(self.model_error, Mapping):
+            given, analysed = self.model_error.keys(), request.states.keys() - request.idle
+            if not analysed <= given <= request.states.keys():
+                raise self._refuse("model_error", "one covariance, or one for each component")
+
+    def begin(self, window: Window, initial: Components) -> Checkpoint:
+        steps = window.steps({name: Forecast(state) for name, state in initial.items()})
+        self._transition(steps)  # refuses what is faulty before any forecast
+        checkpoint = super().begin(window, {name: s.compute() for name, s in initial.items()})
+        for name, step in steps.items():
+            # Variables that the model adds later are diagnosed, and get no noise.
+            names = list(vector_of(step.setup).slices)
+            checkpoint[name]["perturbed"] = xr.Dataset(coords={"variable": names})
+        return checkpoint
+
+    def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
         spans, scale, done = self._sub_steps(window), self._scale(window), 0.0
-        step = window.step(Forecast(state))
-        self._check(step, vector_of(step.setup, names))
-        member, gained = step.setup.layout.member, np.zeros(step.setup.layout.members)
+        members = member_labels(next(iter(states.values())))
+        gained = np.zeros(len(members))
         for number, (start, end, share) in enumerate(spans, 1):
-            output = forecast_state(replace(window, start=start, end=end), state)
-            if output.sizes[member] != len(gained):  # the model has dropped failed members
-                gained = gained[state.indexes[member].get_indexer(output.indexes[member])]
-            for name in names:  # a matrix Q follows the order of dimensions
-                if output.variables[name].dims != state.variables[name].dims:
-                    output = output.assign({name: output[name].transpose(*state[name].dims)})
-            step = window.step(Forecast(output))
-            transition = self._transition(step, vector_of(step.setup, names), scale * share, number)
+            ends = forecast_without_noise(window, states, start, end)
+            survivors = member_labels(next(iter(ends.values())))
+            if len(survivors) != len(members):  # the model has dropped failed members
+                gained, members = gained[pd.Index(members).get_indexer(survivors)], survivors
+            forecasts = {
+                name: Forecast(ordered_like(state, states[name], _perturbed(window.carry[name])))
+                for name, state in ends.items()
+            }
+            transition = self._transition(window.steps(forecasts), scale * share, number)
             if number < len(spans):
                 done += share
                 noise, drift = transition.normal("model error"), self.drift(transition, done)
                 z = noise if drift is None else noise + drift
                 gained += proposals.half_square(noise) - proposals.half_square(z)
-                state = transition.moved(z).dataset
-        prior, outcome = self._last(transition, gained)
-        return prior, replace(outcome, carry={"perturbed": window.carry["perturbed"]})
+                states = {name: moved.dataset for name, moved in transition.moved(z).items()}
+        priors, outcomes = self._last(transition, gained)
+        return priors, {n: replace(o, carry=dict(window.carry[n])) for n, o in outcomes.items()}
 
-    def assimilate(self, step: Step) -> Outcome:
+    def assimilate_all(self, steps: Steps) -> Outcomes:
         """The prior is the deterministic forecast, to which all of Q is added in one step."""
         for name in ("model_error_per", "every"):
             if getattr(self, name) is not None:
                 raise self._refuse(name, "left out of a single analysis, which has no window")
-        vector, given = vector_of(step.setup), step.prior.dataset
-        self._check(step, vector)
-        loaded = given.compute()
-        setup = Setup(loaded, step.table.columns, step.setup.options)
-        own = replace(Step.of(setup, loaded, step.table), cycle=step.cycle, time=step.time)
-        transition = self._transition(own, vector_of(setup), 1.0, 1)
-        _, outcome = self._last(transition, np.zeros(setup.layout.members))
-        posterior = outcome.posterior.dataset.copy()
-        for key, old in given.variables.items():
-            if old.chunks is not None:
-                new = posterior.variables[key]
-                new.data = new.chunk(dict(old.chunksizes)).data
-        return replace(outcome, posterior=Arrays(step.setup.layout, posterior))
+        self._transition(steps)  # refuses what is too large before it is read
+        transition = self._transition({name: _loaded(step) for name, step in steps.items()})
+        _, outcomes = self._last(transition, np.zeros(transition.shape[0]))
+        return {
+            name: replace(outcome, posterior=_chunked_like(outcome.posterior, steps[name].prior))
+            for name, outcome in outcomes.items()
+        }
 
-    def _last(self, transition: Transition, gained: np.ndarray) -> tuple[Step, Outcome]:
+    def _last(self, transition: Transition, gained: np.ndarray) -> tuple[Steps, Outcomes]:
         """Propose, weigh and resample. What is screened and reported as prior has plain noise."""
-        z = transition.normal("model error")
-        prior = replace(transition.step, prior=transition.moved(z))
-        evidence = Evidence.of(prior)
-        transition = replace(transition, screened=evidence.found)
-        used = bool(len(transition.rows))
-        if used:
-            carried = log_weights(prior.prior.dataset)
-            z, log_density = self.propose(transition, gained + (0 if carried is None else carried))
+        z, parts = transition.normal("model error"), transition.components
+        priors = {n: replace(parts[n].step, prior=x) for n, x in transition.moved(z).items()}
+        observed = self.observe(priors)
+        parts = {
+            name: replace(part, screened=observed.components[name].departures)
+            for name, part in parts.items()
+        }
+        transition = Transition(parts, transition.key)
+        if transition.is_observed:
+            z, log_density = self.propose(transition, gained + prior_log_weights(priors))
             gained = gained - proposals.cost(z, transition.misfit(z)) - log_density
-        outcome = self.conclude(prior, evidence, gained, transition.moved(z))
-        counts, slices = np.array(outcome.counts), transition.vector.slices
-        for index, field in enumerate(prior.setup.fields):
-            if used and field.name in slices:
-                counts[index, _UPDATED] = transition.valid[slices[field.name]].sum()
-        return prior, replace(outcome, counts=counts)
+        outcomes = self.outcomes(priors, observed, self.select(priors, gained), transition.moved(z))
+        for name, part in parts.items():
+            if transition.is_observed and len(part.root):
+                outcomes[name] = replace(outcomes[name], counts=_counted(part, outcomes[name]))
+        return priors, outcomes
 
-    def _transition(self, step: Step, vector: StateVector, share: float, number: int) -> Transition:
-        key = random.key(self.seed, "proposal", step.cycle, number)
-        root = self._root(vector) * math.sqrt(share)
-        return Transition(replace(step, tasks=Tasks()), vector, root, key)
-
-    def _check(self, step: Step, vector: StateVector) -> None:
-        step.require_ensemble(self)
-        require_small(vector, type(self).__name__)
-        self.require_small(step, len(self._root(vector)), is_interpolation(step.plan, vector))
-
-    def _root(self, vector: StateVector) -> np.ndarray:
-        label = f"{type(self).__name__}: model_error"
-        root = root_of(self.model_error, vector, label)
-        if not len(root):
+    def _transition(self, steps: Steps, share: float = 1.0, number: int = 1) -> Transition:
+        """The sub-step of this `number`, which gets a `share` of Q."""
+        parts, label = {}, f"{type(self).__name__}: model_error"
+        for name, step in steps.items():
+            with naming_component(name):
+                step.require_ensemble(self)
+                vector = vector_of(step.setup, _perturbed(step.carry))
+                if not step.idle:
+                    require_small(vector, type(self).__name__)
+                error = 0.0 if step.idle else self._error_of(name)
+                root = root_of(error, step.setup, vector, label) * math.sqrt(share)
+            parts[name] = ComponentTransition(replace(step, tasks=Tasks()), vector, root)
+        transition = Transition(parts, self.draws(steps).key("proposal", number))
+        if not transition.shape[1]:
             raise SettingsError(f"{label} is zero. Without model error, use xda.ParticleFilter.")
-        return root
+        self.require_small(transition, len(step.all_observations))
+        return transition
+
+    def _error_of(self, component: str) -> CovarianceLike:
+        given = self.model_error
+        return given.get(component) if isinstance(given, Mapping) else given
 
     def _scale(self, window: Window) -> float:
         """This window's Q over `model_error`."""
         if self.model_error_per is None:
             return 1.0
-        return window.length / duration(self.model_error_per, holds_dates(np.asarray(window.start)))
+        return window.length / window.duration(self.model_error_per)
 
     def _sub_steps(self, window: Window) -> list[tuple[Any, Any, float]]:
         """Each one's start, end and share of the window, cut as a noise wrapper cuts them."""
-        model, every = window.coupling.model, self.every
+        model, every = window.model, self.every
         if every is None and without_noise(model) is not model:
             every = getattr(model, "every", None)
         spans = AdditiveNoise(model, RandomField(0.0), every=every).steps(window.start, window.end)
         total = sum(share for *_, share in spans)
         return [(start, end, share / total) for start, end, share in spans]
+
+
+def _perturbed(carry: Mapping[str, xr.Dataset]) -> tuple[str, ...]:
+    """The variables that get noise in a run; outside one, none are named."""
+    if "perturbed" not in carry:
+        return ()
+    return tuple(map(str, carry["perturbed"].variables["variable"].values))
+
+
+def _loaded(step: Step) -> Step:
+    """In memory and in its own blocks, since the order of the pieces enters a proposal's draws."""
+    state = step.prior.dataset.compute()
+    return step.with_prior(Setup(state, step.table.columns, step.setup.options), state)
+
+
+def _counted(part: ComponentTransition, outcome: Outcome) -> np.ndarray:
+    """The counts, with every point that the proposal moved as updated."""
+    counts, slices = np.array(outcome.counts), part.vector.slices
+    for index, name in enumerate(part.step.setup.analysed):
+        if name in slices:
+            counts[index, _UPDATED] = part.valid[slices[name]].sum()
+    return counts
+
+
+def _chunked_like(posterior: Arrays, prior: Arrays) -> Arrays:
+    state = posterior.dataset.copy()
+    for name, old in prior.dataset.variables.items():
+        if old.chunks is not None:
+            new = state.variables[name]
+            new.data = new.chunk(dict(old.chunksizes)).data
+    return Arrays(prior.layout, state)

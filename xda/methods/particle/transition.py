@@ -1,28 +1,39 @@
-"""One step of particles under Gaussian model error: where moves lead, and how well they fit."""
+"""One step of particles under Gaussian model error: where moves lead, and how well they fit.
 
+The model errors of a tree's components are independent, so its moves are theirs side by side.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from xda.engine.observed.innovations import Departures, compare
+from xda.engine.explicit.linear import (
+    observation_tangent,
+)
+from xda.engine.observed.innovations import (
+    Departures,
+    compare,
+)
 from xda.engine.observed.whitening import whiten
 from xda.engine.step import Step
 from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
 from xda.kernels import random
+from xda.methods.particle.observed import used_rows
 from xda.obs.interpolation import Sample
-from xda.obs.linear import is_interpolation, tangent_matrix
+from xda.obs.linear import is_interpolation
 
 
 @dataclass(eq=False)
-class Transition:
+class ComponentTransition:
     """Moves z (N, r) take the deterministic forecasts in `step`, in memory, to f + z @ root."""
 
     step: Step
     vector: StateVector
     whole_root: np.ndarray  # (r, n) of this step's Q
-    key: int  # decides this step's draws
     screened: list[Departures] | None = None  # by default, those of the forecasts
 
     @cached_property
@@ -37,13 +48,77 @@ class Transition:
     def root(self) -> np.ndarray:
         return self.whole_root if self.valid.all() else self.whole_root * self.valid
 
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The rows of the table that are used (p,), in the order of the pieces."""
+        return used_rows(self.step, self._departures)
+
+    @cached_property
+    def samples(self) -> list[Sample]:
+        return self.step.observe(self.step.prior)
+
+    def moved(self, z: np.ndarray, rounded: bool = True) -> Arrays:
+        """The particles after these moves, `rounded` to the state's own precision."""
+        prior, new = self.step.prior, self.vector.unpack(self.forecasts + z @ self.root)
+        if rounded:
+            new = {name: array.astype(prior[name].dtype, order="C") for name, array in new.items()}
+        return prior.replace(new)
+
+    def residuals(self, samples: list[Sample]) -> np.ndarray:
+        """R^-1/2 (y - h) (N, p)."""
+        hx = np.zeros((len(self.step.table), self.step.setup.layout.members))
+        for piece, sample in zip(self.step.plan.pieces, samples, strict=True):
+            hx[piece.rows] = sample.values
+        return self._whitened(self.step.table["value"][:, None] - hx).T
+
+    def tangent(self) -> np.ndarray:
+        step = self.step
+        about = step.prior, self.vector, self.valid
+        h = observation_tangent(step.setup, step.plan, step.table, *about)
+        return self._whitened(h.matrix @ self.root.T)
+
+    def coordinates(self) -> np.ndarray:
+        size = np.linalg.norm(self.root, axis=0)
+        noisy = size > 0
+        values = self.forecasts[:, noisy] / size[noisy]  # so that units do not matter
+        root = self.root[:, noisy] / size[noisy]
+        return np.linalg.lstsq(root.T, (values - values.mean(axis=0)).T, rcond=None)[0].T
+
+    @cached_property
+    def _departures(self) -> list[Departures]:
+        return compare(self.step, self.samples) if self.screened is None else self.screened
+
+    def _whitened(self, columns: np.ndarray) -> np.ndarray:
+        """R^-1/2 times the used rows of `columns` (rows of the table, m)."""
+        step, rows = self.step, self.rows
+        scaled = np.zeros(columns.shape)
+        scaled[rows] = columns[rows] / step.table["error"][rows, None]
+        if step.setup.options.error_correlation is not None:
+            pairs = zip(step.plan.pieces, self._departures, strict=True)
+            whitened = whiten(step, [replace(own, anomalies=scaled[p.rows]) for p, own in pairs])
+            for piece, each in zip(step.plan.pieces, whitened, strict=True):
+                scaled[piece.rows] = each.anomalies
+        return scaled[rows]
+
+
+class Transition:
+    """The moves z (N, r) of the whole state, and its p used observations."""
+
+    def __init__(self, components: Mapping[str, ComponentTransition], key: int) -> None:
+        """`key` decides this step's draws."""
+        self.components, self.key = components, key
+        self._parts = list(components.values())
+        self._step = self._parts[0].step
+        self._cuts = np.cumsum([len(part.whole_root) for part in self._parts])
+        self.shape = self._step.setup.layout.members, int(self._cuts[-1])
+
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.step.setup.layout.members, len(self.whole_root)
+    def is_observed(self) -> bool:
+        return any(len(part.rows) for part in self._parts)
 
     @property
     def linear(self) -> bool:
-        return is_interpolation(self.step.plan, self.vector)
+        return all(is_interpolation(part.step.plan, part.vector) for part in self._parts)
 
     def normal(self, purpose: str) -> np.ndarray:
         """Standard normal draws (N, r)."""
@@ -53,78 +128,31 @@ class Transition:
         """Uniform draws (N, count)."""
         return random.uniform(self._streams(purpose), np.arange(count))
 
-    def moved(self, z: np.ndarray, rounded: bool = True) -> Arrays:
-        """The particles after these moves, `rounded` to the state's own precision."""
-        prior, new = self.step.prior, self.vector.unpack(self.forecasts + z @ self.root)
-        if rounded:
-            new = {name: array.astype(prior[name].dtype, order="C") for name, array in new.items()}
-        return prior.replace(new)
-
-    def observe(self, arrays: Arrays) -> list[Sample]:
-        return self.step.plan.run(self.step.tasks, arrays, self.step.table)
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """The rows of the table that are used (p,), in the order of the pieces."""
-        pairs = zip(self.step.plan.pieces, self._found, strict=True)
-        return np.concatenate([np.zeros(0, int), *(p.rows[f.status == 0] for p, f in pairs)])
+    def moved(self, z: np.ndarray, rounded: bool = True) -> dict[str, Arrays]:
+        """Each component's particles after these moves, `rounded` to its own precision."""
+        moves = zip(self.components.items(), np.split(z, self._cuts[:-1], axis=1), strict=True)
+        return {name: part.moved(own, rounded) for (name, part), own in moves}
 
     @cached_property
     def innovations(self) -> np.ndarray:
         """d(0) (N, p). Zero where h is undefined, which only makes a proposal less apt."""
-        return np.nan_to_num(self._residuals(self._samples))
+        return np.nan_to_num(np.hstack([part.residuals(part.samples) for part in self._parts]))
 
     def misfit(self, z: np.ndarray) -> np.ndarray:
         """d(z) = R^-1/2 (y - h(f + z @ root)) (N, p)."""
-        return self._residuals(self.observe(self.moved(z, rounded=False)))
+        moved = zip(self._parts, self.moved(z, rounded=False).values(), strict=True)
+        return np.hstack([part.residuals(part.step.observe(arrays)) for part, arrays in moved])
 
     def tangent(self) -> np.ndarray:
         """S = R^-1/2 H root' (p, r), about the mean of the forecasts."""
-        step = self.step
-        key = step.plan, self.valid.tobytes()
-        known = step.setup.kept.get(Transition)
-        if known is None or known[0] is not self.vector or known[1] != key or not self.linear:
-            matrix = tangent_matrix(step.plan, step.prior, step.table, self.vector)
-            known = step.setup.kept[Transition] = self.vector, key, matrix
-        return self._whitened(known[2] @ self.root.T)
+        return block_diag(*(part.tangent() for part in self._parts))
 
     def coordinates(self) -> np.ndarray:
         """The z (N, r) that come nearest to the forecasts' departures from their mean."""
-        size = np.linalg.norm(self.root, axis=0)
-        noisy = size > 0
-        values = self.forecasts[:, noisy] / size[noisy]  # so that units do not matter
-        root = self.root[:, noisy] / size[noisy]
-        return np.linalg.lstsq(root.T, (values - values.mean(axis=0)).T, rcond=None)[0].T
-
-    @cached_property
-    def _samples(self) -> list[Sample]:
-        return self.observe(self.step.prior)
-
-    @cached_property
-    def _found(self) -> list[Departures]:
-        return compare(self.step, self._samples, None) if self.screened is None else self.screened
+        return np.hstack([part.coordinates() for part in self._parts])
 
     def _streams(self, purpose: str) -> np.ndarray:
-        layout, variables = self.step.setup.layout, self.step.prior.dataset.variables
+        layout, variables = self._step.setup.layout, self._step.prior.dataset.variables
         labels = variables[layout.member].values if layout.member in variables else None
         counters = np.arange(layout.members) if labels is None else random.labels(labels)
         return random.streams(random.key(self.key, purpose), counters)
-
-    def _residuals(self, samples: list[Sample]) -> np.ndarray:
-        hx = np.zeros((len(self.step.table), self.shape[0]))
-        for piece, sample in zip(self.step.plan.pieces, samples, strict=True):
-            hx[piece.rows] = sample.values
-        return self._whitened(self.step.table["value"][:, None] - hx).T
-
-    def _whitened(self, columns: np.ndarray) -> np.ndarray:
-        """R^-1/2 times the used rows of `columns` (rows of the table, m)."""
-        step, rows = self.step, self.rows
-        scaled = np.zeros(columns.shape)
-        scaled[rows] = columns[rows] / step.table["error"][rows, None]
-        if step.setup.options.error_correlation is not None:
-            pieces = step.plan.pieces
-            pairs = zip(pieces, self._found, strict=True)
-            whitened = whiten(step, [replace(f, anomalies=scaled[p.rows]) for p, f in pairs])
-            for piece, each in zip(pieces, whitened, strict=True):
-                scaled[piece.rows] = each.anomalies
-        return scaled[rows]

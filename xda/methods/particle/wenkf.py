@@ -17,6 +17,7 @@ class WEnKF(ProposalFilter):
 
     Args:
         model_error: Q for one window, which is required: a variance, a matrix or a covariance.
+            For a tree, it may be a mapping of these by component.
         model_error_per: A length of time, such as "6 h". A window then gets Q * window / this.
         every: The length of the sub-steps that share Q; by default that of a noise wrapper
             around the model, or else the whole window. The proposal acts on the last.

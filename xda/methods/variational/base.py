@@ -1,28 +1,31 @@
 """What variational methods share: screening, whitening, the minimisation and its record.
 
-A method describes its first guess as a `Guess`, and gets the control vector from `solve`.
+A method describes its first guess as a `Linearisation`, and gets the control vector from `solve`.
 """
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 
-from xda.engine.blocks.reach import by_quantity
 from xda.engine.method import Method
-from xda.engine.step import Setup, Step
+from xda.engine.observed.innovations import (
+    background_limits,
+    check_background,
+)
+from xda.engine.setup import Setup
+from xda.engine.step import Step
 from xda.errors import warn
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
 from xda.grid.unchecked import with_values
-from xda.grid.vector import StateVector
 from xda.kernels.gaussian.minimise import TERMS, Limits, Minimum, Quadratic, minimise
-from xda.obs.linear import is_interpolation, tangent_matrix
+from xda.kernels.random import numbered_generator
 from xda.obs.plan import Plan
-from xda.obs.status import Status, flag
+from xda.obs.status import flag
 from xda.obs.table import Table
 
 _DRAWS = 200  # of B for the background check; its spread is then good to 5%
@@ -36,7 +39,7 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Guess:
+class Linearisation:
     """H (n,) at one control vector, in the observations' units, with its derivative."""
 
     values: np.ndarray
@@ -79,9 +82,9 @@ class Variational(Method):
         self,
         step: Step,
         size: int,
-        first: Guess,
+        first: Linearisation,
         status: np.ndarray,
-        again: Callable[[np.ndarray], Guess | None] | None = None,
+        again: Callable[[np.ndarray], Linearisation | None] | None = None,
         *,
         limits: np.ndarray | None = None,
         background: int | None = None,
@@ -94,12 +97,17 @@ class Variational(Method):
             first: The guess at a control of zero.
             status: (n,) from `evaluate`.
             again: The guess at any control, or None where it has none. Omit it if H is linear.
-            limits: (n,) from `check_limits`; by default those of the step's plan.
+            limits: (n,) from `background_limits`; by default those of the step's plan.
             background: How many leading controls count towards Jb, and not towards Jq.
         """
         table, status = step.table, status.copy()
-        limits = check_limits(step.setup, step.plan) if limits is None else limits
-        spread = _check_background(table, first, size, limits, status)
+        spread = np.full(len(table), np.nan)
+        if step.checks_background:
+            limits = background_limits(step.setup, step.plan) if limits is None else limits
+            misfit = table["value"] - first.values
+            suspect = (status == 0) & (np.abs(misfit) > limits * table["error"])
+            spread[suspect] = _implied_spread(first, size, np.flatnonzero(suspect))
+            check_background(status, misfit, spread, table["error"], limits)
         whitening = Whitening(step.setup, table, status)
         limit = Limits(self.iterations, self.tolerance, self.outer_loops, self.outer_tolerance)
 
@@ -155,11 +163,11 @@ class Whitening:
         self.used, self.count = np.flatnonzero(status == 0), len(table)
         self.value, self.error = table["value"], table["error"][self.used]
         correlation = setup.options.error_correlation
-        self.blocks = [
-            (np.searchsorted(self.used, rows), correlation.inverse_root(places))
-            for rows, places in (correlation.blocks(table, self.used) if correlation else ())
-            if correlation
-        ]
+        self.blocks = []
+        if correlation is not None:
+            for rows, places in correlation.blocks(table, self.used):
+                root = correlation.inverse_root(places)
+                self.blocks.append((np.searchsorted(self.used, rows), root))
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         return self._decorrelated(values[self.used] / self.error)
@@ -169,7 +177,7 @@ class Whitening:
         values[self.used] = self._decorrelated(whitened.copy()) / self.error
         return values
 
-    def problem(self, guess: Guess) -> Quadratic:
+    def problem(self, guess: Linearisation) -> Quadratic:
         return Quadratic(
             self.apply(self.value - guess.values),
             lambda control: self.apply(guess.forward(control)),
@@ -193,48 +201,16 @@ def evaluate(plan: Plan, arrays: Arrays, table: Table) -> tuple[np.ndarray, np.n
     return values, status
 
 
-def tangent_of(
-    setup: Setup, plan: Plan, arrays: Arrays, table: Table, vector: StateVector, valid: np.ndarray
-) -> tuple[csr_array, csr_array]:
-    """The tangent of H and its transpose, which are kept for as long as they cannot change."""
-    known = setup.kept.get(Guess)
-    if known and known[0] is plan and known[1] is vector and np.array_equal(known[2], valid):
-        return known[3]
-    h = tangent_matrix(plan, arrays, table, vector)
-    pair = h, h.T.tocsr()
-    if is_interpolation(plan, vector):
-        setup.kept[Guess] = plan, vector, valid, pair
-    return pair
-
-
-def check_limits(setup: Setup, plan: Plan) -> np.ndarray:
-    """The background check's limit (n,) for each row of a plan; infinite where it has none."""
-    limits = np.full(len(plan.table), np.inf)
-    for piece in plan.pieces:
-        limits[piece.rows] = by_quantity(setup.options.background_check, piece) or np.inf
-    return limits
-
-
-def _check_background(
-    table: Table, guess: Guess, size: int, limits: np.ndarray, status: np.ndarray
-) -> np.ndarray:
-    """Flag in place, and return the spread (n,) that B implies, where it had to be found.
+def _implied_spread(guess: Linearisation, size: int, rows: np.ndarray) -> Any:
+    """The spread that B implies at some observations.
 
     Each costs an adjoint, so it is found only for what the observation's error alone would reject.
     """
-    spread = np.full(len(table), np.nan)
-    rows = np.flatnonzero((status == 0) & np.isfinite(limits))
-    room = ((table["value"] - guess.values)[rows] / limits[rows]) ** 2 - table["error"][rows] ** 2
-    rows, room = rows[room > 0], room[room > 0]
     if len(rows) <= max(_DRAWS, _EXACT_WORK // max(size, 1)):
-        for row in rows:
-            spread[row] = np.linalg.norm(guess.adjoint(np.eye(1, len(table), row)[0]))
-    else:
-        random = np.random.default_rng(0)
-        draws = (guess.forward(random.standard_normal(size))[rows] for _ in range(_DRAWS))
-        spread[rows] = np.sqrt(sum(draw**2 for draw in draws) / _DRAWS)
-    status[rows[room > spread[rows] ** 2]] = Status.BACKGROUND_CHECK
-    return spread
+        return [np.linalg.norm(guess.adjoint(np.eye(1, len(guess.values), r)[0])) for r in rows]
+    random = numbered_generator(0)
+    draws = (guess.forward(random.standard_normal(size))[rows] for _ in range(_DRAWS))
+    return np.sqrt(sum(draw**2 for draw in draws) / _DRAWS)
 
 
 def _history(found: Minimum, terms: tuple[str, ...], shape: tuple[int, int]) -> xr.Dataset:

@@ -19,17 +19,12 @@ from xda.covariance.localization import Localization, Taper
 from xda.covariance.models.base import Covariance, Root, check_is_covariance
 from xda.covariance.models.ensemble import EnsembleCovariance, Localizer, check_tapers
 from xda.covariance.models.hybrid import StackedRoot
-from xda.engine.blocks.mapping import Kernel, map_blocks
-from xda.engine.blocks.reach import Reach
-from xda.engine.inflation.resolved import Inflating, reach_all
-from xda.engine.method import Method, Outcome
-from xda.engine.step import Step
+from xda.engine.inflation.resolved import inflated
+from xda.engine.method import Method
+from xda.engine.step import Outcome, Step
 from xda.engine.transform.method import TransformMethod
-from xda.grid.blocks import block_slices
-from xda.grid.horizontal.base import Grid
 from xda.grid.vector import StateVector
 from xda.methods.ensemble.etkf import LETKF
-from xda.methods.kalman.oi import held_in_memory
 from xda.methods.variational.base import Variational
 from xda.methods.variational.recentring import as_filter, mean_change, recentred, screened
 from xda.methods.variational.var3d import FirstGuess
@@ -76,13 +71,16 @@ class EnVar(Variational):
     def unsupported(self) -> Collection[str]:
         return tuple(dict.fromkeys((*super().unsupported, *self.inner.unsupported)))
 
+    def ensemble_filter(self, component: str) -> TransformMethod:
+        return self.inner
+
     @property
     def _tapers(self) -> Taper | Localization | None:
         return self.inner.localization if self.localization is None else self.localization
 
     def assimilate(self, step: Step) -> Outcome:
         step.require_ensemble(self)
-        own = held_in_memory(step)
+        own = step.in_memory()
         filtered = self.inner.assimilate(own)
         guesses = _Trajectories(screened(own, filtered))
         at_end, throughout = self._roots(own, guesses)
@@ -128,24 +126,14 @@ class EnVar(Variational):
         )
 
     def _localizer(self, step: Step, vector: StateVector) -> Localizer:
-        known = step.setup.kept.get(Localizer)
-        if known is None or known[0] is not self or known[1].vector is not vector:
-            localizer = EnsembleCovariance(step.prior.dataset, self._tapers).localizer(vector)
-            known = step.setup.kept[Localizer] = self, localizer
-        return known[1]
+        def build() -> Localizer:
+            return EnsembleCovariance(step.prior.dataset, self._tapers).localizer(vector)
+
+        return step.setup.cached(Localizer, build, self, vector)
 
     def _factors(self, step: Step, source: Step, vector: StateVector) -> dict[str, np.ndarray]:
         """The anomalies of the step or its trajectory, inflated as the filter sees them."""
-        inner, prior = self.inner, source.prior
-
-        def work(grid: Grid) -> tuple[Kernel, list[tuple]]:
-            return reach_all, [()] * len(block_slices(source.setup.blocks(grid)))
-
-        if any(inflation.acts_on_prior for inflation in inner.inflations):
-            reach = Reach.of(step, inner.locality, inner.stride) if inner.locality else None
-            inflations = Inflating(step, inner.inflations, inner.seed, reach).on_state
-            before = tuple(each for each in inflations if each.acts_on_prior)
-            prior, _ = map_blocks(source, prior, work, before, bounded=False)
+        prior = inflated(source, source.prior, self.inner.resolved_inflation(step).on_state)
         factors = {}
         with np.errstate(invalid="ignore"):
             for name in vector.slices:

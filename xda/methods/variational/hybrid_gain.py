@@ -10,18 +10,16 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-import xarray as xr
 
-from xda.engine.blocks.mapping import Companion
-from xda.engine.method import Method, Outcome
-from xda.engine.step import Step
+from xda.engine.method import Checkpoint, Method
+from xda.engine.step import Companion, Outcome, Outcomes, Step, Steps
 from xda.engine.transform.method import TransformMethod
-from xda.engine.transform.weights import linear
+from xda.engine.transform.weights import linear_inflations
 from xda.engine.window import Window
-from xda.methods.kalman.oi import held_in_memory
+from xda.grid.components import Components
+from xda.grid.layout import Arrays
 from xda.methods.variational.base import Variational
 from xda.methods.variational.recentring import as_filter, mean_change, recentred, screened
-from xda.methods.wrappers.smoother import alongside
 
 
 @dataclass(frozen=True)
@@ -58,53 +56,66 @@ class HybridGain(Method):
     def unsupported(self) -> Collection[str]:
         return tuple(dict.fromkeys((*self.variational.unsupported, *self.inner.unsupported)))
 
+    @property
+    def runs_model(self) -> bool:
+        return self.variational.runs_model
+
+    def ensemble_filter(self, component: str) -> TransformMethod:
+        return self.inner
+
     def assimilate(self, step: Step) -> Outcome:
         step.require_ensemble(self)
-        own = held_in_memory(step)
-        path = own.trajectory
+        own = step.in_memory()
         if self.background == "forecast":
             filtered, start = self.inner.assimilate(own), own
+        elif own.trajectory is None:
+            filtered = self.inner.assimilate(own)
+            start = replace(own, prior=filtered.posterior)
         else:
-            riders = [] if path is None else [Companion(path.prior, linear(self.inner.inflations))]
-            filtered, moved = self.inner.assimilate_with(own, riders)
-            path = path and replace(path, prior=moved[0])
-            start = replace(own, prior=filtered.posterior, trajectory=path)
+            filtered, smoothed = self._smoothing(own, own.trajectory.prior)
+            trajectory = replace(own.trajectory, prior=smoothed)
+            start = replace(own, prior=filtered.posterior, trajectory=trajectory)
         solved = self.variational.assimilate(screened(start, filtered))
         return self._blend(step, own, filtered, solved)
 
-    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
-        return self.variational.begin(window, initial) | {"ensemble": initial}
+    def begin(self, window: Window, initial: Components) -> Checkpoint:
+        begun = self.variational.begin(window, initial)
+        return {name: begun[name] | {"ensemble": state} for name, state in initial.items()}
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        if type(self.variational).advance is Method.advance:
-            return super().advance(window, state)
+    def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
+        if not self.runs_model:
+            return super().advance(window, states)
         # The variational method runs the model itself, from the mean at the window's start.
-        step = window.step(window.forecast(state))
-        step.require_ensemble(self)
-        own = held_in_memory(step)
+        ((name, state),), steps = states.items(), window.steps(window.forecast(states))
+        steps[name].require_ensemble(self)
+        own = steps[name].in_memory()
         if self.background == "forecast":
             filtered = self.inner.assimilate(own)
         else:
-            rider = Companion(alongside(own, state.compute()), linear(self.inner.inflations))
-            filtered, (smoothed,) = self.inner.assimilate_with(own, [rider])
+            filtered, smoothed = self._smoothing(own, own.aligned(state.compute()))
             state = smoothed.dataset[list(state.data_vars)]
         window = replace(window, table=screened(own, filtered).table)
-        mean = self.variational.begin(window, state)["ensemble"]
-        return step, self._blend(step, own, filtered, self.variational.advance(window, mean)[1])
+        mean = self.variational.begin(window, {name: state})[name]["ensemble"]
+        _, solved = self.variational.advance(window, {name: mean})
+        return steps, {name: self._blend(steps[name], own, filtered, solved[name])}
+
+    def _smoothing(self, step: Step, earlier: Arrays) -> tuple[Outcome, Arrays]:
+        """The filter's analysis, and what its weights make of the ensemble at earlier times."""
+        companion = Companion(earlier, linear_inflations(self.inner.inflations))
+        filtered = self.inner.assimilate(replace(step, companions=[companion]))
+        return filtered, filtered.companions[0]
 
     def _blend(self, given: Step, step: Step, filtered: Outcome, solved: Outcome) -> Outcome:
-        share, names = 1 - self.weight, [field.name for field in step.setup.fields]
+        share, names = 1 - self.weight, step.setup.analysed
         shifts = {
             name: share * mean_change(filtered.posterior[name], np.asarray(solved.posterior[name]))
             for name in names
         }
         ours, theirs = (np.asarray(each.results["posterior_mean"]) for each in (filtered, solved))
         outcome = recentred(given, step, filtered, shifts, ours + share * (theirs - ours))
-        # Whether observations met the forecast at their own times is the filter's to say.
-        numbers = {k: v for k, v in solved.diagnostics.items() if k != "at_own_times"}
         return replace(
             outcome,
             carry=solved.carry | outcome.carry,
             series=solved.series | outcome.series,
-            diagnostics=numbers | outcome.diagnostics,
+            diagnostics=solved.diagnostics | outcome.diagnostics,
         )

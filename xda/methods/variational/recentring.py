@@ -1,41 +1,35 @@
 """What the hybrid methods share: a filter's analysis is moved onto a variational mean."""
 
-import copy
 from dataclasses import replace
 
 import dask.array as da
 import numpy as np
 
-from xda.engine.explicit.static import add_increments
-from xda.engine.method import Method, Outcome
-from xda.engine.step import Step
-from xda.engine.transform.method import TransformMethod
+from xda.engine.explicit.increments import add_increments
+from xda.engine.method import Method
+from xda.engine.step import Outcome, Step
+from xda.engine.transform.method import TransformMethod, require_filter
 from xda.errors import SettingsError
 from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import is_lazy
 from xda.methods.variational.base import evaluate
 
 
-def as_filter(owner: Method, method: object) -> TransformMethod:
-    if not isinstance(method, TransformMethod):
-        raise owner._refuse("method", "an ensemble filter such as xda.LETKF or xda.ETKF")
-    if method.weights:
+def as_filter(owner: Method, method: Method) -> TransformMethod:
+    checked = require_filter(owner, method)
+    if checked.weights:
         raise SettingsError(
             f"{type(owner).__name__} moves the mean outside the members' span, so no weights turn "
             "its prior into its posterior. Leave out weights=True."
         )
-    return method
+    return checked
 
 
 def screened(step: Step, filtered: Outcome) -> Step:
     """The step with the filter's verdict on each observation, in place of a check of its own."""
-    setup, status = step.setup, filtered.results["status"]
-    if setup.options.background_check is not None:
-        setup = copy.copy(setup)
-        setup.options = replace(setup.options, background_check=None)
-    table = replace(step.table, withheld=status)
-    path = step.trajectory and replace(step.trajectory, table=table)
-    return replace(step, setup=setup, table=table, trajectory=path)
+    table = replace(step.table, withheld=filtered.results["status"])
+    trajectory = step.trajectory and replace(step.trajectory, table=table)
+    return replace(step, table=table, trajectory=trajectory, checks_background=False)
 
 
 def mean_change(before: Array, after: Array) -> np.ndarray:

@@ -6,40 +6,43 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xda.covariance.ensembles import like
+from xda.engine.explicit.linear import (
+    forecast_without_noise,
+    linear_forecast,
+    ordered_like,
+)
 from xda.engine.window import Window
 from xda.errors import ModelError
 from xda.grid.layout import Arrays
-from xda.grid.unchecked import is_chunked, with_values
+from xda.grid.unchecked import with_values
 from xda.grid.vector import StateVector
 from xda.kernels.compiling import plain
-from xda.methods.kalman.estimate import Belief
-from xda.methods.kalman.propagation import as_rows, with_model
 from xda.models.builtin.lorenz import Lorenz63, Lorenz96
-from xda.models.builtin.tangent import DifferentiableModel, linear_part
+from xda.models.builtin.tangent import DifferentiableModel
 from xda.models.error.noise import without_noise
-from xda.models.protocol import Unguarded
 
 
-def run_orbit(
+def run_trajectory(
     window: Window,
     vector: StateVector,
     valid: np.ndarray,
     state: xr.Dataset,
     times: Sequence[Any],
-    push: Callable[[int], np.ndarray | None],
-) -> "Orbit":
-    """An Orbit, without labels between the stops where the model and the state allow that."""
-    model = without_noise(window.coupling.model)
+    increment: Callable[[int], np.ndarray | None],
+) -> "Trajectory":
+    """A Trajectory, without labels between the stops where the model and the state allow that."""
+    model = without_noise(window.model)
     bare = type(model) in (Lorenz63, Lorenz96)  # a subclass may have its own forecast
     if bare and isinstance(model, DifferentiableModel):
         alone = state.variables.keys() == {model.variable, *model._grid}
         bare = alone and bool(valid.all()) and model._field(state).dtype == float
-    return (_PlainOrbit if bare else Orbit)(window, vector, valid, state, times, push)
+    return (_PlainTrajectory if bare else Trajectory)(
+        window, vector, valid, state, times, increment
+    )
 
 
-class Orbit:
-    """The states at `times`, where `push(k)` (size,) or None is added on reaching the k-th.
+class Trajectory:
+    """The states at `times`, where `increment(k)` (size,) or None is added on reaching the k-th.
 
     The `vector` holds every variable of the state, analysed or not, as the model couples them.
     """
@@ -51,17 +54,16 @@ class Orbit:
         valid: np.ndarray,
         state: xr.Dataset,
         times: Sequence[Any],
-        push: Callable[[int], np.ndarray | None],
+        increment: Callable[[int], np.ndarray | None],
     ) -> None:
         self.vector, self.valid, self.times = vector, valid, times
-        self._model = without_noise(window.coupling.model)
-        self._window = with_model(window, self._model)
+        self._window, self._model = window, without_noise(window.model)
         self.states: list[xr.Dataset] = []
         for stop in range(len(times)):
             if stop:
                 state = self._forecast(state, times[stop - 1], times[stop])
-            if (increment := push(stop)) is not None:
-                state = self._moved(state, increment)
+            if (change := increment(stop)) is not None:
+                state = self._moved(state, change)
             self.states.append(state)
 
     def arrays(self, stop: int) -> Arrays:
@@ -71,39 +73,26 @@ class Orbit:
         self, kind: Literal["tangent", "adjoint"], stop: int, rows: np.ndarray
     ) -> np.ndarray:
         """M or M' of the leg that ends at `stop`, applied to `rows` (m, size)."""
-        function, state = linear_part(self._model, kind), self.states[stop - 1]
-        assert function is not None
-        model = Unguarded(forecast=lambda moves, *span: function(like(moves, state), moves, *span))
-        moves = self.vector.perturbations(state, rows)
-        run = with_model(self._window, model).coupling.run
-        output = run(moves, self.times[stop - 1], self.times[stop])
-        # A parameter that is not returned is carried over, as in a forecast.
-        for name in self.vector.slices.keys() - output.variables.keys():
-            if not state.variables[name].ndim:
-                output = output.assign({name: moves.variables[name]})
-        about = Belief(self.vector, self.arrays(stop - 1), rows, self.valid)
-        result = np.where(self.valid, as_rows(about, output, "member", len(rows), kind), 0.0)
+        about, span = self.states[stop - 1], (self.times[stop - 1], self.times[stop])
+        result = linear_forecast(self._window, kind, about, self.vector, rows, span)
+        result = np.where(self.valid, result, 0.0)
         if not np.isfinite(result).all():
             raise ModelError(
                 f"The model's {kind} from {self.times[stop - 1]} to {self.times[stop]} is not "
-                "finite where the state is. Test it with xda.check_model."
+                "finite where the state is. Test it with xda.testing.check_model."
             )
         return result
 
     def _forecast(self, state: xr.Dataset, start: Any, end: Any) -> xr.Dataset:
-        output = self._window.forecast(state, start, end).state
-        if any(map(is_chunked, output.variables.values())):
-            output = output.compute()
+        (component,) = self._window.tables
+        output = forecast_without_noise(self._window, {component: state}, start, end)[component]
         for name in output.variables.keys() - state.variables.keys():
             if name in output.data_vars and output.variables[name].dtype.kind == "f":
                 raise ModelError(
                     f"The forecast has a variable {name!r} that did not go in. Var4D takes "
                     "derivatives of the whole state: add it to the initial state, or drop it."
                 )
-        for name in self.vector.slices:
-            if output.variables[name].dims != (dims := state.variables[name].dims):
-                output = output.assign({name: output[name].transpose(*dims)})
-        return output
+        return ordered_like(output, state, self.vector.slices)
 
     def _moved(self, state: xr.Dataset, increment: np.ndarray) -> xr.Dataset:
         values = {}
@@ -113,7 +102,7 @@ class Orbit:
         return with_values(state, values)
 
 
-class _PlainOrbit(Orbit):
+class _PlainTrajectory(Trajectory):
     """For a built-in model's field alone, where labels would cost more than the steps."""
 
     _model: DifferentiableModel

@@ -7,13 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.models.base import Covariance, Root, check_is_covariance
-from xda.engine.explicit.static import add_increments, posterior_mean
-from xda.engine.method import Outcome
-from xda.engine.step import Step
+from xda.engine.explicit.covariances import (
+    vector_of,
+)
+from xda.engine.explicit.increments import add_increments, posterior_mean
+from xda.engine.explicit.linear import (
+    observation_tangent,
+)
+from xda.engine.step import Outcome, Step
 from xda.grid.layout import Arrays
-from xda.methods.kalman.estimate import vector_of
-from xda.methods.kalman.oi import held_in_memory
-from xda.methods.variational.base import Guess, Variational, evaluate, tangent_of
+from xda.methods.variational.base import Linearisation, Variational, evaluate
 from xda.obs.linear import is_interpolation
 
 
@@ -49,7 +52,7 @@ class FirstGuess:
     """H of a prior's mean plus an increment that holds through the window, in memory."""
 
     def __init__(self, given: Step) -> None:
-        self.given, self.step = given, held_in_memory(given)
+        self.given, self.step = given, given.in_memory()
         self.vector = vector_of(given.setup)
         self.valid = self.vector.valid(self.step.prior)
         # H reads the trajectory if there is one, whose points map onto those of the state.
@@ -81,7 +84,9 @@ class FirstGuess:
             posterior, results, counts, diagnostics=found.diagnostics, series=found.series
         )
 
-    def guess(self, root: Root, control: np.ndarray | None = None) -> tuple[Guess, np.ndarray]:
+    def guess(
+        self, root: Root, control: np.ndarray | None = None
+    ) -> tuple[Linearisation, np.ndarray]:
         """The guess at a control, by default zero, and the observations' status there."""
         read, places = self._read, self._places
         arrays = read.prior
@@ -90,18 +95,20 @@ class FirstGuess:
             arrays = self._moved(increment)
         values, status = evaluate(read.plan, arrays, read.table)
         h = cache(
-            lambda: tangent_of(read.setup, read.plan, arrays, read.table, self._vector, self._valid)
+            lambda: observation_tangent(
+                read.setup, read.plan, read.table, arrays, self._vector, self._valid
+            )
         )
 
         def forward(control: np.ndarray) -> np.ndarray:
             increment = root.apply(control)
-            return h()[0] @ (increment if places is None else increment[places])
+            return h().matrix @ (increment if places is None else increment[places])
 
         def adjoint(weights: np.ndarray) -> np.ndarray:
-            x = h()[1] @ weights
+            x = h().transposed @ weights
             return root.adjoint(x if places is None else np.bincount(places, x, root.state_size))
 
-        return Guess(values, forward, adjoint), status
+        return Linearisation(values, forward, adjoint), status
 
     def _moved(self, increment: np.ndarray) -> Arrays:
         """What H reads, with the mean plus `increment` in every member."""

@@ -13,23 +13,34 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.covariance.models.base import Covariance, check_is_covariance
-from xda.engine.explicit.static import add_increments
-from xda.engine.method import Outcome
-from xda.engine.step import Step
-from xda.engine.window import _ROUNDING, Window
+from xda.covariance.models.base import Covariance, Root, check_is_covariance
+from xda.engine.explicit.covariances import (
+    mean_and_root,
+    vector_of,
+)
+from xda.engine.explicit.increments import add_increments
+from xda.engine.explicit.linear import (
+    ObservationTangent,
+    observation_tangent,
+)
+from xda.engine.method import Checkpoint
+from xda.engine.observed.innovations import (
+    background_limits,
+)
+from xda.engine.step import Outcome, Outcomes, Step, Steps
+from xda.engine.window import Window
 from xda.errors import ModelError, SettingsError
-from xda.grid.labels import holds_dates
+from xda.grid.components import Components
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
-from xda.grid.times import duration, elapsed, later
+from xda.grid.times import elapsed, later
 from xda.grid.units import split_amount
-from xda.methods.kalman.estimate import mean_and_root, vector_of
-from xda.methods.variational.base import Guess, Variational, check_limits, evaluate, tangent_of
-from xda.methods.variational.trajectory import Orbit, run_orbit
+from xda.methods.variational.base import Linearisation, Variational, evaluate
+from xda.methods.variational.trajectory import Trajectory, run_trajectory
 from xda.models.builtin.base import BuiltinModel
 from xda.models.builtin.tangent import linear_part
 from xda.models.error.noise import without_noise
+from xda.models.forecast import ROUNDING
 from xda.obs.plan import Plan
 from xda.obs.table import Table
 
@@ -88,9 +99,9 @@ class Var4D(Variational):
             "Var4D runs the model through a window. Use it in xda.cycle, or give analyze a Var3D."
         )
 
-    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
-        model = window.coupling.model
-        inner = without_noise(model)
+    def begin(self, window: Window, initial: Components) -> Checkpoint:
+        name = window.only_component(self, "its control vector and adjoint are of one Dataset")
+        model, inner = window.model, without_noise(window.model)
         for kind in ("adjoint", "tangent"):
             if linear_part(inner, kind) is None:
                 raise SettingsError(
@@ -103,48 +114,60 @@ class Var4D(Variational):
                 f"Var4D runs the model inside {type(model).__name__}, without its noise. Give the "
                 "covariance of that noise as model_error=."
             )
-        state, setup = initial.compute(), window.coupling.setup(initial)
+        state, setup = initial[name].compute(), window.setups.of(name, initial[name])
         if setup.layout.member is not None:
             state = mean_and_root(vector_of(setup), state)[0]
-        return {"ensemble": state}
+        return {name: {"ensemble": state}}
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        earlier = []
-        if "window_times" in window.carry:
-            earlier = list(window.carry["window_times"].variables["time"].values)
+    def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
+        ((name, state),) = states.items()
+        carried, earlier = window.carry.get(name, {}), []
+        if "window_times" in carried:
+            earlier = list(carried["window_times"].variables["time"].values)
         # Of the earlier times, only this window's start and the next one's need a stop.
-        problem = _Problem(self, window, window.carry.get("window_start", state), earlier[:2])
-        setup, table, prior = problem.setup, window.table, problem.orbit()
+        problem = _Problem(self, window, name, carried.get("window_start", state), earlier[:2])
+        setup, table, prior = problem.setup, window.table, problem.trajectory()
         plan = problem.groups[-1].plan if problem.groups else setup.plan(table)
-        step = Step(setup, prior.arrays(-1), table, plan, Tasks(), None, window.cycle, window.end)
+        step = Step(
+            setup, prior.arrays(-1), table, plan, Tasks(), cycle=window.cycle, time=window.end
+        )
         first, status = problem.guess(prior)
         limits = np.full(len(table), np.inf)
         for group in problem.groups:
-            limits[group.rows] = check_limits(setup, group.plan)
+            limits[group.rows] = background_limits(setup, group.plan)
         background = None if self.model_error is None else problem.root.size
         found = self.solve(
             step, problem.size, first, status, problem.again, limits=limits, background=background
         )
-        orbit = problem.orbit(found.control)
-        end, vector = orbit.arrays(-1), problem.analysed
+        trajectory = problem.trajectory(found.control)
+        end, vector = trajectory.arrays(-1), problem.analysed
         with np.errstate(invalid="ignore"):
             change = vector.pack(end) - vector.pack(step.prior)
         clamped, counts = add_increments(step, vector.unpack(change))
-        posterior, carry = end.replace({name: clamped[name] for name in vector.slices}), {}
+        posterior, carry = end.replace({key: clamped[key] for key in vector.slices}), {}
         if self.lag > 1:
             drop = int(len(earlier) + 1 == self.lag)
             starts = [*earlier, window.start][drop:]
-            carry["window_start"] = orbit.states[drop]
+            carry["window_start"] = trajectory.states[drop]
             carry["window_times"] = xr.Dataset({"time": ("lag", np.array(starts))})
-        orbit.states[-1] = posterior.dataset
-        own = np.abs(problem.offsets) <= _ROUNDING * window.length
+        trajectory.states[-1] = posterior.dataset
+        own = np.abs(problem.offsets) <= ROUNDING * window.length
         results = found.results | {
-            "posterior_mean": problem.guess(orbit)[0].values,
+            "posterior_mean": problem.guess(trajectory)[0].values,
             "time_offset": np.where(own, 0.0, problem.offsets),
             "at_own_time": own.astype(np.int8),
         }
-        diagnostics = found.diagnostics | {"at_own_times": 1, "moved_in_time": (~own).sum()}
-        return step, Outcome(posterior, results, counts, carry, diagnostics, series=found.series)
+        diagnostics = found.diagnostics | {"moved_in_time": (~own).sum()}
+        outcome = Outcome(
+            posterior,
+            results,
+            counts,
+            carry=carry,
+            diagnostics=diagnostics,
+            joint_diagnostics={"at_own_times": 1},
+            series=found.series,
+        )
+        return {name: step}, {name: outcome}
 
 
 class _Group(NamedTuple):
@@ -156,16 +179,33 @@ class _Group(NamedTuple):
     plan: Plan
 
 
+class _Controls(NamedTuple):
+    """The part of the control vector that adds `scale` U v to the state at one stop."""
+
+    root: Root
+    part: slice
+    scale: float
+
+
+class _Slope(NamedTuple):
+    """The tangent of H for the observations of one stop."""
+
+    rows: np.ndarray
+    h: ObservationTangent
+
+
 class _Problem:
     """One assimilation window: its stops, its controls, and H along any trajectory."""
 
-    def __init__(self, method: Var4D, window: Window, state: xr.Dataset, earlier: list) -> None:
+    def __init__(
+        self, method: Var4D, window: Window, name: str, state: xr.Dataset, earlier: list
+    ) -> None:
         self.window, self.state = window, state
-        self.setup = setup = window.coupling.setup(state)
+        self.setup = setup = window.setups.of(name, state)
         self.analysed = vector_of(setup)
         self.vector = vector_of(setup, tuple(setup.layout.state_variables()))
         self.valid = self.vector.valid(Arrays(setup.layout, state))
-        spans = (self.vector.slices[name] for name in self.analysed.slices)
+        spans = (self.vector.slices[key] for key in self.analysed.slices)
         self.places = np.concatenate([np.arange(span.start, span.stop) for span in spans])
         self.root = method.covariance.resolve(self.analysed, self.valid[self.places])
 
@@ -182,103 +222,109 @@ class _Problem:
             number = len(earlier) + int(np.searchsorted(stops, stop))
             self.groups.append(_Group(number, rows, part, setup.plan(part)))
 
-        # By stop: the root that pushes the state there, its controls and its scale.
         self.size = self.root.size
-        self.pushes = {0: (self.root, slice(0, self.size), 1.0)}
+        self.controls = {0: _Controls(self.root, slice(0, self.size), 1.0)}  # by stop
         if method.model_error is not None:
             q = method.model_error.resolve(self.analysed, self.valid[self.places])
             per = _length(method.model_error_per, window) or window.length
             for stop, leg in enumerate(np.diff(stops), 1):
-                self.pushes[stop] = q, slice(self.size, self.size + q.size), np.sqrt(leg / per)
+                own = slice(self.size, self.size + q.size)
+                self.controls[stop] = _Controls(q, own, np.sqrt(leg / per))
                 self.size += q.size
         values = self.size * max(self.vector.size, len(window.table))
         self.dense = self.size <= MOST_DENSE_CONTROLS and values <= _MOST_DENSE_VALUES
-        self._latest: tuple[np.ndarray, Orbit] | None = None
+        self._latest: tuple[np.ndarray, Trajectory] | None = None
 
-    def orbit(self, control: np.ndarray | None = None) -> Orbit:
+    def trajectory(self, control: np.ndarray | None = None) -> Trajectory:
         control = np.zeros(self.size) if control is None else control
         if self._latest is None or not np.array_equal(control, self._latest[0]):
 
-            def push(stop: int) -> np.ndarray | None:
-                moves = stop in self.pushes and control.any()
-                return self._push(stop, control[:, None])[0] if moves else None
+            def increment(stop: int) -> np.ndarray | None:
+                moves = stop in self.controls and control.any()
+                return self._increment(stop, control[:, None])[0] if moves else None
 
-            orbit = run_orbit(self.window, self.vector, self.valid, self.state, self.times, push)
-            self._latest = control, orbit
+            trajectory = run_trajectory(
+                self.window, self.vector, self.valid, self.state, self.times, increment
+            )
+            self._latest = control, trajectory
         return self._latest[1]
 
-    def again(self, control: np.ndarray) -> Guess | None:
+    def again(self, control: np.ndarray) -> Linearisation | None:
         """None if the step has made the model blow up, so that a shorter one is tried."""
         try:
-            return self.guess(self.orbit(control))[0]
+            return self.guess(self.trajectory(control))[0]
         except ModelError:
             return None
 
-    def guess(self, orbit: Orbit) -> tuple[Guess, np.ndarray]:
+    def guess(self, trajectory: Trajectory) -> tuple[Linearisation, np.ndarray]:
         count = len(self.window.table)
         values, status = np.empty(count), np.empty(count, np.int8)
         for stop, rows, table, plan in self.groups:
-            values[rows], status[rows] = evaluate(plan, orbit.arrays(stop), table)
+            values[rows], status[rows] = evaluate(plan, trajectory.arrays(stop), table)
 
         @cache
-        def slopes() -> dict[int, tuple]:
-            about = self.vector, self.valid
-            return {
-                stop: (rows, *tangent_of(self.setup, plan, orbit.arrays(stop), table, *about))
-                for stop, rows, table, plan in self.groups
-            }
+        def slopes() -> dict[int, _Slope]:
+            found = {}
+            for stop, rows, table, plan in self.groups:
+                about = trajectory.arrays(stop), self.vector, self.valid
+                found[stop] = _Slope(rows, observation_tangent(self.setup, plan, table, *about))
+            return found
 
-        jacobian = cache(lambda: self._forward(orbit, slopes(), np.eye(self.size)))
+        jacobian = cache(lambda: self._forward(trajectory, slopes(), np.eye(self.size)))
         if self.dense:
-            return Guess(values, lambda v: jacobian() @ v, lambda y: y @ jacobian()), status
-        return Guess(
+            return Linearisation(values, lambda v: jacobian() @ v, lambda y: y @ jacobian()), status
+        return Linearisation(
             values,
-            lambda v: self._forward(orbit, slopes(), v[:, None])[:, 0],
-            lambda y: self._adjoint(orbit, slopes(), y),
+            lambda v: self._forward(trajectory, slopes(), v[:, None])[:, 0],
+            lambda y: self._adjoint(trajectory, slopes(), y),
         ), status
 
-    def _push(self, stop: int, controls: np.ndarray) -> np.ndarray:
+    def _increment(self, stop: int, controls: np.ndarray) -> np.ndarray:
         """What controls (size, m) add to the state at a stop: (m, vector.size)."""
-        root, part, scale = self.pushes[stop]
+        root, part, scale = self.controls[stop]
         rows = np.zeros((controls.shape[1], self.vector.size))
         rows[:, self.places] = scale * root.apply(controls[part]).T
         return rows
 
-    def _forward(self, orbit: Orbit, slopes: dict[int, tuple], controls: np.ndarray) -> np.ndarray:
+    def _forward(
+        self, trajectory: Trajectory, slopes: dict[int, _Slope], controls: np.ndarray
+    ) -> np.ndarray:
         """From controls (size, m) to observations (n, m)."""
         observed = np.zeros((len(self.window.table), controls.shape[1]))
-        moves = self._push(0, controls)
+        moves = self._increment(0, controls)
         for stop in range(max(slopes, default=-1) + 1):
             if stop:
-                moves = orbit.linear("tangent", stop, moves)
-                if stop in self.pushes:
-                    moves += self._push(stop, controls)
+                moves = trajectory.linear("tangent", stop, moves)
+                if stop in self.controls:
+                    moves += self._increment(stop, controls)
             if stop in slopes:
-                rows, h, _ = slopes[stop]
-                observed[rows] = h @ moves.T
+                rows, h = slopes[stop]
+                observed[rows] = h.matrix @ moves.T
         return observed
 
-    def _adjoint(self, orbit: Orbit, slopes: dict[int, tuple], weights: np.ndarray) -> np.ndarray:
+    def _adjoint(
+        self, trajectory: Trajectory, slopes: dict[int, _Slope], weights: np.ndarray
+    ) -> np.ndarray:
         """From observations (n,) to controls (size,)."""
         control, sensitivity = np.zeros(self.size), np.zeros(self.vector.size)
         for stop in range(max(slopes, default=-1), -1, -1):
             if stop in slopes:
-                rows, _, transposed = slopes[stop]
-                sensitivity += transposed @ weights[rows]
-            if stop in self.pushes:
-                root, part, scale = self.pushes[stop]
+                rows, h = slopes[stop]
+                sensitivity += h.transposed @ weights[rows]
+            if stop in self.controls:
+                root, part, scale = self.controls[stop]
                 control[part] = scale * root.adjoint(sensitivity[self.places])
             if stop:
-                sensitivity = orbit.linear("adjoint", stop, sensitivity[None])[0]
+                sensitivity = trajectory.linear("adjoint", stop, sensitivity[None])[0]
         return control
 
 
 def _length(amount: Any, window: Window) -> float | None:
-    return None if amount is None else duration(amount, holds_dates(np.asarray(window.start)))
+    return None if amount is None else window.duration(amount)
 
 
 def _time_step(method: Var4D, window: Window) -> float | None:
-    model = without_noise(window.coupling.model)
+    model = without_noise(window.model)
     if method.time_step is None and isinstance(model, BuiltinModel):
         return model.dt * model._unit
     return _length(method.time_step, window)
@@ -287,5 +333,5 @@ def _time_step(method: Var4D, window: Window) -> float | None:
 def _nearest_stops(since: np.ndarray, window: Window, step: float | None) -> np.ndarray:
     """When (n,) each observation meets the model, from the window's start."""
     met = since if step is None else np.round(since / step) * step
-    at_end = ~(window.length - met > _ROUNDING * window.length)
+    at_end = ~(window.length - met > ROUNDING * window.length)
     return np.where(at_end, window.length, met)

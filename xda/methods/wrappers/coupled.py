@@ -2,24 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from typing import Any, Literal
 
-import numpy as np
-import xarray as xr
-
-from xda.covariance.varying_inflation import AdaptiveInflation, AdditiveInflation
-from xda.engine.method import Method, Outcome
-from xda.engine.routing import Routing
-from xda.engine.step import Step
+from xda.covariance.varying_inflation import AdaptiveInflation
+from xda.engine.method import Checkpoint, Method
+from xda.engine.request import Request
+from xda.engine.step import Outcomes, Steps
 from xda.engine.transform.method import TransformMethod
-from xda.engine.transform.strong_coupling import borrowing, lend
+from xda.engine.transform.strong_coupling import assimilate_coupled
 from xda.engine.window import Window
 from xda.errors import SettingsError, StateError, suggest
-from xda.grid.components import naming_component, require_same_members
-from xda.grid.layout import Array
-from xda.methods.free import FreeRun
-from xda.methods.particle.local_pf import LocalPF
-from xda.obs.table import Table
+from xda.grid.components import (
+    SOLE,
+    Components,
+    require_same_members,
+)
+from xda.methods.wrappers.base import Wrapper
 from xda.settings import names
 
 
@@ -31,7 +30,7 @@ class Coupled(Method):
         methods: By component. With None or False, one is left as it is and only scored.
         strong: With False, each component sees only its own observations. With True, it sees all.
             A mapping such as `{"atmosphere": ["ocean"]}` lets the observations of each key also
-            update the components listed. Those must use an ensemble Kalman filter.
+            update the components listed. Those must use an ensemble Kalman filter or `LocalPF`.
     """
 
     methods: Mapping[str, Method | Literal[False] | None]
@@ -45,138 +44,143 @@ class Coupled(Method):
             raise self._refuse("methods", "a mapping such as {'ocean': xda.LETKF(...)}")
         if not isinstance(self.strong, bool | Mapping):
             raise self._refuse("strong", "True, False, or a mapping from components to lists")
-        for lender, others in self.strong.items() if isinstance(self.strong, Mapping) else ():
-            for name in (lender, *names(others)):
-                if name not in self.methods:
-                    hint = suggest(name, self.methods)
-                    raise SettingsError(f"Coupled: strong names {name!r}, with no method. {hint}")
-        for name, method in self.methods.items():
-            if method and self.lenders(name):
-                _check_borrower(name, method)
-        if len(self.methods) > 1:
-            self._check_members_stay_paired()
+        self._check_strong_names()
+        _ = self._whole, self._unwrapped  # each refuses what has no meaning
+        if self._whole is None and self._unwrapped is None:
+            for name, method in self.analysing.items():
+                if self.sources(name):
+                    _require_takes_others(name, method)
 
-    def lenders(self, name: str) -> list[str]:
+    @cached_property
+    def analysing(self) -> dict[str, Method]:
+        """The methods of the components that have one."""
+        return {name: method for name, method in self.methods.items() if method}
+
+    @property
+    def selects_members(self) -> bool:
+        return any(method.selects_members for method in self.analysing.values())
+
+    @property
+    def runs_model(self) -> bool:
+        return any(method.runs_model for method in self.analysing.values())
+
+    def for_component(self, name: str) -> Method | None:
+        return self.analysing.get(name)
+
+    def ensemble_filter(self, component: str) -> Any:
+        method = self.for_component(component)
+        return method and method.ensemble_filter(component)
+
+    def sources(self, name: str) -> list[str]:
         """The other components whose observations update this one."""
         others, strong = [other for other in self.methods if other != name], self.strong
         if isinstance(strong, bool):
             return others if strong else []
         return [other for other in others if name in names(strong.get(other, ()))]
 
-    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
-        raise _not_a_tree()
-
-    def assimilate(self, step: Step) -> Outcome:
-        raise _not_a_tree()
-
-    def _check_members_stay_paired(self) -> None:
-        seeds: dict[int, str] = {}
-        for name, method in self.methods.items():
-            if _reorders_members(method):
-                raise SettingsError(
-                    f"{type(method).__name__} would rotate, weigh or resample the members of "
-                    f"{name!r} apart from those of other components. Use an ensemble Kalman "
-                    "filter without rotate=True."
-                )
-            if not isinstance(method, TransformMethod):
-                continue
-            for each in method.inflations:
-                if isinstance(each, AdditiveInflation):
-                    seed = method.seed if each.seed is None else each.seed
-                    if seeds.setdefault(seed, name) != name:
-                        raise SettingsError(
-                            f"{seeds[seed]!r} and {name!r} would draw the same noise. In "
-                            "xda.Coupled, give each AdditiveInflation a seed of its own."
-                        )
-
-
-class Together:
-    """The methods of a tree's components, resolved against it."""
-
-    def __init__(self, method: Method, parts: Mapping[str, xr.Dataset], routing: Routing) -> None:
-        coupled = method if isinstance(method, Coupled) else Coupled(dict.fromkeys(parts, method))
-        if coupled.methods.keys() != parts.keys():
-            raise SettingsError(
-                f"Coupled has methods for {', '.join(coupled.methods)}, but the components are "
-                f"{', '.join(parts)}. Give each one a method, or None."
+    def check(self, request: Request) -> None:
+        if SOLE in request.states:
+            raise StateError(
+                "Coupled needs a DataTree with a child for each component, as from "
+                "xr.DataTree.from_dict({'ocean': ..., 'atmosphere': ...})."
             )
-        self.methods: dict[str, Method] = {
-            name: FreeRun() if name in routing.idle else coupled.methods[name] or FreeRun()
-            for name in parts
-        }
-        self._lenders = {
-            name: [] if isinstance(own, FreeRun) else coupled.lenders(name)
-            for name, own in self.methods.items()
-        }
-        for name, lenders in self._lenders.items():
-            require_same_members({n: parts[n] for n in (name, *lenders)}, "Strong coupling")
+        if self.methods.keys() != request.states.keys():
+            raise SettingsError(
+                f"Coupled has methods for {', '.join(self.methods)}, but the components are "
+                f"{', '.join(request.states)}. Give each one a method, or None."
+            )
+        if self._whole is not None:
+            self._whole.check(request)
+            return
+        super().check(request)
+        if self._unwrapped is not None:
+            self._unwrapped.check(request)
+        for name in self.analysing.keys() - request.idle:
+            linked = {each: request.states[each] for each in (name, *self.sources(name))}
+            require_same_members(linked, "Strong coupling")
 
-    def assimilate(
-        self, steps: Mapping[str, Step], table: Table, rows: Mapping[str, np.ndarray]
-    ) -> tuple[dict[str, Outcome], dict[str, Array]]:
-        """Each component's outcome, and the result columns of the whole table."""
-        wanted = {name for lenders in self._lenders.values() for name in lenders}
-        lazy = next((step.tasks for step in steps.values() if step.tasks.lazy), None)
-        for name, step in steps.items():
-            if lazy and (name in wanted or self._lenders[name]):  # their tasks refer to each other
-                step.tasks = (step.trajectory or step).tasks = lazy
-        loans = {}
-        for name, step in steps.items():
-            if name in wanted and step.plan.pieces:
-                with naming_component(name):
-                    loans[name] = lend(name, step, self.methods[name], rows[name])
-        outcomes, seen = {}, dict(rows)
-        for name, step in steps.items():
-            method = self.methods[name]
-            with naming_component(name):
-                if borrowed := [loans[other] for other in self._lenders[name] if other in loans]:
-                    assert isinstance(method, TransformMethod)
-                    step, seen[name] = borrowing(step, method, table, rows[name], borrowed)
-                outcomes[name] = method.assimilate(step)
-        return outcomes, _results(outcomes, rows, seen)
+    def assimilate_all(self, steps: Steps) -> Outcomes:
+        if self._whole is not None:
+            return self._whole.assimilate_all(steps)
+        if self._unwrapped is not None or not self.strong:
+            return super().assimilate_all(steps)  # in which a wrapper asks for a run
+        methods = {n: None if step.idle else self.for_component(n) for n, step in steps.items()}
+        sources = {name: self.sources(name) if methods[name] else [] for name in steps}
+        return assimilate_coupled(steps, methods, sources)
 
+    def begin(self, window: Window, initial: Components) -> Checkpoint:
+        if method := self._whole or self._unwrapped:
+            return method.begin(window, initial)
+        for name, method in self.analysing.items():
+            if method.runs_model:
+                raise SettingsError(
+                    f"{type(method).__name__} runs the model itself, which cannot advance {name!r} "
+                    "without the other components. Use a method such as LETKF or Var3D."
+                )
+        return super().begin(window, initial)
 
-def in_table_order(columns: Sequence[Array], rows: Sequence[np.ndarray]) -> Array:
-    """One array from those of each component, whose first axes hold these rows of the table."""
-    return np.concatenate(columns)[np.argsort(np.concatenate(rows))]
+    def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
+        if self._whole is not None:
+            return self._whole.advance(window, states)
+        if self._unwrapped is not None:
+            first = next(iter(self._wrappers.values()))
+            return first.run(window, states, self._unwrapped, self._wrappers)
+        return super().advance(window, states)
 
+    @cached_property
+    def _whole(self) -> Method | None:
+        """The one method that treats the whole tree: its only component's, or a particle filter."""
+        if len(self.methods) == len(self.analysing) == 1:
+            return next(iter(self.analysing.values()))
+        if not self.selects_members:
+            return None
+        first = next(method for method in self.analysing.values() if method.selects_members)
+        all_see_all = all(len(self.sources(n)) == len(self.methods) - 1 for n in self.methods)
+        joined = first.joined(self.analysing)
+        if joined is None or len(self.analysing) < len(self.methods) or not all_see_all:
+            raise SettingsError(
+                f"{type(first).__name__} weighs and resamples whole members, never those of one "
+                "component apart from those of the others. Give it for the whole tree, or alike "
+                "for every component with strong=True."
+            )
+        return joined
 
-def _results(
-    outcomes: Mapping[str, Outcome], rows: Mapping[str, np.ndarray], seen: Mapping[str, np.ndarray]
-) -> dict[str, Array]:
-    """An observation is reported by its own component, and is used if any component used it."""
-    results = {}
-    for key in dict.fromkeys(key for outcome in outcomes.values() for key in outcome.results):
-        columns = [
-            outcome.results[key][np.searchsorted(seen[name], rows[name])]
-            if key in outcome.results
-            else np.full(len(rows[name]), np.nan)
-            for name, outcome in outcomes.items()
-        ]
-        results[key] = in_table_order(columns, list(rows.values()))
-    size = len(results["status"])
-    for name, outcome in outcomes.items():
-        if len(seen[name]) > len(rows[name]):
-            rest = np.setdiff1d(np.arange(size), seen[name], assume_unique=True)
-            used = [outcome.results["status"] == 0, np.zeros(len(rest), bool)]
-            anywhere = in_table_order(used, [seen[name], rest])
-            results["status"] = np.where(anywhere, np.int8(0), results["status"])
-    return results
+    @cached_property
+    def _wrappers(self) -> dict[str, Wrapper]:
+        return {name: each for name, each in self.analysing.items() if isinstance(each, Wrapper)}
+
+    @cached_property
+    def _unwrapped(self) -> "Coupled | None":
+        """The methods inside the components' wrappers, whose one cycle goes around them all."""
+        if not self._wrappers or self._whole is not None:
+            return None
+        first, *others = self._wrappers.values()
+        for other in others:
+            if type(other) is not type(first):
+                raise SettingsError(
+                    f"{type(first).__name__} and {type(other).__name__} each decide how the whole "
+                    "coupled model is run, so they cannot serve two components. Put one of them "
+                    "around the Coupled."
+                )
+        first.check_among(self.analysing)
+        inner = {name: wrapper.method for name, wrapper in self._wrappers.items()}
+        return Coupled({**self.methods, **inner}, self.strong)
+
+    def _check_strong_names(self) -> None:
+        if isinstance(self.strong, bool):
+            return
+        for source, others in self.strong.items():
+            for name in (source, *names(others)):
+                if name not in self.methods:
+                    hint = suggest(name, self.methods)
+                    raise SettingsError(f"Coupled: strong names {name!r}, with no method. {hint}")
 
 
 def _is_plain(method: object) -> bool:
     return isinstance(method, Method) and not isinstance(method, Coupled)
 
 
-def _reorders_members(method: object) -> bool:
-    if not isinstance(method, Method) or isinstance(method, FreeRun):
-        return False
-    if method.respects_weights or isinstance(method, LocalPF) or getattr(method, "rotate", False):
-        return True
-    return _reorders_members(getattr(method, "inner", None))
-
-
-def _check_borrower(name: str, method: Method) -> None:
+def _require_takes_others(name: str, method: Method) -> None:
     if not isinstance(method, TransformMethod):
         raise SettingsError(
             f"{type(method).__name__} cannot update {name!r} from another component's "
@@ -187,10 +191,3 @@ def _check_borrower(name: str, method: Method) -> None:
             f"AdaptiveInflation would blame {name!r} for the misfit of another component. Use "
             "RTPS there, or choose pairs in `strong`."
         )
-
-
-def _not_a_tree() -> StateError:
-    return StateError(
-        "Coupled needs a DataTree with a child for each component, as from "
-        "xr.DataTree.from_dict({'ocean': ..., 'atmosphere': ...})."
-    )

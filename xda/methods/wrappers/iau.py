@@ -1,27 +1,27 @@
 """The incremental analysis update: the model runs the window again, forced by the increment."""
 
-import copy
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.engine.method import Method, Outcome
+from xda.engine.method import Method
 from xda.engine.moments import mean_and_spread
-from xda.engine.step import Step
+from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.window import Window
 from xda.errors import SettingsError
+from xda.grid.components import Components
 from xda.grid.layout import Arrays
 from xda.grid.unchecked import with_values
-from xda.methods.particle.base import ParticleMethod
+from xda.methods.wrappers.base import Wrapper
 from xda.models.forcing import members_of, require_forcing, with_forcing
 from xda.models.increments import forcible
 
 
 @dataclass(frozen=True)
-class IAU(Method):
+class IAU(Wrapper):
     """Give the model each member's increment as a forcing, in place of a jump in its state.
 
     After the analysis at a window's end, the model runs that window again from its start, and
@@ -29,7 +29,7 @@ class IAU(Method):
     analysis itself is recorded as `analysis`.
 
     Args:
-        method: Makes the analysis.
+        method: Makes the analysis. For a tree, it may be a `Coupled`.
     """
 
     method: Method
@@ -37,7 +37,7 @@ class IAU(Method):
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method) or isinstance(self.method, IAU):
             raise self._refuse("method", "a method such as xda.LETKF(...)")
-        if isinstance(self.method, ParticleMethod):
+        if self.method.selects_members:
             raise self._refuse("method", "one that moves members, and does not weigh or copy them")
 
     @property
@@ -51,38 +51,50 @@ class IAU(Method):
             "method inside it and subtract the prior from the posterior."
         )
 
-    def begin(self, window: Window, initial: xr.Dataset) -> dict[str, xr.Dataset]:
-        require_forcing(window.coupling.model, [""])
-        return self.method.begin(window, initial)
+    def run(
+        self, window: Window, states: Components, inner: Method, wrappers: Mapping[str, "IAU"]
+    ) -> tuple[Steps, Outcomes]:
+        idle = window.setups.request.idle
+        analysed = [name for name in states if name not in idle and inner.for_component(name)]
+        forced = [name for name in analysed if name in wrappers]
+        require_forcing(window.model, forced)
+        forecasts = window.forecast(states)
+        if inner.runs_model:  # its own prior need not be the forecast from `states`
+            steps, outcomes = inner.advance(window, states)
+        else:
+            steps = window.steps(forecasts)
+            outcomes = inner.assimilate_all(steps)
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        require_forcing(window.coupling.model, [""])  # a resumed run does not begin
-        forecast = window.forecast(state)
-        if type(self.method).advance is Method.advance:
-            step = window.step(forecast)
-            outcome = self.method.assimilate(step)
-        else:  # its own prior need not be the forecast from `state`
-            step, outcome = self.method.advance(window, state)
-        analysis = outcome.posterior.dataset
-        analysed = [field.name for field in step.setup.fields]
-        fields = [name for name in forcible(state) if name in analysed]
-        arrived = analysis
-        if fields:
-            increment = _increment(analysis, members_of(analysis, forecast.state), fields)
-            coupling = copy.copy(window.coupling)
-            coupling.model = with_forcing(coupling.model, {"": increment}, window.length)
-            arrived = replace(window, coupling=coupling).forecast(members_of(analysis, state)).state
-            # Parameters have no equation to force, so they take their analysed values.
-            direct = [n for n in analysed if n not in fields and n in state.variables]
-            if direct:
-                kept = members_of(arrived, analysis)
-                arrived = arrived.assign({name: kept.variables[name] for name in direct})
-        return step, replace(
-            outcome,
-            posterior=Arrays(outcome.posterior.layout, arrived),
-            states=outcome.states | {"analysis": analysis},
-            moments=_moments(outcome, arrived),
-        )
+        analyses = {name: outcome.posterior.dataset for name, outcome in outcomes.items()}
+        increments = {}
+        for name in forced:
+            fields = [key for key in forcible(states[name]) if key in steps[name].setup.analysed]
+            if fields:
+                forecast = members_of(analyses[name], forecasts[name].state)
+                increments[name] = _increment(analyses[name], forecast, fields)
+        arrived = dict(analyses)
+        if increments:
+            starts = {name: members_of(analyses[name], state) for name, state in states.items()}
+            model = with_forcing(window.model, increments, window.length)
+            for name, again in window.with_model(model).forecast(starts).items():
+                arrived[name] = analysis = members_of(again.state, analyses[name])
+                if name in forced:
+                    # Parameters have no equation to force, so they take their analysed values.
+                    direct = set(steps[name].setup.analysed) - set(increments.get(name, ()))
+                    values = {k: analysis.variables[k] for k in states[name] if k in direct}
+                    arrived[name] = again.state.assign(values) if values else again.state
+                elif name not in analysed:
+                    arrived[name] = again.state
+        return steps, {name: _arriving(outcomes[name], arrived[name]) for name in outcomes}
+
+
+def _arriving(outcome: Outcome, state: xr.Dataset) -> Outcome:
+    return replace(
+        outcome,
+        posterior=Arrays(outcome.posterior.layout, state),
+        states=outcome.states | {"analysis": outcome.posterior.dataset},
+        moments=_moments(outcome, state),
+    )
 
 
 def _increment(analysis: xr.Dataset, forecast: xr.Dataset, names: list[str]) -> xr.Dataset:

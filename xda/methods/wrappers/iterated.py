@@ -12,46 +12,65 @@ import xarray as xr
 from xda.covariance.inflation import Inflation, MultiplicativeInflation, anomalies
 from xda.covariance.random_fields import RandomField
 from xda.covariance.varying_inflation import AdditiveInflation, Pointwise
-from xda.engine.blocks.mapping import Companion
 from xda.engine.inflation.additive import perturbations
-from xda.engine.method import Method, Outcome
-from xda.engine.step import Step
-from xda.engine.transform.weights import linear
-from xda.engine.window import Forecast, Window
+from xda.engine.merging import merged_results
+from xda.engine.method import Method, same_settings
+from xda.engine.step import Companion, Outcomes, Step, Steps
+from xda.engine.transform.weights import linear_inflations
+from xda.engine.window import Window
 from xda.errors import SettingsError
-from xda.grid.layout import Arrays
-from xda.methods.wrappers.smoother import Wrapper, alongside
+from xda.grid.components import Components, joined_name
+from xda.methods.wrappers.base import Wrapper, assimilate_with, is_analysed
+from xda.models.forecast import Forecast
 
 
 class Iterated(Wrapper):
     """What running in place and the outer loop share."""
 
     def __post_init__(self) -> None:
-        if self.inner.weights:
+        if any(each.weights for each in self._filters()):
             raise SettingsError(
                 f"{type(self).__name__} analyses several forecasts, so no one set of weights turns "
                 "its prior into its posterior. Leave out weights=True."
             )
 
-    def _rerun(self, window: Window, first: Step, start: Arrays, state: xr.Dataset) -> Step | None:
-        """The forecast from a new start, or None if it has lost a member."""
-        begun = start.dataset
-        if added := [name for name in begun.data_vars if name not in state.variables]:
-            begun = begun.drop_vars(added)
-        step = window.step(window.forecast(begun))
-        return step if step.setup.layout.members == first.setup.layout.members else None
+    def check_among(self, methods: Mapping[str, Method]) -> None:
+        if not same_settings(methods.values(), apart_from=["method", "noise"]):
+            raise SettingsError(
+                f"{type(self).__name__} runs the whole coupled model again, so all components "
+                f"iterate alike. Write xda.{type(self).__name__}(xda.Coupled({{...}}))."
+            )
 
 
-def _reported(first: Outcome, last: Outcome, iterations: int, forecasts: int) -> Outcome:
+def _rerun(window: Window, first: Steps, states: Components, starts: Outcomes) -> Steps | None:
+    """The forecast from the first companion of `starts`, or None if it has lost a member."""
+    begun = {}
+    for name, state in states.items():
+        start = starts[name].companions[0].dataset
+        diagnosed = [key for key in start.data_vars if key not in state.variables]
+        begun[name] = start.drop_vars(diagnosed) if diagnosed else start
+    steps = window.steps(window.forecast(begun))
+    whole = all(steps[n].setup.layout.members == first[n].setup.layout.members for n in steps)
+    return steps if whole else None
+
+
+def _reported(first: Outcomes, last: Outcomes, iterations: int, forecasts: int) -> Outcomes:
     """Prior statistics and adaptive inflation are of the forecast that saw no observation."""
-    before = {name: first.results[name] for name in ("prior_mean", "prior_spread")}
-    return replace(
-        last,
-        results=last.results | before,
-        carry=first.carry,
-        series=first.series,
-        diagnostics=last.diagnostics | {"iterations": iterations, "forecasts": forecasts},
-    )
+    return {
+        name: replace(
+            last[name],
+            results=last[name].results
+            | {k: own.results[k] for k in ("prior_mean", "prior_spread")},
+            carry=own.carry,
+            series=own.series,
+            joint_diagnostics={"iterations": iterations, "forecasts": forecasts},
+        )
+        for name, own in first.items()
+    }
+
+
+def _inflations(step: Step, method: Method) -> tuple[Inflation, ...]:
+    return method.ensemble_filter(step.component).inflations if is_analysed(step, method) else ()
 
 
 @dataclass(frozen=True)
@@ -62,7 +81,7 @@ class RunningInPlace(Iterated):
     nonlinear windows, but is not the Kalman filter on a linear problem.
 
     Args:
-        method: An ensemble filter, such as `LETKF` or `ETKF`.
+        method: An ensemble filter, such as `LETKF` or `ETKF`, or a `Coupled` of them.
         threshold: An iteration is kept if it lowers the forecast's mean square misfit, in units
             of the observations' errors, by more than this fraction. The first that does not ends
             the cycle, and is discarded.
@@ -91,44 +110,59 @@ class RunningInPlace(Iterated):
     def _additive(self) -> AdditiveInflation | None:
         return None if self.noise is None else AdditiveInflation(self.noise, when="posterior")
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        first = window.step(window.forecast(state))
-        first.require_ensemble(self)
+    def run(
+        self,
+        window: Window,
+        states: Components,
+        inner: Method,
+        wrappers: Mapping[str, "RunningInPlace"],
+    ) -> tuple[Steps, Outcomes]:
+        def analyse(steps: Steps, starts: Components, iteration: int) -> Outcomes:
+            """With the smoothed and perturbed ensemble at the window's start for a companion."""
+            companions = {}
+            for name, step in steps.items():
+                inflations = linear_inflations(_inflations(step, inner))
+                if is_analysed(step, inner):
+                    inflations += wrappers[name]._noise(step, inner, iteration)
+                companions[name] = [Companion(step.aligned(starts[name]), inflations)]
+            return assimilate_with(inner, steps, companions)
+
+        first = window.steps(window.forecast(states))
         if not len(window.table) or (self.spin_up is not None and window.cycle > self.spin_up):
-            plain = self.inner.assimilate(first)
+            plain = inner.assimilate_all(first)
             return first, _reported(plain, plain, 0, 1)
-        plain, start = self._analyse(first, alongside(first, state), 0)
-        kept, misfit, iterations, forecasts = plain, _misfit(first, plain), 0, 1
+        kept = plain = analyse(first, states, 0)
+        misfit, iterations, forecasts = _misfit(first, plain), 0, 1
         while iterations < self.iterations and not np.isnan(misfit).all():
-            step, forecasts = self._rerun(window, first, start, state), forecasts + 1
-            if step is None:
+            steps, forecasts = _rerun(window, first, states, kept), forecasts + 1
+            if steps is None:
                 break
-            outcome, start = self._analyse(step, alongside(step, start.dataset), iterations + 1)
-            now = _misfit(step, outcome)
+            starts = {name: outcome.companions[0].dataset for name, outcome in kept.items()}
+            outcomes = analyse(steps, starts, iterations + 1)
+            now = _misfit(steps, outcomes)
             both = ~np.isnan(now + misfit)
             if not now[both].sum() < (1 - self.threshold) * misfit[both].sum():
                 break
-            kept, misfit, iterations = outcome, now, iterations + 1
+            kept, misfit, iterations = outcomes, now, iterations + 1
         return first, _reported(plain, kept, iterations, forecasts)
 
-    def _analyse(self, step: Step, start: Arrays, iteration: int) -> tuple[Outcome, Arrays]:
-        """The analysis, and the smoothed and perturbed ensemble at the window's start."""
-        inflations = linear(self.inner.inflations)
-        if self._additive is not None:
-            # Negative positions keep these draws apart from those of the method's own inflations.
-            noise = perturbations(step, self._additive, self.inner.seed, -1 - iteration)
-            inflations += (Pointwise(True, False, False, noise),)
-        outcome, (smoothed,) = self.inner.assimilate_with(step, [Companion(start, inflations)])
-        return outcome, smoothed
+    def _noise(self, step: Step, inner: Method, iteration: int) -> tuple[Inflation, ...]:
+        if self._additive is None:
+            return ()
+        # Negative positions keep these draws apart from those of the method's own inflations.
+        position = joined_name(str(-1 - iteration), step.component)
+        seed = inner.ensemble_filter(step.component).seed
+        noise = perturbations(step, self._additive, seed, position)
+        return (Pointwise(additive=True, on_prior=False, unobserved=False, fields=noise),)
 
 
-def _misfit(step: Step, outcome: Outcome) -> np.ndarray:
+def _misfit(steps: Steps, outcomes: Outcomes) -> np.ndarray:
     """Each observation's squared departure from the forecast over its variance; NaN if unused."""
-    mean, status = outcome.results["prior_mean"], outcome.results["status"]
-    if step.tasks.lazy:
+    results, table = merged_results(steps, outcomes), next(iter(steps.values())).all_observations
+    mean, status = results["prior_mean"], results["status"]
+    if any(step.tasks.lazy for step in steps.values()):
         mean, status = dask.compute(mean, status)
-    error = np.where(status == 0, step.table["error"], np.nan)
-    return ((step.table["value"] - mean) / error) ** 2
+    return ((table["value"] - mean) / np.where(status == 0, table["error"], np.nan)) ** 2
 
 
 @dataclass(frozen=True)
@@ -155,7 +189,7 @@ class OuterLoop(Iterated):
     count once, and on a linear problem without localisation the result is the plain filter's.
 
     Args:
-        method: An ensemble filter, such as `LETKF` or `ETKF`.
+        method: An ensemble filter, such as `LETKF` or `ETKF`, or a `Coupled` of them.
         iterations: How many times each window is run again.
         scale: Shrinks the perturbations for those runs, and restores them afterwards, so that they
             follow the tangent of the corrected trajectory. Below 1, members must differ by their
@@ -171,29 +205,44 @@ class OuterLoop(Iterated):
         self._check_integer("iterations")
         self._check_number("scale", 0, 1, above=True)
 
-    def advance(self, window: Window, state: xr.Dataset) -> tuple[Step, Outcome]:
-        step = first = window.step(window.forecast(state))
-        first.require_ensemble(self)
-        setup = first.setup
-        if self.scale != 1 and len(setup.fields) < len(setup.layout.state_variables()):
-            raise SettingsError("OuterLoop: a scale below 1 needs every variable to be analysed.")
-        before = (each for each in self.inner.inflations if each.acts_on_prior)
-        factor = prod(each.factor for each in before if isinstance(each, MultiplicativeInflation))
-        shift, undo = _MeanOnly(factor, self.scale), _MeanOnly(-factor / self.scale, 1 / self.scale)
-        forth = [Companion(alongside(first, state), (shift,), rotated=False)]
-        plain, (start,) = self.inner.assimilate_with(first, forth)
-        outcome, iterations, forecasts = plain, 0, 1
+    def run(
+        self, window: Window, states: Components, inner: Method, wrappers: Mapping[str, "OuterLoop"]
+    ) -> tuple[Steps, Outcomes]:
+        steps = first = window.steps(window.forecast(states))
+        to_start, undoing = {}, {}
+        for name, step in first.items():
+            if self.scale != 1 and (step.setup.unanalysed or not is_analysed(step, inner)):
+                raise SettingsError(
+                    "OuterLoop: a scale below 1 needs every variable to be analysed."
+                )
+            factor = prod(
+                each.factor
+                for each in _inflations(step, inner)
+                if isinstance(each, MultiplicativeInflation) and each.acts_on_prior
+            )
+            shift = _MeanOnly(factor, self.scale)
+            to_start[name] = [Companion(step.aligned(states[name]), (shift,), rotated=False)]
+            undoing[name] = _MeanOnly(-factor / self.scale, 1 / self.scale)
+
+        outcomes = plain = assimilate_with(inner, first, to_start)
+        iterations, forecasts = 0, 1
         while iterations < self.iterations and len(window.table):
-            again, forecasts = self._rerun(window, first, start, state), forecasts + 1
+            again, forecasts = _rerun(window, first, states, outcomes), forecasts + 1
             if again is None:
                 break
             # The weights are solved a second time, since keeping them would outweigh the state.
-            back = [
-                Companion(each.prior, (undo,), bounded=False, rotated=False)
-                for each in filter(None, (again, again.trajectory))
-            ]
-            _, moved = self.inner.assimilate_with(step, back)
-            step = window.step(Forecast(*(each.dataset for each in moved)))
-            outcome, (start,) = self.inner.assimilate_with(step, forth)
+            back = {
+                name: [
+                    Companion(each.prior, (undoing[name],), bounded=False, rotated=False)
+                    for each in filter(None, (step, step.trajectory))
+                ]
+                for name, step in again.items()
+            }
+            priors = {
+                name: Forecast(*(each.dataset for each in outcome.companions))
+                for name, outcome in assimilate_with(inner, steps, back).items()
+            }
+            steps = window.steps(priors)
+            outcomes = assimilate_with(inner, steps, to_start)
             iterations += 1
-        return first, _reported(plain, outcome, iterations, forecasts)
+        return first, _reported(plain, outcomes, iterations, forecasts)

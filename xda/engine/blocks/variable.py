@@ -1,16 +1,19 @@
-"""One variable within one block: from the user's values to working values, and back."""
+"""The variables of one block: from the user's values to working values, and back."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xda.covariance.inflation import Inflation, anomalies
+from xda.engine.draws import Draws
+from xda.grid.horizontal.space import Space
 from xda.grid.vertical.coordinate import Vertical
-from xda.kernels.ensemble.gain import rotation
 from xda.kernels.spatial.points import count_missing
 from xda.obs.interpolation import discard_fills
 
-OBSERVED = "H(x)"  # names a slab that holds the ensemble at observations
+OBSERVED = "H(x)"  # names the variable that holds the ensemble at observations
 
 COUNTS = {
     "updated": "points that an observation reached",
@@ -21,21 +24,21 @@ COUNTS = {
 
 
 @dataclass(frozen=True)
-class Treatment:
+class VariableSettings:
     """What happens to a variable around the update."""
 
     name: str
-    rows: int  # values in each column and member
+    row_shape: tuple[int, ...] = ()  # its sizes besides those of the members and the grid
     inflations: tuple[Inflation, ...] = ()
     cycling: bool = False
     log: bool = False
     bounds: tuple[float, float] | None = None
     measure: str | None = None  # names the measure of its levels, for vertical localisation
-    rotation: tuple | None = None  # keys a random rotation of the members, the same everywhere
+    rotation: Draws | None = None  # of the members, the same everywhere
 
 
-class Slab:
-    """Working `values` (N, L, C) in float64, NaN at every point that must be left as it is.
+class BlockVariable:
+    """Working `values` (N members, L rows, C columns) in float64, NaN wherever they must stay.
 
     A kernel updates them in place, and marks the points (L, C) that observations `reached`.
     `levels` (K, 1 or C) place each run of L / K rows, if they are localised in the vertical.
@@ -43,21 +46,22 @@ class Slab:
 
     def __init__(
         self,
-        treatment: Treatment,
+        settings: VariableSettings,
         original: np.ndarray,
         mask: np.ndarray | None = None,
         levels: np.ndarray | None = None,
     ) -> None:
-        self.treatment, self.name, self._original = treatment, treatment.name, original
+        self.settings, self.name, self._original = settings, settings.name, original
+        self.shape = original.shape[1:]
         members = len(original)
         values = np.array(original, dtype=float, order="C")
         discard_fills(self.name, values)
         if mask is not None:
             np.copyto(values, np.nan, where=~mask.astype(bool).all(axis=0))
-        self.values = values.reshape(members, treatment.rows, -1)
+        self.values = values.reshape(members, math.prod(settings.row_shape), -1)
         missing = self._missing()
         self._masked = np.count_nonzero(missing == members)
-        if treatment.log:
+        if settings.log:
             self.values[~(self.values > 0)] = np.nan
             np.log(self.values, out=self.values)
             missing = self._missing()
@@ -67,10 +71,10 @@ class Slab:
             self.values[:, ~self.valid] = np.nan
         self.reached = np.zeros(self.valid.shape, bool)
         self.levels = levels
-        inflations = treatment.inflations
+        inflations = settings.inflations
         # Points that no observation reaches get only the inflation that is meant for them.
-        self._unobserved = [i for i in inflations if i.acts_unobserved(treatment.cycling)]
-        everywhere = self._unobserved or treatment.rotation is not None
+        self._unobserved = [i for i in inflations if i.acts_unobserved(settings.cycling)]
+        everywhere = self._unobserved or settings.rotation is not None
         mixed = everywhere and len(self._unobserved) < len(inflations)
         self._uninflated = self.values.copy() if mixed else None
         for inflation in inflations:
@@ -85,8 +89,8 @@ class Slab:
 
     def close(self) -> tuple[np.ndarray, np.ndarray]:
         """The result, in the shape and type that came in, and the COUNTS."""
-        values, treatment, original = self.values, self.treatment, self._original
-        for inflation in treatment.inflations:
+        values, settings, original = self.values, self.settings, self._original
+        for inflation in settings.inflations:
             if not inflation.acts_on_prior:
                 inflation.inflate(values, self._prior)
         updated = self.valid & self.reached
@@ -95,16 +99,16 @@ class Slab:
                 inflation.inflate(self._uninflated, self._uninflated)
             np.copyto(values, self._uninflated, where=~updated)
         changed = self.valid if self._unobserved else updated
-        if treatment.rotation is not None:
+        if settings.rotation is not None:
             flat = values.reshape(len(values), -1)
             centred = anomalies(flat)
-            flat += rotation(len(flat), *treatment.rotation).T @ centred - centred
+            flat += settings.rotation.rotation(len(flat)).T @ centred - centred
             changed = self.valid
-        if treatment.log:
+        if settings.log:
             np.exp(values, out=values)
         clamped = 0
-        if treatment.bounds is not None:
-            low, high = _inward(treatment.bounds, original.dtype)
+        if settings.bounds is not None:
+            low, high = _inward(settings.bounds, original.dtype)
             clamped = int(np.count_nonzero(((values < low) | (values > high)) & changed))
             np.clip(values, low, high, out=values)
         result = values.reshape(original.shape).astype(original.dtype, copy=False)
@@ -112,6 +116,20 @@ class Slab:
             np.copyto(result, original, where=~changed.reshape(original.shape[1:]))
         counts = np.count_nonzero(updated), self._invalid - self._masked, self._masked, clamped
         return result, np.array(counts)
+
+
+@dataclass(eq=False)
+class Block:
+    """The variables that share some columns."""
+
+    space: Space
+    where: tuple[np.ndarray, ...] | np.ndarray  # positions, or points already embedded
+    variables: list[BlockVariable]
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The embedded position (C, k) of each column."""
+        return self.space.embed(self.where) if isinstance(self.where, tuple) else self.where
 
 
 def measure_of(vertical: Vertical) -> str:

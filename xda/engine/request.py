@@ -1,0 +1,56 @@
+"""What `analyze`, `observe` or `cycle` was given, resolved into components once."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from xda.engine.options import Options
+from xda.engine.routing import Routing
+from xda.engine.setup import Setup
+from xda.engine.step import Step, Steps
+from xda.grid.components import SOLE, State, naming_component, require_same_members, split
+from xda.obs.table import Table
+
+
+class Request:
+    """A state's components, each with its own options and its own observations.
+
+    Attributes:
+        states: By component. A Dataset or DataArray is the one component `SOLE`.
+        form: What puts components together again, as the caller holds them.
+        idle: The components of which `variables=` names nothing.
+        pairing: What needs the components to have the same members, if anything does.
+    """
+
+    def __init__(self, state: State, table: Table, options: Options) -> None:
+        self.states, self.form = split(state)
+        self.table = table
+        self.pairing: str | None = None
+        self._routing = None if SOLE in self.states else Routing(self.states, table, options)
+        self.options: Mapping[str, Options] = (
+            self._routing.options if self._routing else {SOLE: options}
+        )
+        self.idle = self._routing.idle if self._routing else set()
+
+    def require_paired_members(self, purpose: str) -> None:
+        """Refuse components whose members differ, now or after any forecast."""
+        self.pairing = purpose
+        require_same_members(self.states, purpose)
+
+    def tables(self, table: Table) -> dict[str, Table]:
+        """Each component's observations, among some rows of the request's table."""
+        if self._routing is None:
+            return {SOLE: table}
+        return {name: table.take(rows) for name, rows in self._routing.rows(table).items()}
+
+    def setup(self, name: str) -> Setup:
+        return Setup(self.states[name], self.table.columns, self.options[name])
+
+    def steps(self) -> Steps:
+        """A single analysis of the given state."""
+        steps = {}
+        for name, table in self.tables(self.table).items():
+            with naming_component(name):
+                step = Step.of(self.setup(name), self.states[name], table)
+            idle = name in self.idle
+            steps[name] = replace(step, component=name, idle=idle, whole_table=self.table)
+        return steps

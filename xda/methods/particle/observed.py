@@ -1,0 +1,104 @@
+"""The particles against the observations of all components.
+
+H(x) is computed at once, even for a lazy prior, since the weights decide whose restart each member
+takes. The fields stay lazy.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xda.engine.observed.innovations import (
+    Departures,
+    compare,
+)
+from xda.engine.observed.whitening import whiten
+from xda.engine.step import Step, Steps
+from xda.grid.components import naming_component
+from xda.grid.tasks import Tasks
+from xda.methods.particle.likelihood import (
+    GaussianLikelihood,
+    Likelihood,
+    LogDensity,
+    residuals,
+    user_log_density,
+)
+from xda.obs.interpolation import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedComponent:
+    """One component's H(x) and Departures, piece by piece and in memory."""
+
+    step: Step
+    samples: list[Sample]
+    departures: list[Departures]
+
+    @classmethod
+    def of(cls, step: Step) -> "ObservedComponent":
+        samples, members = step.observe(), step.setup.layout.members
+        if step.tasks.lazy:
+            parts = step.tasks.map(_with_status, [(sample, members) for sample in samples])
+            whole = np.asarray(step.plan.collect(step.tasks, parts, members + 1))
+            each = (whole[piece.rows] for piece in step.plan.pieces)
+            samples = [Sample(part[:, :-1], part[:, -1].astype(np.int8)) for part in each]
+            step = replace(step, tasks=Tasks())
+        return cls(step, samples, compare(step, samples))
+
+
+class ObservedParticles:
+    """The p observations that are used, component after component and piece after piece."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.components: dict[str, ObservedComponent] = {}
+        for name, step in steps.items():
+            with naming_component(name):
+                self.components[name] = ObservedComponent.of(step)
+        self._table, self.members = step.all_observations, step.setup.layout.members
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """R^-1/2 (value - H(x)) (p, N)."""
+        parts = [
+            residuals(piece)[piece.status == 0]
+            for own in self.components.values()
+            for piece in whiten(own.step, own.departures)
+        ]
+        return np.concatenate([np.empty((0, self.members)), *parts])
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """(p,) in the table of all observations."""
+        parts = [
+            own.step.rows[used_rows(own.step, own.departures)] for own in self.components.values()
+        ]
+        return np.concatenate(parts)
+
+    def log_likelihood(self, likelihood: Likelihood | LogDensity | None = None) -> np.ndarray:
+        """Each particle's (N,), up to a constant. The default is Gaussian."""
+        likelihood = GaussianLikelihood() if likelihood is None else likelihood
+        if isinstance(likelihood, Likelihood):
+            return likelihood(self.residuals).sum(axis=0)
+        if not len(self.rows):
+            return np.zeros(self.members)
+        hx = [
+            sample.values[piece.status == 0]
+            for own in self.components.values()
+            for sample, piece in zip(own.samples, own.departures, strict=True)
+        ]
+        value, error = self._table["value"][self.rows], self._table["error"][self.rows]
+        return user_log_density(likelihood, value, np.concatenate(hx), error).sum(axis=0)
+
+
+def used_rows(step: Step, departures: list[Departures]) -> np.ndarray:
+    """The rows of a step's table that are used, in the order of its pieces."""
+    pairs = zip(step.plan.pieces, departures, strict=True)
+    return np.concatenate(
+        [np.empty(0, int), *(piece.rows[own.status == 0] for piece, own in pairs)]
+    )
+
+
+def _with_status(sample: Sample, members: int) -> np.ndarray:
+    values = np.broadcast_to(sample.values, (len(sample.values), members))
+    return np.column_stack([values, sample.status])

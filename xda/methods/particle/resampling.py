@@ -1,0 +1,112 @@
+"""What an analysis makes of the particles, and carrying that out on one component."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xda.engine.blocks.update import in_every_block, update_state
+from xda.engine.blocks.variable import COUNTS, Block
+from xda.engine.moments import LOG_WEIGHT, with_log_weights
+from xda.engine.observed.innovations import (
+    report,
+)
+from xda.engine.step import Companion, Outcome, Step
+from xda.errors import StateError
+from xda.grid.labels import member_dimension
+from xda.grid.layout import Array, Arrays
+from xda.grid.tasks import Result
+from xda.grid.unchecked import is_chunked, with_values
+from xda.methods.particle.observed import ObservedComponent
+from xda.obs.interpolation import Sample
+
+# shift(old, new) adds to `new` (N, m), the values after resampling, given those before it.
+Shift: TypeAlias = Callable[[np.ndarray, np.ndarray], None]
+
+_SLOT_LABELS = ("initial_position",)  # these belong to a member's place, as its label does
+
+
+@dataclass(frozen=True, eq=False)
+class Resampling:
+    """The members after an analysis: each takes its parent, is shifted, and has a weight."""
+
+    log_weights: np.ndarray  # (N,) normalised
+    effective_size: float  # before any resampling
+    parents: np.ndarray | None = None  # (N,), or None without resampling
+    shifts: tuple[Shift, ...] = ()
+
+    def applied(self, old: np.ndarray) -> np.ndarray:
+        """What becomes of values (N, m), such as H(x), if treated like any other variable."""
+        new = old.copy() if self.parents is None else old[self.parents]
+        for shift in self.shifts:
+            shift(old, new)
+        return new
+
+
+@dataclass(frozen=True, eq=False)
+class Jitter:
+    """Noise for the copies, with a multiple of the ensemble's weighted covariance.
+
+    Each draw is a normal combination of the anomalies of a few members, picked by their weights.
+    """
+
+    copies: np.ndarray  # (c,)
+    weights: np.ndarray | None  # (N,) of the old members; None to draw from the new ones
+    donors: np.ndarray  # (terms, c)
+    factors: np.ndarray  # (terms, c)
+
+    def __call__(self, old: np.ndarray, new: np.ndarray) -> None:
+        centred = new - new.mean(axis=0) if self.weights is None else old - self.weights @ old
+        terms = zip(self.donors, self.factors, strict=True)
+        new[self.copies] += sum(factor[:, None] * centred[donor] for donor, factor in terms)
+
+
+def resampled(
+    step: Step, observed: ObservedComponent, chosen: Resampling, proposed: Arrays | None
+) -> Outcome:
+    """Carry out a Resampling on the prior, or on `proposed` particles. `observed` is the prior."""
+    old = step.prior if proposed is None else proposed
+    if LOG_WEIGHT in old.dataset.data_vars:
+        raise StateError(f"{LOG_WEIGHT} must be a coordinate: use .set_coords({LOG_WEIGHT!r}).")
+    state = old.dataset if chosen.parents is None else _inherited(old.dataset, chosen.parents)
+    posterior = Arrays(step.setup.layout, with_log_weights(state, chosen.log_weights))
+    moved = chosen.parents is not None or bool(chosen.shifts)
+
+    counts = np.zeros((len(step.setup.fields), len(COUNTS)), int)
+    if not step.idle:  # what is not analysed only follows its parent
+        kernels = in_every_block(step, shift_block, chosen.shifts, moved)
+        donors = [Companion(old, bounded=False)] if chosen.shifts else []
+        updated = update_state(step, Companion(posterior), kernels, companions=donors)
+        posterior, counts = updated.state if moved else posterior, updated.counts
+
+    after: list[Result] = [Sample(chosen.applied(s.values.T).T, s.status) for s in observed.samples]
+    altered = chosen.shifts or proposed is not None or (moved and step.setup.bounds)
+    if altered and step.trajectory is None:
+        for index, again in enumerate(step.observe(posterior)):
+            if step.plan.pieces[index].source.follows_state:
+                after[index] = again
+    return Outcome(posterior, report(step, observed.departures, after, posterior), counts)
+
+
+def _inherited(state: xr.Dataset, parents: np.ndarray) -> xr.Dataset:
+    """Give each member all that its parent has, `source_file` included, except its label."""
+    member, taken = member_dimension(state), {}
+    for name, variable in state.variables.items():
+        if member in variable.dims and name not in state.xindexes and name not in _SLOT_LABELS:
+            new: Array = np.take(variable.data, parents, axis=variable.dims.index(member))
+            taken[name] = new.rechunk(variable.chunks) if is_chunked(variable) else new
+    return with_values(state, taken)
+
+
+def shift_block(block: Block, shifts: Sequence[Shift], moved: bool) -> None:
+    """The variables are those of the new members and then, if there are shifts, the old ones."""
+    half = len(block.variables) // 2 if shifts else len(block.variables)
+    for new in block.variables[:half]:
+        new.reached[:] = moved
+    for new, donor in zip(block.variables[:half], block.variables[half:], strict=False):
+        # Where an old member is missing, all count as zero: there are no anomalies to shift by.
+        old = np.where(donor.valid, donor.values, 0.0).reshape(len(donor.values), -1)
+        for shift in shifts:
+            shift(old, new.values.reshape(old.shape))
