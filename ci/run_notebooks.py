@@ -29,7 +29,9 @@ def problem(path, keep):
     # With no folders to search, the kernel is this Python's, whatever else is registered.
     kernels = KernelSpecManager(kernel_dirs=[])
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=kernels)
-    client = NotebookClient(notebook, manager, timeout=600, force_raise_errors=True)
+    client = NotebookClient(
+        notebook, manager, timeout=600, startup_timeout=600, force_raise_errors=True
+    )
     with tempfile.TemporaryDirectory() as folder:
         if sys.platform != "win32":  # open no network port
             manager.transport, manager.ip = "ipc", str(Path(folder) / "kernel")

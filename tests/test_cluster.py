@@ -4,6 +4,7 @@ import multiprocessing.forkserver
 import os
 import signal
 import socket
+import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -18,8 +19,9 @@ import xarray as xr
 
 import xda
 from tests import builders
-from tests.models.external.test_process import survivors, wait_for
+from tests.models.external.test_process import survivors
 from tests.models.programs import TOY, calls, restarts, toy
+from tests.waiting import PATIENCE, wait_for
 from xda.cli.cluster import following
 from xda.cli.commands.analyze import run_analysis
 from xda.cli.commands.run import run_cycles
@@ -62,8 +64,7 @@ def cluster():
     libraries = ["distributed", "netCDF4", "zarr", "xda.cycling.loop", __name__]
     multiprocessing.set_forkserver_preload(libraries)
     multiprocessing.forkserver.ensure_running()
-    # A dead worker's lock is free again after a second, not thirty.
-    leases = {"lease-timeout": "1s", "lease-validation-interval": "200ms"}
+    leases = {"lease-timeout": f"{PATIENCE}s", "lease-validation-interval": "200ms"}
     with (
         dask.config.set({f"distributed.scheduler.locks.{k}": v for k, v in leases.items()}),
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
@@ -81,7 +82,7 @@ def cluster():
 @pytest.fixture
 def client(cluster):
     with distributed.Client(cluster) as client:
-        client.wait_for_workers(2, timeout=60)
+        client.wait_for_workers(2, timeout=PATIENCE)
         yield client
 
 
@@ -116,6 +117,12 @@ def assert_same_run(run, expected):
         xr.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-12)
 
 
+def age_lease(name, dask_scheduler):
+    """Let a dying worker's lock lapse at once. With short leases, so would a slow worker's."""
+    leases = dask_scheduler.extensions["semaphores"].leases[name]
+    leases.update(dict.fromkeys(leases, 0.0))
+
+
 def die_in(owner, name, once):
     """On a worker: the first call of a method on any worker does half its job and is killed."""
     import importlib
@@ -135,6 +142,7 @@ def die_in(owner, name, once):
         else:
             self.file_lock.__enter__()
             os.truncate(self.path, self.path.stat().st_size // 2)
+            distributed.get_client().run_on_scheduler(age_lease, self.file_lock.lock.name)
         os.kill(os.getpid(), signal.SIGKILL)
 
     setattr(owner, name, dying)
@@ -143,7 +151,9 @@ def die_in(owner, name, once):
 def test_xda_analyze_equals_the_local_one_though_a_worker_dies_in_a_file(cluster, tmp_path):
     prior = members(tmp_path)
     expected = xda.analyze(prior.compute(), timed(), builders.letkf()).posterior.sst.values
-    config = configured(tmp_path, f'{ANALYSIS}scheduler = "{cluster.scheduler_address}"')
+    config = configured(
+        tmp_path, f'{ANALYSIS}timeout = {PATIENCE}\nscheduler = "{cluster.scheduler_address}"'
+    )
     with distributed.Client(cluster, set_as_default=False) as client:
         client.run(die_in, "xda.io.writing._NetcdfTarget", "__setitem__", tmp_path / "died")
     run_analysis(config)
@@ -184,7 +194,7 @@ def test_a_stored_smoother_equals_the_local_one_though_a_worker_dies_in_a_commit
 def test_an_external_run_equals_the_local_one_though_a_worker_dies_in_a_forecast(client, tmp_path):
     import psutil
 
-    prior, model = restarts(tmp_path), toy(tmp_path, ["ok", "hang", "ok"], timeout=40)
+    prior, model = restarts(tmp_path), toy(tmp_path, ["ok", "hang", "ok"], timeout=PATIENCE)
     obs = builders.single("u", x=1.5, time=[1, 2])
 
     def run(store):
@@ -289,7 +299,9 @@ def test_xda_run_sends_the_users_files_to_the_workers(cluster, tmp_path, monkeyp
     )
     (tmp_path / "scheduler.json").write_text(f'{{"address": "{cluster.scheduler_address}"}}')
     before = cluster.scheduler.n_tasks
-    run_cycles(configured(tmp_path, f'{RUN}scheduler_file = "scheduler.json"'))
+    run_cycles(
+        configured(tmp_path, f'{RUN}timeout = {PATIENCE}\nscheduler_file = "scheduler.json"')
+    )
     assert cluster.scheduler.n_tasks > before
     np.testing.assert_allclose(xda.open_run(tmp_path / "run.zarr")["ensemble"].sst, prior.sst + 3)
 
@@ -337,8 +349,12 @@ def test_a_scheduler_that_is_not_there_is_an_error(tmp_path, monkeypatch):
         closed.bind(("127.0.0.1", 0))  # ours, and not listening
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         config = configured(tmp_path, f'{ANALYSIS}timeout = 0.3\nscheduler = "{address}"')
-        with pytest.raises(ClusterError, match=f"No dask scheduler answered at {address}"):
-            run_analysis(config)
+        # In a process of its own, since a Client that fails to connect never stops its event loop.
+        command = [sys.executable, "-m", "xda", "analyze", config]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+        assert done.returncode
+        assert f"No dask scheduler answered at {address}" in done.stderr
+        assert "Traceback" not in done.stderr
         monkeypatch.setitem(sys.modules, "distributed", None)
         with pytest.raises(ClusterError, match="pip install distributed"):
             run_analysis(config)

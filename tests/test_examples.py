@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 
 import xda
+from tests.waiting import PATIENCE
 from xda.cli.commands.run import run_cycles
 
 ROOT = Path(__file__).parents[1]
@@ -21,7 +22,7 @@ GUIDE = (ROOT / "docs/coupling.md").read_text(encoding="utf-8")
 
 
 def call(*command, cwd):
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=200)
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 0, done.stderr
     return done.stdout
 

@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import xda
 from tests import builders
+from tests.waiting import PATIENCE
 from xda.cli.commands.run import run_cycles
 from xda.cli.commands.status import status_report
 from xda.cli.config import load_run_config
@@ -107,7 +108,7 @@ def test_a_signal_stops_it_cleanly(case, stop):
             assert driver.stderr.readline().startswith("Cycle 1 of 2")
             assert "Driver: running" in status_report(path.parent / "run.zarr")
             driver.send_signal(stop)
-            assert driver.wait(30) == 128 + stop
+            assert driver.wait(PATIENCE) == 128 + stop
         finally:
             driver.kill()
         assert driver.stderr.read().endswith(f"kept. To resume: xda run '{path}'\n")

@@ -19,6 +19,7 @@ import numpy as np
 
 import xda
 from tests.builders import letkf, ring, single
+from tests.waiting import PATIENCE
 
 CYCLES = 3
 
@@ -77,7 +78,7 @@ def die_at(store, event, pattern, count):
 def child(store, kind, die=None, hold=None, limit=None):
     def progress(done, total):
         if done == hold:
-            time.sleep(60)
+            time.sleep(2 * PATIENCE)
         if done == 1 and limit:
             resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
 

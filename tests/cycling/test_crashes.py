@@ -16,6 +16,7 @@ from xarray.testing import assert_equal, assert_identical
 
 import xda
 from tests.cycling.driver import CYCLES, drive
+from tests.waiting import wait_for
 from xda.errors import StoreError
 from xda.io.store import run_status
 
@@ -120,13 +121,6 @@ def test_finished_external_forecasts_are_not_repeated(drivers, tmp_path):
     assert all(Path(name).is_relative_to(store) for name in resumed["ensemble"].source_file.values)
     assert len(list(store.glob("files/work/*"))) == 1
     xr.open_datatree(store, engine="zarr")
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.001)
 
 
 def test_a_second_driver_is_refused_until_the_first_is_killed(drivers, tmp_path):

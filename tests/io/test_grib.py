@@ -7,6 +7,7 @@ import pytest
 
 import xda
 from tests.builders import letkf, single
+from tests.waiting import PATIENCE
 from xda.errors import FileError
 
 eccodes = pytest.importorskip("eccodes")
@@ -64,7 +65,7 @@ def mean(_): return float(xda.open_ensemble(sys.argv[1], chunks={"latitude": 8})
 assert set(ThreadPoolExecutor(8).map(mean, range(16))) == {252}
 """
     path = write(tmp_path / "all.grib", [1, 2, 3])
-    subprocess.run([sys.executable, "-c", script, path], check=True, timeout=100)
+    subprocess.run([sys.executable, "-c", script, path], check=True, timeout=PATIENCE)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS)
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from tests.waiting import PATIENCE
 from xda.kernels.threads import single_threaded_blas
 
 
@@ -36,13 +37,13 @@ def test_holds_until_the_last_thread_leaves():
     def hold():
         with single_threaded_blas():
             entered.set()
-            release.wait(10)
+            release.wait(PATIENCE)
             return blas_threads()
 
     with ThreadPoolExecutor(1) as pool:
         with single_threaded_blas():
             seen = pool.submit(hold)
-            entered.wait(10)
+            entered.wait(PATIENCE)
         release.set()
     assert seen.result() == {1}
     assert blas_threads() == {2}

@@ -9,6 +9,8 @@ import struct
 import sys
 import time
 
+FOR_EVER = 1200  # seconds, which is longer than any test waits
+
 source, target, increment, behaviour, calls = sys.argv[1:]
 
 
@@ -30,10 +32,10 @@ if behaviour in ("hang", "stubborn", "daemon") and not os.path.exists(calls + ".
         if os.fork() == 0:
             note("daemon")
             os.write(tell, b".")
-            time.sleep(60)
+            time.sleep(FOR_EVER)
         os._exit(0)
     os.read(ready, 1)
-    time.sleep(0 if behaviour == "daemon" else 60)
+    time.sleep(0 if behaviour == "daemon" else FOR_EVER)
 if behaviour == "slow":
     time.sleep(0.15)
 with open(source, "rb") as file:

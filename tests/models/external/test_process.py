@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import pytest
 
 import xda
 from tests.models.programs import calls, restarts, toy
+from tests.waiting import PATIENCE, wait_for
 from xda.errors import ModelError
 from xda.models.workspace import Workspace
 
@@ -34,13 +34,6 @@ with Workspace(folder / "store", "run").cycle(1):
 """
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 40
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
 def survivors(folder):
     alive = []
     for _, pid, _ in calls(folder, "start", "daemon"):
@@ -55,20 +48,23 @@ def interrupt_driver(folder, number, *address):
     command = [sys.executable, "-c", DRIVER, folder, *address]
     with subprocess.Popen(command, cwd=Path(__file__).parents[3], start_new_session=True) as driver:
         try:
-            wait_for(lambda: calls(folder, "daemon"))
+            wait_for(lambda: calls(folder, "daemon") or driver.poll() is not None)
             assert len(survivors(folder)) == 2
             os.killpg(driver.pid, number)
-            assert driver.wait(20) != 0
+            assert driver.wait(PATIENCE) != 0
         finally:
             driver.kill()
     wait_for(lambda: not survivors(folder))
 
 
 def test_a_timeout_ends_processes_that_ignore_sigterm(tmp_path):
-    with pytest.raises(ModelError, match="timeout of 1 s"):
-        toy(tmp_path, ["stubborn"], timeout=1).forecast(restarts(tmp_path).head(member=1), 0, 1)
-    assert calls(tmp_path, "daemon")
-    assert not survivors(tmp_path)
+    state, timeout = restarts(tmp_path).head(member=1), 0.25
+    while not calls(tmp_path, "daemon"):  # until the model has had the time to start one
+        assert timeout < PATIENCE
+        with pytest.raises(ModelError, match=f"timeout of {timeout:g} s"):
+            toy(tmp_path, ["stubborn"], timeout=timeout).forecast(state, 0, 1)
+        assert not survivors(tmp_path)
+        timeout *= 2
 
 
 def test_success_or_another_members_failure_leaves_no_process(tmp_path):
@@ -81,7 +77,7 @@ def test_success_or_another_members_failure_leaves_no_process(tmp_path):
 
 
 def test_a_killed_supervisor_is_a_failure_and_its_model_ends(tmp_path):
-    killer = ["sh", "-c", 'sleep 60 & echo $! >"$0"; kill -9 $PPID; wait', tmp_path / "pid"]
+    killer = ["sh", "-c", 'sleep 1200 & echo $! >"$0"; kill -9 $PPID; wait', tmp_path / "pid"]
     model = xda.ExternalModel(killer, scratch=tmp_path, logs=tmp_path)
     with pytest.raises(ModelError, match="supervised it was killed"):
         model.forecast(restarts(tmp_path).head(member=1), 0, 1)
@@ -121,7 +117,9 @@ def test_on_a_cluster_neither_a_killed_driver_nor_a_killed_worker_leaves_a_proce
     ):
         interrupt_driver(first, signal.SIGKILL, cluster.scheduler_address)
 
-        running = pool.submit(toy(second, ["ok", "hang"], timeout=30).forecast, prior + 1, 0, 1)
+        running = pool.submit(
+            toy(second, ["ok", "hang"], timeout=PATIENCE).forecast, prior + 1, 0, 1
+        )
         wait_for(lambda: calls(second, "daemon") or running.done())
         (model,) = (pid for _, pid, where in calls(second, "start") if "member-001" in where.parts)
         worker = psutil.Process(model).parent().parent()
