@@ -4,6 +4,7 @@ python ci/run_notebooks.py [NOTEBOOK ...] [--keep FOLDER]
 """
 
 import argparse
+import asyncio
 import sys
 import tempfile
 import time
@@ -36,7 +37,7 @@ def problem(path, keep):
         if sys.platform != "win32":  # open no network port
             manager.transport, manager.ip = "ipc", str(Path(folder) / "kernel")
         try:
-            client.execute(cwd=folder, cleanup_kc=True)
+            asyncio.run(client.async_execute(cwd=folder, cleanup_kc=True))
         except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
             return str(error)
     if keep:

@@ -23,20 +23,9 @@ from xda.models.forecast import ROUNDING, checked, last_record, output_of, survi
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
 
+Noise = dict[str, Array]
+
 _MOST_STEPS = 1_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class _SubStep:
-    """What a model made of one component in one sub-step, and the noise drawn for it."""
-
-    before: xr.Dataset
-    output: xr.Dataset
-    dim: str | None  # of the output's times, if it has several
-    final: xr.Dataset  # the output's last time
-    layout: Layout
-    noise: dict[str, Array]
-    share: float  # its length, as a share of `every`
 
 
 @dataclass(frozen=True)
@@ -83,26 +72,23 @@ class _Stochastic(Settings):
         pieces: dict[str, list[xr.Dataset]] = {name: [] for name in states}
         for number, (first, last, share) in enumerate(steps, 1):
             outputs = output_of(self.model, states, form, first, last)
-            for name, output in outputs.items():
-                before = states[name]
-                dim = time_dimension(output, before)
+            for name, before in states.items():
+                output, dim = outputs[name], time_dimension(outputs[name], before)
                 with naming_component(name):
                     if name in noises:
                         final = last_record(output, dim, before)
                         sampler = self._sampler(name, noises[name], final)
-                        drawn = sampler.draw(
-                            final, self.seed, joined_name(self._purpose, name), last
-                        )
-                        step = _SubStep(before, output, dim, final, sampler.layout, drawn, share)
-                        outputs[name] = output = self._disturbed(step)
+                        purpose = joined_name(self._purpose, name)
+                        noise = sampler.draw(final, self.seed, purpose, last)
+                        output = self._disturbed(before, output, sampler.layout, noise, share)
                     if number < len(steps):
                         states[name] = checked(output, before, first, last).state
-                if dim is not None:
+                if dim is not None and len(steps) > 1:
                     # A model may repeat its starting time, which the previous piece already has.
                     repeats = bool(pieces[name]) and _starts_at(output, dim, first, last)
                     pieces[name].append(output.isel({dim: slice(int(repeats), None)}))
-                    if number == len(steps) and len(pieces[name]) > 1:
-                        outputs[name] = _joined(pieces[name], dim)
+                    output = _joined(pieces[name], dim) if number == len(steps) else output
+                outputs[name] = output
         return form.join(outputs)
 
     def _noises(self, components: Collection[str]) -> dict[str, RandomField]:
@@ -130,7 +116,10 @@ class _Stochastic(Settings):
         self._samplers[component] = [sampler, *kept[:1]]
         return sampler
 
-    def _disturbed(self, step: _SubStep) -> xr.Dataset:
+    def _disturbed(
+        self, before: xr.Dataset, output: xr.Dataset, layout: Layout, noise: Noise, share: float
+    ) -> xr.Dataset:
+        """One sub-step's output with the noise drawn for it. `share` is as in `steps`."""
         raise NotImplementedError
 
     @property
@@ -163,11 +152,13 @@ class AdditiveNoise(_Stochastic):
         """That of the model inside, along its path without noise; None if it has none."""
         return getattr(self.model, "adjoint", None)
 
-    def _disturbed(self, step: _SubStep) -> xr.Dataset:
-        output, dim, noise = step.output, step.dim, step.noise
-        if step.share != 1:
-            noise = {name: values * math.sqrt(step.share) for name, values in noise.items()}
-        final = added(step.layout, step.final, noise)
+    def _disturbed(
+        self, before: xr.Dataset, output: xr.Dataset, layout: Layout, noise: Noise, share: float
+    ) -> xr.Dataset:
+        dim = time_dimension(output, before)
+        if share != 1:
+            noise = {name: values * math.sqrt(share) for name, values in noise.items()}
+        final = added(layout, last_record(output, dim, before), noise)
         if dim is None:
             return final
         values = {}
@@ -203,10 +194,12 @@ class PerturbedTendencies(_Stochastic):
         super().__post_init__()
         self._check_number("clip", above=True)
 
-    def _disturbed(self, step: _SubStep) -> xr.Dataset:
-        output, dim, layout = step.output, step.dim, step.layout
-        before, member, values = surviving(step.before, output), layout.member, {}
-        for name, pattern in step.noise.items():
+    def _disturbed(
+        self, before: xr.Dataset, output: xr.Dataset, layout: Layout, noise: Noise, share: float
+    ) -> xr.Dataset:
+        dim = time_dimension(output, before)
+        before, member, values = surviving(before, output), layout.member, {}
+        for name, pattern in noise.items():
             if name not in before.variables:
                 continue  # only diagnosed, so it has no increment
             new, field = output.variables[name], layout.field(name)

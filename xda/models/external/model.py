@@ -225,36 +225,17 @@ class ExternalModel(Settings):
         require_same_members(given, "One program for a tree")
         ensembles = {name: inputs.as_ensemble(part, name) for name, part in given.items()}
         expected = {name: Expected.of(part, start, end) for name, part in ensembles.items()}
-        program, values = self._program(is_tree=SOLE not in given), self._values(ensembles)
         workspace = Workspace.current() or Workspace()
         with naming_failures(self.scratch or workspace.logs.parent):
             folder = workspace.folder(self.scratch)
+        logs = (self.logs or workspace.logs) / folder.name
 
         def attempt() -> dict[int, Output]:
             with naming_failures(folder):
                 # A name of its own, since the workers of a killed run may still be writing theirs.
                 staging = Path(tempfile.mkdtemp(prefix="inputs-", dir=folder))
             try:
-                jobs = []
-                for row, source in enumerate(_copied_restarts(ensembles)):
-                    label = values[row]["member"]
-                    name = f"member-{label:03}" if isinstance(label, int) else f"position-{row:03}"
-                    job = MemberJob(
-                        program=program,
-                        values=values[row] | window_values(start, end),
-                        start=start,
-                        end=end,
-                        expected=expected,
-                        staged=self._staged(program, staging / name, ensembles, source),
-                        folder=folder / name,
-                        logs=(self.logs or workspace.logs) / folder.name,
-                        read=self.read,
-                        check_advance=self.check_advance,
-                        timeout=self.timeout,
-                        retries=self.retries,
-                    )
-                    job.check_setup()
-                    jobs.append(job)
+                jobs = self._jobs(ensembles, expected, start, end, staging, logs)
                 self._write_inputs(ensembles, [job.staged for job in jobs])
                 if paths := [job.staged.increment for job in jobs if job.staged.increment]:
                     inputs.write_increments(given, increments_of(increment, given), paths)
@@ -262,17 +243,46 @@ class ExternalModel(Settings):
             finally:
                 shutil.rmtree(staging, ignore_errors=True)
 
-        outputs, forecasts = again_if_torn(attempt), {}
+        by_row, forecasts = again_if_torn(attempt), {}
         for name, ensemble in ensembles.items():
+            survivors = self._survivors(ensemble, list(by_row))
             with naming_component(name):
-                joined = join_outputs(
-                    self._survivors(ensemble, list(outputs)),
-                    expected[name],
-                    name,
-                    list(outputs.values()),
-                )
+                joined = join_outputs(survivors, expected[name], name, list(by_row.values()))
             forecasts[name] = inputs.with_members_of(given[name], joined)
         return form.join(forecasts)
+
+    def _jobs(
+        self,
+        ensembles: Components,
+        expected: dict[str, Expected],
+        start: Any,
+        end: Any,
+        staging: Path,
+        logs: Path,
+    ) -> list[MemberJob]:
+        program, jobs = self._program(is_tree=SOLE not in ensembles), []
+        # Every component's restarts must exist, but only a single state's input is a copy of one.
+        sources = {name: inputs.sources_of(part) for name, part in ensembles.items()}.get(SOLE)
+        for row, values in enumerate(self._values(ensembles)):
+            label, source = values["member"], sources[row] if sources else None
+            name = f"member-{label:03}" if isinstance(label, int) else f"position-{row:03}"
+            job = MemberJob(
+                program=program,
+                values=values | window_values(start, end),
+                start=start,
+                end=end,
+                expected=expected,
+                staged=self._staged(program, staging / name, ensembles, source),
+                folder=staging.parent / name,
+                logs=logs,
+                read=self.read,
+                check_advance=self.check_advance,
+                timeout=self.timeout,
+                retries=self.retries,
+            )
+            job.check_setup()
+            jobs.append(job)
+        return jobs
 
     def _program(self, is_tree: bool) -> Program:
         files = {"input": self.input, "output": self.output}
@@ -366,12 +376,6 @@ class ExternalModel(Settings):
         if self.parameters and _POSITION not in ensemble.coords:
             ensemble = ensemble.assign_coords({_POSITION: ("member", np.arange(count))})
         return ensemble.isel(member=rows)
-
-
-def _copied_restarts(ensembles: Components) -> Sequence[Path | None]:
-    """The restart that each member's input begins as a copy of. A tree has no such single file."""
-    sources = {name: inputs.sources_of(ensemble) for name, ensemble in ensembles.items()}
-    return sources.get(SOLE) or [None] * next(iter(ensembles.values())).sizes["member"]
 
 
 def _is_list(value: Any) -> bool:
