@@ -14,6 +14,7 @@ from xarray.testing import assert_identical
 
 import xda
 from tests.builders import letkf, ring, single
+from tests.cycling import released_runs
 from xda.cycling.resume import summarise
 from xda.errors import StoreError
 from xda.io.store.arrays import StoredArray
@@ -203,3 +204,27 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path):
             xr.testing.assert_allclose(
                 old[group].to_dataset()[names], new[group].to_dataset()[names]
             )
+
+
+def test_a_coupled_store_of_format_1_resumes(tmp_path):
+    shutil.unpack_archive(FIXTURES / "runs-format-1.zip", tmp_path)
+    resumed, fresh = (
+        released_runs.coupled(tmp_path / "coupled.zarr", 3),
+        released_runs.coupled(None, 3),
+    )
+    assert set(resumed.groups) == set(fresh.groups)
+    for group in fresh.groups:
+        xr.testing.assert_allclose(resumed[group].to_dataset(), fresh[group].to_dataset())
+
+
+def test_a_store_resumes_whose_lorenz96_state_cannot_be_made_again(tmp_path):
+    shutil.unpack_archive(FIXTURES / "runs-format-1.zip", tmp_path)
+    checkpoint = xda.open_run(tmp_path / "lorenz96.zarr")["ensemble"].to_dataset().compute()
+    with pytest.warns(xda.XdaWarning, match="goes on from its checkpoint"):
+        run = released_runs.lorenz96(tmp_path / "lorenz96.zarr", 3)
+    expected = xda.Lorenz96().forecast(checkpoint, 0.1, 0.15).u.mean("member")
+    np.testing.assert_allclose(run["prior"].u.sel(statistic="mean")[-1], expected)
+
+    released_runs.lorenz96(tmp_path / "new.zarr", 1)
+    with pytest.raises(xda.XdaError, match="another initial state"):
+        released_runs.lorenz96(tmp_path / "new.zarr", 2, seed=1)

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xda.cycling.recorder import Recorder
-from xda.cycling.resume import check_history, summarise, time_label, with_observations
+from xda.cycling.resume import REPEATABLE, check_history, summarise, time_label, with_observations
 from xda.cycling.schedule import Schedule
 from xda.cycling.watch import MissingValueWatch
 from xda.engine.analyze import checked_request
@@ -73,9 +73,10 @@ def cycle(
         notes: dict[str, Any] = {"start": time_label(schedule.times[0]), "observations": {}}
         notes["initial"], digest = (None, "") if store is None else summarise(states)
         if run.times:
-            check_history(run, schedule, notes["initial"], store)
+            check_history(run, schedule, notes["initial"], model, store)
             notes, checkpoint = run.notes, _by_component(run.checkpoint(), states)
         else:
+            notes[REPEATABLE] = True
             first = Window(forecaster, setups, 0, *schedule.span(1), schedule.table(1))
             checkpoint = method.begin(first, states)
         attrs = {"observations_outside_times": schedule.unscheduled}

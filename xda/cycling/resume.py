@@ -8,14 +8,18 @@ import numpy as np
 import xarray as xr
 
 from xda.cycling.schedule import Schedule
-from xda.errors import StoreError
+from xda.errors import StoreError, warn
 from xda.grid.components import Components, joined_name
 from xda.grid.labels import holds_dates
 from xda.grid.times import elapsed
 from xda.io.store.record import Store
 from xda.obs.status import Status
 from xda.obs.table import VERTICAL_COLUMNS
+from xda.settings import describe
 
+REPEATABLE = "repeatable"  # a note of runs whose kernels give the same bits in every process
+
+_ADVICE = "Call it as before, or use a new store."
 # A column that turns up later is checked from then on, unless it would have changed an analysis.
 _ALWAYS_CHECKED = ("units", "lon", "lat", *VERTICAL_COLUMNS)
 _GOLDEN = 0.6180339887498949
@@ -57,9 +61,10 @@ def _summary(initial: xr.Dataset) -> tuple[dict[str, list[float]], str]:
     return {name: [float(n) for n in numbers] for name, numbers in sums.items()}, digest.hexdigest()
 
 
-def check_history(store: Store, schedule: Schedule, initial: dict[str, Any], path: object) -> None:
+def check_history(
+    store: Store, schedule: Schedule, initial: dict[str, Any], model: object, path: object
+) -> None:
     """Refuse other times, observations or an initial state than the committed cycles had."""
-    advice = "Call it as before, or use a new store."
     shared = min(len(store.times), len(schedule))
     stored, asked = np.array(store.times[:shared]), schedule.times[1 : shared + 1]
     same = store.notes["start"] == time_label(schedule.times[0])
@@ -68,15 +73,9 @@ def check_history(store: Store, schedule: Schedule, initial: dict[str, Any], pat
     ):
         raise StoreError(
             f"{path} holds a run from {store.notes['start']} with windows that end at "
-            f"{store.times[0]} ... {store.times[-1]}, and `times` must begin with those. {advice}"
+            f"{store.times[0]} ... {store.times[-1]}, and `times` must begin with those. {_ADVICE}"
         )
-    before = store.notes["initial"]
-    if before.keys() != initial.keys() or not all(
-        np.allclose(sums, initial[name], rtol=0, atol=1e-10 * sums[1])
-        and sums[0] == initial[name][0]
-        for name, sums in before.items()
-    ):
-        raise StoreError(f"{path} holds a run from another initial state. {advice}")
+    _check_initial(store.notes, initial, model, f"{path} holds a run from another initial state")
     if shared == len(store.times):
         known = store.notes["observations"]
         digests = {name: [first, ""] for name, (first, _) in known.items()}
@@ -87,8 +86,24 @@ def check_history(store: Store, schedule: Schedule, initial: dict[str, Any], pat
             if digest != expected and (name in known or name in _ALWAYS_CHECKED):
                 raise StoreError(
                     f"The observations up to {store.times[-1]} differ in {name!r} from those that "
-                    f"{path} has assimilated. Only later ones may be added. {advice}"
+                    f"{path} has assimilated. Only later ones may be added. {_ADVICE}"
                 )
+
+
+def _check_initial(notes: dict[str, Any], now: dict[str, Any], model: object, fault: str) -> None:
+    before = notes["initial"]
+    same_sizes = before.keys() == now.keys() and all(before[n][0] == now[n][0] for n in now)
+    if same_sizes and all(np.allclose(s, now[n], 0, 1e-10 * s[1]) for n, s in before.items()):
+        return
+    # Where a store lacks this note, Lorenz96.initial_state() depended on the compile cache and on
+    # the processor, so the call that began it may be unable to make the same state again.
+    if same_sizes and REPEATABLE not in notes and "Lorenz96" in str(describe(model, False)):
+        warn(
+            f"{fault}, perhaps only because it was begun when Lorenz96's initial state was not "
+            "repeatable. The run goes on from its checkpoint, and `initial` is not used."
+        )
+        return
+    raise StoreError(f"{fault}. {_ADVICE}")
 
 
 def with_observations(digests: dict[str, list], schedule: Schedule, cycle: int) -> dict[str, list]:

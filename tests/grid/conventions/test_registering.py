@@ -9,8 +9,8 @@ import xda
 from xda.errors import SettingsError
 from xda.grid.conventions import conventions, register_convention, unregister_convention
 from xda.grid.conventions.base import Convention, MeshTables, StaggeredDimension
+from xda.grid.conventions.formulas import Formula, Recipe
 from xda.grid.horizontal.mesh import attach_mesh
-from xda.grid.vertical.formulas import Formula, Recipe
 
 DEPTH = Formula(
     "depth", "share floor", "floor eta", lambda t: (t["share"] * (t["floor"] + t["eta"]), 0.0)
