@@ -11,7 +11,7 @@ from xda.grid.blocks import group_indices
 from xda.grid.horizontal.space import Sphere
 from xda.grid.times import duration, since_epoch
 from xda.grid.units import conversion, split_amount
-from xda.obs.cells import label_rows
+from xda.obs.binning import label_rows
 from xda.obs.table import Table
 from xda.settings import Settings, names
 

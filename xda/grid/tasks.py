@@ -54,6 +54,10 @@ class Tasks:
     def call(self, function: Callable[..., Any], *arguments: Any) -> Result:
         return function(*arguments)
 
+    def bundle(self, kind: Callable[..., Any], *arguments: Any) -> Any:
+        """`kind(*arguments)` as an argument of a task, which builds it. It may hold Results."""
+        return kind(*arguments)
+
     def item(self, results: Sequence[Result], key: object) -> list[Result]:
         """`result[key]` of each."""
         return [result[key] for result in results]
@@ -99,6 +103,9 @@ class LazyTasks(Tasks):
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Result:
         return self.map(function, [arguments])[0]
+
+    def bundle(self, kind: Callable[..., Any], *arguments: Any) -> Any:
+        return Task(None, kind, *map(_nested, arguments))
 
     def item(self, results: Sequence[Result], key: object) -> list[Result]:
         return self.map(operator.getitem, [(result, key) for result in results])

@@ -14,7 +14,7 @@ from xda.grid.horizontal.space import Sphere
 from xda.grid.times import later, since_epoch
 from xda.grid.units import conversion, split_amount
 from xda.kernels.random import numbered_generator
-from xda.obs.cells import cells, label_rows, space_of
+from xda.obs.binning import cells, label_rows, space_of
 from xda.obs.status import Status, flag_attributes
 from xda.obs.table import VERTICAL_COLUMNS, Table
 from xda.settings import Settings, names

@@ -57,7 +57,7 @@ class Source:
     units: str | None = None  # of H(x); None if they are the observations'
     field: Field | None = None  # the variable whose grid the observations were located on
     follows_state = True  # whether another state gives another H(x)
-    borrowed = False  # whether it is another component's, seen across their interface
+    from_other_component = False  # and so seen across their interface
 
     def run(self, tasks: Tasks, arrays: Arrays, table: Table) -> list[Result]:
         """A Sample for each piece."""

@@ -17,7 +17,6 @@ from xda.covariance.inflation import MultiplicativeInflation, anomalies
 from xda.diagnostics.sensitivity.norm import check_labels
 from xda.engine.blocks.mapping import (
     block_inputs,
-    bundle,
     map_blocks,
     split_columns,
     split_pointwise,
@@ -158,7 +157,7 @@ def _inputs(
         )
         variables.append(block_inputs(step, field, values=forecast, levels=levels))
         parts = zip(*others, split_pointwise(tasks, norms[field], chunks), strict=True)
-        references.append([bundle(tasks, _Reference, *each) for each in parts])
+        references.append([tasks.bundle(_Reference, *each) for each in parts])
     return variables, [list(each) for each in zip(*references, strict=True)]
 
 

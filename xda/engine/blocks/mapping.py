@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.task_spec import Task
 
 from xda.covariance.varying_inflation import Pointwise
 from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings, measure_of
@@ -16,12 +15,7 @@ from xda.grid.blocks import Chunks, block_slices
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.space import Space
 from xda.grid.layout import Array, Arrays, Field, Layout
-from xda.grid.tasks import Result, Tasks, _nested
-
-
-def bundle(tasks: Tasks, kind: Callable[..., Any], *arguments: Any) -> Any:
-    """`kind(*arguments)`, built within the task that gets it, so that it may hold Results."""
-    return Task(None, kind, *map(_nested, arguments)) if tasks.lazy else kind(*arguments)
+from xda.grid.tasks import Result, Tasks
 
 
 def map_blocks(
@@ -37,7 +31,7 @@ def map_blocks(
     for index, (block, own) in enumerate(zip(slices, arguments, strict=True)):
         shape = tuple(each.stop - each.start for each in block)
         inputs = [variable[index] for variable in variables]
-        opened = bundle(tasks, open_block, grid.space, grid.block_positions(block), shape, inputs)
+        opened = tasks.bundle(open_block, grid.space, grid.block_positions(block), shape, inputs)
         jobs.append((opened, *own))
     return tasks.map(function, jobs)
 
@@ -139,7 +133,7 @@ def block_inputs(
         field.name, field.row_shape, tuple(inflations), measure=measure, **settings
     )
     return [
-        bundle(tasks, BlockInput, shared, values[b], masks[b], heights[b], [v[b] for v in varying])
+        tasks.bundle(BlockInput, shared, values[b], masks[b], heights[b], [v[b] for v in varying])
         for b in range(len(nothing))
     ]
 

@@ -178,7 +178,7 @@ class Reach:
             status[self._out_of_reach(piece, profile, grids)] = Status.OUT_OF_REACH
 
         own_levels = {measure: values[piece.rows] for measure, values in levels.items()}
-        if piece.source.borrowed and levels:  # another component's lie at the interface with it
+        if piece.source.from_other_component and levels:  # they lie at the interface
             for vertical in filter(None, (field.vertical for field in self.setup.fields)):
                 own_levels[measure_of(vertical)] = np.full(len(piece.rows), vertical.interface)
         return Locations(piece.rows, piece.points, profile, own_levels, updates, status)

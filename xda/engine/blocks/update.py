@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from xda.covariance.inflation import Inflation
-from xda.engine.blocks.mapping import BlockInput, block_inputs, bundle, join_blocks, map_blocks
+from xda.engine.blocks.mapping import BlockInput, block_inputs, join_blocks, map_blocks
 from xda.engine.blocks.variable import COUNTS, Block, BlockVariable, VariableSettings
 from xda.engine.draws import Draws
 from xda.engine.step import Companion, Step
@@ -33,7 +33,7 @@ Kernels: TypeAlias = Callable[[Grid], list[Result]]  # a BlockKernel for each bl
 
 def block_kernel(step: Step, function: Callable[..., None], *inputs: Any) -> Result:
     """A BlockKernel whose `inputs` may be Results, or lists of them."""
-    return bundle(step.tasks, BlockKernel, function, *inputs)
+    return step.tasks.bundle(BlockKernel, function, *inputs)
 
 
 def in_every_block(step: Step, function: Callable[..., None], *inputs: Any) -> Kernels:

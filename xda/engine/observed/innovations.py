@@ -146,7 +146,7 @@ def check_background(
 
 def _limit(setting: Any, piece: Piece) -> float:
     """Another component's observations have passed the check of their own."""
-    return np.inf if piece.source.borrowed else by_quantity(setting, piece) or np.inf
+    return np.inf if piece.source.from_other_component else by_quantity(setting, piece) or np.inf
 
 
 def _warn_of_scales(

@@ -147,7 +147,7 @@ def _also_seeing(step: Step, method: TransformMethod, others: Sequence[_Shared])
 class _Foreign(Source):
     """Marks the pieces that another component evaluates and checks."""
 
-    borrowed = True
+    from_other_component = True
 
 
 class _JointPlan(Plan):

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import RTPP, Inflation, MultiplicativeInflation
-from xda.engine.blocks.mapping import BlockInput, bundle, open_block
+from xda.engine.blocks.mapping import BlockInput, open_block
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import IdentityEnsemble, update_block
 from xda.engine.blocks.variable import VariableSettings
@@ -109,7 +109,7 @@ class WeightsOutput:
             field.name, (count,), self._linear, step.cycle is not None, rotation=self._rotation
         )
         inputs = [BlockInput(settings, np.eye(count))]
-        block = bundle(tasks, open_block, field.grid.space, (), (), inputs)
+        block = tasks.bundle(open_block, field.grid.space, (), (), inputs)
         done = tasks.call(update_block, block, analysis.global_kernel([field.name]))
         return tasks.join(tasks.item([done], 0), ((count,), (count,)), float)
 

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias, get_args
 import xarray as xr
 
 from xda.errors import SettingsError, suggest
-from xda.grid.vertical.formulas import Recipe
+from xda.grid.conventions.formulas import Recipe
 
 Role: TypeAlias = Literal[
     "longitude", "latitude", "X", "Y", "time", "radians",

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xda.grid.conventions.base import Convention, StaggeredDimension
-from xda.grid.vertical.formulas import Formula, Recipe, Terms, ocean_g1, ocean_g2
+from xda.grid.conventions.formulas import Formula, Recipe, Terms, ocean_g1, ocean_g2
 
 _STRETCHING = {"s_rho": "Cs_r", "s_w": "Cs_w"}
 _OLD_NAMES = {"s_rho": "sc_r", "s_w": "sc_w"}

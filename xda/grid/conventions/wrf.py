@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grid.conventions.base import Convention, StaggeredDimension
-from xda.grid.vertical.formulas import Formula, Recipe, Terms
+from xda.grid.conventions.formulas import Formula, Recipe, Terms
 
 _GRAVITY = 9.81  # the model's own constant
 

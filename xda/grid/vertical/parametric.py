@@ -9,10 +9,10 @@ import xarray as xr
 
 from xda.errors import StateError, warn
 from xda.grid.conventions import conventions
+from xda.grid.conventions.formulas import FORMULAS, Recipe
 from xda.grid.labels import attribute, member_dimension
 from xda.grid.units import convertible
 from xda.grid.vertical.coordinate import Vertical, log_pressure, unit_scale
-from xda.grid.vertical.formulas import FORMULAS, Recipe
 from xda.grid.vertical.stagger import shifts
 
 
