@@ -177,3 +177,16 @@ def test_station_reports(sample_data):
     row = obs.isel(obs=0)
     assert (row.value, row.lat, row.ICAO) == (4.0, 55.27, "CYGW")
     assert row.time == np.datetime64("2020-10-01T05:31")
+
+
+@pytest.mark.parametrize("header", ["lon,lat,t (degC)\n-,-,-", "lon,lat,t \uff08degC\uff09"])
+def test_units_in_a_heading_survive_blank_units_below_and_wide_brackets(read, header):
+    obs = read(f"{header}\n1,2,3\n", quantities="t", error=1)
+    assert (obs.value.values.tolist(), obs.units.values.tolist()) == ([3], ["degC"])
+
+
+def test_a_spreadsheets_total_draws_a_warning(read):
+    text = "buoy,lon,lat,t\nA,1,2,3\nB,1,2,4\nTotal,2,4,7\n"
+    with pytest.warns(XdaWarning, match="line 4: the row 'Total'"):
+        read(text, quantities="t", error=1)
+    assert read(text.replace("B,", "Total,"), quantities="t", error=1).sizes["obs"] == 3

@@ -10,7 +10,8 @@ from xda.io.readers.cells import Column
 
 _DELIMITERS = ",;\t| "
 _LONGEST_PREAMBLE = 500
-_NAME_AND_UNITS = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\])")
+_NAME_AND_UNITS = re.compile(r"(.+?)\s*(?:[(\uff08](.*)[)\uff09]|\[(.*)\])")  # also full-width
+_SUMMARY = re.compile(r"(?i)(grand )?totals?:?|sum:?|average:?|mean:?")
 
 
 def split_table(
@@ -33,6 +34,11 @@ def split_table(
             )
         rows.append(tuple(row))
         numbers.append(number)
+    if len(rows) > 1 and _SUMMARY.fullmatch(rows[-1][0]) and rows[-1][0] != rows[-2][0]:
+        warn(
+            f"{path}, line {numbers[-1]}: the row {rows[-1][0]!r} was read as an observation. "
+            "If it sums up the others, remove it or start it with '# '."
+        )
     columns = []
     for index, title in enumerate(header):
         name, units = _name_and_units(title)

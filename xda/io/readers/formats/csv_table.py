@@ -96,10 +96,10 @@ def _has_units_row(found: list[Column], numeric: list[Column], missing: list[Any
 
 
 def _lift_units(column: Column) -> Column:
-    units = column.cells[0].strip("[]") or column.units
+    units = column.cells[0].strip("[]")
     if units.startswith("(") and units.endswith(")"):
         units = units[1:-1]
-    units = "" if units.lower() in cells.MISSING else units
+    units = column.units if units.lower() in cells.MISSING else units
     return replace(column, units=units, cells=column.cells[1:], lines=column.lines[1:])
 
 
