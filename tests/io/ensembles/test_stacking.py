@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import xda
+from xda.io.netcdf import NETCDF_LOCK
 
 VALUES = np.arange(72.0).reshape(3, 4, 6)
 
@@ -18,8 +19,9 @@ def paths(tmp_path):
 
 
 def assert_closed(paths):
-    for path in paths:
-        netCDF4.Dataset(path, "r+").close()  # HDF5 refuses this while the file is open
+    with NETCDF_LOCK:  # after a failure, dask's other threads may still be reading
+        for path in paths:
+            netCDF4.Dataset(path, "r+").close()  # HDF5 refuses this while the file is open
 
 
 def test_a_computation_opens_each_member_once(paths, monkeypatch):
