@@ -33,6 +33,7 @@ nav:
       - tuning.md
       - clusters.md
       - migrating.md
+      - extending.md
   - Data:
       - data-model.md
       - conventions.md

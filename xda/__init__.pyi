@@ -1,4 +1,4 @@
-from . import diagnostics, plot, testing
+from . import diagnostics, extend, plot, testing
 from .covariance.correlation import ErrorCorrelation
 from .covariance.ensembles import ensemble_from_history, perturb
 from .covariance.inflation import RTPP, RTPS, MultiplicativeInflation
@@ -139,6 +139,7 @@ __all__ = [
     "cycle",
     "diagnostics",
     "ensemble_from_history",
+    "extend",
     "fit_model_bias",
     "grid_network",
     "observation_impact",
