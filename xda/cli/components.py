@@ -8,10 +8,7 @@ import xarray as xr
 import xda
 from xda.cli.build import Builder, Parameters, ensemble_parameters
 from xda.errors import SettingsError
-from xda.grid.components import as_tree, components_of, is_coupled
-from xda.grid.layout import as_dataset
-
-ALONE = ""  # names the state that is not a component
+from xda.grid.components import as_tree, joined_name
 
 
 def component_names(ensemble: Any) -> list[str]:
@@ -50,10 +47,6 @@ def open_state(arguments: dict[str, Any]) -> xr.Dataset | xr.DataTree:
     return as_tree({name: xda.open_ensemble(**each) for name, each in arguments.items()})
 
 
-def parts_of(state: Any) -> dict[str, xr.Dataset]:
-    return components_of(state) if is_coupled(state) else {ALONE: as_dataset(state)}
-
-
 def path_for(path: Path, name: str) -> Path:
     """A component's own file, such as analysis_ocean.nc."""
-    return path if name == ALONE else path.with_stem(f"{path.stem}_{name}")
+    return path.with_stem(joined_name(path.stem, name, separator="_"))

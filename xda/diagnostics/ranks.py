@@ -14,9 +14,9 @@ from xda.diagnostics.tally import ObservationGroups, Statuses, default_status, o
 from xda.engine.analysis import Analysis
 from xda.engine.analyze import observe
 from xda.errors import ObservationError, SettingsError, StateError, StoreError
-from xda.grid.components import components_of, is_coupled
+from xda.grid.components import is_coupled, split
 from xda.grid.labels import member_dimension
-from xda.grid.layout import Array, as_dataset
+from xda.grid.layout import Array
 from xda.grid.tasks import is_lazy
 from xda.kernels.random import numbered_generator
 from xda.obs.table import RESULT_COLUMNS, Table
@@ -93,7 +93,7 @@ def _of_ensemble(source: Any, obs: xr.Dataset, options: dict) -> tuple[xr.Datase
     """The table with an ensemble's moments, and its members at the observations."""
     if isinstance(source, Analysis) or is_run(source):
         raise SettingsError("A run or an Analysis has its own observations. Leave out obs.")
-    state = next(iter(components_of(source).values())) if is_coupled(source) else as_dataset(source)
+    state = next(iter(split(source)[0].values()))
     weights, table = weights_of(state), Table.of(obs)
     hx = observe(source, obs, **options).variable
     mean, spread = weighted(hx, weights, str(member_dimension(state)))

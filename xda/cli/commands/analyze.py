@@ -4,10 +4,11 @@ from pathlib import Path
 
 import xda
 from xda.cli.cluster import computing_on
-from xda.cli.components import ALONE, open_state, parts_of, path_for
+from xda.cli.components import open_state, path_for
 from xda.cli.config import AnalysisConfig, load_config
 from xda.cli.terminal import dask_progress
 from xda.errors import SettingsError
+from xda.grid.components import SOLE, split
 from xda.io.cluster import again_if_torn
 from xda.io.files import expand_paths
 from xda.io.output import atomic_outputs
@@ -28,13 +29,13 @@ def _analyse(config: AnalysisConfig, overwrite: bool) -> str:
     _check_output(config)
     inputs = [path for given in config.inputs for path in expand_paths(given)]
     prior = open_state(config.ensemble)
-    parts = parts_of(prior)
-    if ALONE not in parts and output.weights:
+    parts, _ = split(prior)
+    if SOLE not in parts and output.weights:
         raise SettingsError("'output.weights' is not written for components. Use xda.analyze.")
 
     # Planned on the prior, so that a fault shows before any work is done.
     restarts, restart_files, state_files = {}, {}, {}
-    variables = config.analysis.get("variables") if ALONE in parts else None
+    variables = config.analysis.get("variables") if SOLE in parts else None
     for name, part in parts.items():
         if output.analysis:
             state_files[name] = path_for(output.analysis, name)
@@ -50,7 +51,7 @@ def _analyse(config: AnalysisConfig, overwrite: bool) -> str:
         obs = config.open_observations()
         with dask_progress("Analysing"):
             analysis = xda.analyze(prior, obs, config.method, **config.analysis)
-            posterior = parts_of(analysis.posterior)
+            posterior, _ = split(analysis.posterior)
             datasets = [(posterior[name], temporary[path]) for name, path in state_files.items()]
             if output.weights:
                 datasets.append((analysis.weights, temporary[output.weights]))

@@ -10,11 +10,12 @@ import xarray as xr
 import xda
 from xda.cli.cluster import computing_on
 from xda.cli.commands.status import closing_summary
-from xda.cli.components import open_state, parts_of
+from xda.cli.components import open_state
 from xda.cli.config import load_run_config, naming
 from xda.cli.terminal import cycle_progress
 from xda.cli.times import run_times
 from xda.errors import FileError
+from xda.grid.components import split
 from xda.io.ensembles.roles import is_time
 from xda.io.files import expand_paths, is_zarr_store
 from xda.io.output import refuse_overlaps
@@ -71,7 +72,7 @@ def _files(given: Path) -> list[Path]:
 
 def _calendar(initial: xr.Dataset | xr.DataTree) -> str | None:
     """The calendar of the ensemble's own time, unless that is an ordinary date."""
-    for state in parts_of(initial).values():
+    for state in split(initial)[0].values():
         for name, variable in state.variables.items():
             if variable.dtype.kind == "O" and variable.size and is_time(name, variable):
                 return getattr(variable.values.flat[0], "calendar", None)

@@ -9,11 +9,11 @@ import xarray as xr
 
 from xda.diagnostics.plot.canvas import shown
 from xda.errors import SettingsError, StateError, XdaError, suggest
-from xda.grid.components import components_of, is_coupled
+from xda.grid.components import joined_name, split
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.positions import PositionFinder
 from xda.grid.labels import attribute, holds_dates, is_time, member_dimension
-from xda.grid.layout import Layout, as_dataset
+from xda.grid.layout import Layout
 from xda.grid.masks import MaskChoice, find_mask
 from xda.grid.times import elapsed
 from xda.grid.units import convertible
@@ -30,14 +30,14 @@ class Located(NamedTuple):
 
 def find_variable(state: Any, variable: str | None) -> Located:
     """The variable of this label or name; by default the first."""
-    parts = components_of(state) if is_coupled(state) else {"": as_dataset(state)}
+    parts, _ = split(state)
     found = {}
     for component, part in parts.items():
         names = Layout(part).floating
         dim = "statistic" if "statistic" in part.dims else member_dimension(part)
         varying = [name for name in names if dim in part.variables[name].dims]
         for name in varying or names:
-            label = f"{component}/{name}" if component else name
+            label = joined_name(component, name)
             found[label] = Located(label, part, name)
     if not found:
         raise StateError("There is no floating-point variable to draw.")

@@ -12,7 +12,6 @@ from xda.diagnostics.plot.fields import Slice, choose_slice, find_variable
 from xda.diagnostics.states import is_run, moments_of
 from xda.engine.analysis import Analysis
 from xda.errors import SettingsError, StateError
-from xda.grid.components import is_coupled
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
 from xda.grid.masks import MaskChoice
@@ -122,7 +121,7 @@ def _stage(source: Any, stage: str) -> Any:
     if is_run(source):
         if stage not in source.children or stage in ("observations", "cycles"):
             raise SettingsError(f"stage must be 'prior' or 'posterior', not {stage!r}.")
-        return source[stage] if is_coupled(source[stage]) else source[stage].to_dataset()
+        return source[stage]
     if stage != "posterior":
         raise SettingsError(f"Only a run keeps its {stage!r}. Give that ensemble itself.")
     return source.posterior if isinstance(source, Analysis) else source

@@ -9,7 +9,7 @@ from xda.diagnostics.plot.fields import find_variable
 from xda.diagnostics.states import is_run
 from xda.engine.analysis import Analysis
 from xda.errors import ObservationError, SettingsError, StateError, suggest
-from xda.grid.components import components_of, is_coupled
+from xda.grid.components import split
 from xda.grid.labels import attribute
 
 
@@ -60,9 +60,8 @@ def value_units(source: Any, obs: xr.Dataset, quantity: str) -> str:
             _, part, name = find_variable(state, quantity)
             return attribute(part.variables[name], "units")
         except StateError:
-            parts = components_of(state).values() if is_coupled(state) else [state]
-            for part in parts:
-                for each in getattr(part, "data_vars", {}).values():
+            for part in split(state)[0].values():
+                for each in part.data_vars.values():
                     if each.attrs.get("standard_name") == quantity:
                         return attribute(each, "units")
     return attribute(obs["value"], "units")

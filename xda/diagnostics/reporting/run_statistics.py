@@ -17,8 +17,9 @@ from xda.diagnostics.plot.rows import value_units
 from xda.diagnostics.reporting import sample
 from xda.diagnostics.states import is_free_run, is_run
 from xda.errors import SettingsError, StateError
+from xda.grid.components import split
 from xda.grid.labels import attribute
-from xda.grid.times import elapsed
+from xda.grid.times import find_times
 from xda.obs.status import Status
 
 MOST_VARIABLES = 6
@@ -78,7 +79,7 @@ class RunStatistics:
         self.is_ensemble = "dropped" in self.counts and int(self.counts["members"].max()) > 1
         self.sample = sample.sample_observations(run)
         self.all_variables = sample.state_variables(run)
-        known = set() if truth is None else _labels(truth)
+        known = set() if truth is None else set(sample.labelled_variables(truth))
         if truth is not None and not known & self.all_variables.keys():
             raise StateError(
                 f"The truth has {', '.join(sorted(known)) or 'no variable'}, but the run has "
@@ -124,10 +125,10 @@ class RunStatistics:
     def read_cycles(self) -> np.ndarray:
         """Those whose fields are read: evenly spaced among the ones that the truth has."""
         cycles = np.arange(len(self.times))
-        truths = sample.parts_of(self.truth) if self.with_truth else {}
+        truths = split(self.truth)[0] if self.with_truth else {}
         for part in truths.values():
             if "time" in part.coords:
-                cycles = cycles[_among(self.times[cycles], np.unique(part["time"].values))]
+                cycles = cycles[find_times(np.unique(part["time"].values), self.times[cycles]) >= 0]
         if not len(cycles):
             raise StateError(
                 f"The truth has none of the run's times, {shown(self.times[0])} to "
@@ -187,14 +188,3 @@ class RunStatistics:
 def _frame(cycles: np.ndarray, **columns: Any) -> pd.DataFrame:
     frame = pd.DataFrame({name: np.asarray(columns[name], float) for name in _COLUMNS}, cycles)
     return frame[frame["count"] > 0]
-
-
-def _labels(state: Any) -> set[str]:
-    parts = sample.parts_of(state)
-    return {f"{prefix}{name}" for prefix, part in parts.items() for name in part.data_vars}
-
-
-def _among(times: np.ndarray, known: np.ndarray) -> np.ndarray:
-    offered = elapsed(known, known[0])
-    slack = 1e-6 * np.diff(offered).min() if len(known) > 1 else 0.0
-    return pd.Index(offered).get_indexer(elapsed(times, known[0]), "nearest", tolerance=slack) >= 0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.grid.components import components_of, is_coupled
+from xda.grid.components import joined_name, split
 
 MOST_QUANTITIES = 50
 MOST_ROWS = 500_000  # shared among the quantities
@@ -64,19 +64,20 @@ def _batches(table: xr.Dataset) -> Iterator[tuple[np.ndarray, xr.Dataset]]:
         yield np.arange(start, stop), table.isel(obs=slice(start, stop))
 
 
-def parts_of(state: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
-    """A state by the prefix of its variables' labels: "ocean/" and so on, or "" alone."""
-    if is_coupled(state):
-        return {f"{name}/": part for name, part in components_of(state).items()}
-    return {"": state.to_dataset() if isinstance(state, xr.DataTree) else state}
+def labelled_variables(state: xr.Dataset | xr.DataTree) -> dict[str, xr.DataArray]:
+    """Each variable by its label, such as "temp" or "ocean/temp"."""
+    return {
+        joined_name(component, str(name)): field
+        for component, part in split(state)[0].items()
+        for name, field in part.data_vars.items()
+    }
 
 
 def state_variables(run: xr.DataTree) -> dict[str, xr.DataArray]:
     """Each variable's mean and spread along time, unread, by its label."""
     return {
-        f"{prefix}{name}": field
-        for prefix, part in parts_of(run.children["posterior"]).items()
-        for name, field in part.data_vars.items()
+        label: field
+        for label, field in labelled_variables(run.children["posterior"]).items()
         if {"time", "statistic"} <= set(field.dims) and field.dtype.kind == "f"
     }
 
@@ -90,6 +91,6 @@ def at_cycles(run: xr.DataTree, cycles: np.ndarray, obs: xr.Dataset) -> xr.DataT
     """A smaller run: the means and spreads of some cycles, and the given observations."""
     groups = {"cycles": xr.Dataset(), "observations": obs}
     for stage in ("prior", "posterior"):
-        for prefix, part in parts_of(run.children[stage]).items():
-            groups[f"{stage}/{prefix}".rstrip("/")] = part.isel(time=cycles)
+        for component, part in split(run.children[stage])[0].items():
+            groups[joined_name(stage, component)] = part.isel(time=cycles)
     return xr.DataTree.from_dict(groups)
