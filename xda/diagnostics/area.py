@@ -11,7 +11,7 @@ from xda.grid.horizontal.mesh import Mesh
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
 from xda.grid.layout import Field
-from xda.grid.masks import stagger
+from xda.grid.masks import grid_point
 
 _NAMES = r"(cell_?|grid_|nod_|elem_)?area(_?cell[oa]?|_?[tuv])?|[tu]area|rA[wsz]?"
 
@@ -51,7 +51,7 @@ def _own_areas(state: xr.Dataset, field: Field) -> xr.Variable | None:
         )
     if found:
         return fitting[found[0]]
-    point = stagger(field.name)
+    point = grid_point(field.name)
     if {f"e1{point}", f"e2{point}"} <= fitting.keys():  # NEMO's cell sides
         return fitting[f"e1{point}"] * fitting[f"e2{point}"]
     return None

@@ -122,7 +122,7 @@ def _own_mask(state: xr.Dataset, name: str) -> xr.Variable | None:
         if key in listed or marine or (polarity == "sea" and not airborne):
             found[str(key)] = _valid(mask, polarity)
     names = preferred(
-        list(found), lambda key: key in listed, lambda key: stagger(key) == stagger(name)
+        list(found), lambda key: key in listed, lambda key: grid_point(key) == grid_point(name)
     )
     most = max((found[key].ndim for key in names), default=0)
     names = [key for key in names if found[key].ndim == most]
@@ -147,7 +147,7 @@ def _valid(mask: xr.Variable, polarity: str) -> xr.Variable:
     return mask > 0.5 if polarity == "sea" else mask < 0.5
 
 
-def stagger(name: str) -> str:
+def grid_point(name: str) -> str:
     """The C-grid point that a name suggests: "u", "v", "t" for the centre, or "other"."""
     for point in ("u", "v"):
         usual = rf"{point}(bar|os?|vel|_\w+)?|(mask|wet)_?{point}"

@@ -16,7 +16,7 @@ from xda.cli.terminal import aligned, printable
 from xda.errors import XdaError
 from xda.grid.horizontal.mesh import attach_mesh
 from xda.grid.horizontal.space import Sphere
-from xda.grid.horizontal.topology import TABLE_NAMES
+from xda.grid.horizontal.topology import table_names
 from xda.grid.labels import attribute, is_time, member_dimension
 from xda.grid.layout import Layout
 from xda.grid.masks import is_mask
@@ -49,7 +49,7 @@ def _is_state(path: Path) -> bool:
                 return False
         raise
     roles = [attribute(variable, "cf_role") for variable in stored.variables.values()]
-    is_mesh = "mesh_topology" in roles or TABLE_NAMES & set(stored.variables)
+    is_mesh = "mesh_topology" in roles or table_names() & set(stored.variables)
     if is_mesh or (member_dimension(stored) and "obs" not in stored.dims):
         return True
     try:

@@ -16,7 +16,7 @@ from xda.grid.horizontal.cells import Cells, east_north, lon_lat
 from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.horizontal.topology import table_names
 from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as
-from xda.grid.masks import is_mask, stagger
+from xda.grid.masks import grid_point, is_mask
 from xda.grid.stencil import Stencil
 from xda.grid.vertical.coordinate import is_vertical
 
@@ -228,5 +228,5 @@ def _level_dim(state: xr.Dataset, mesh: xr.Dataset, name: str, dim: Hashable) ->
     if dim in state.dims or not forms:
         return dim
     alike = [d for d, n in state.sizes.items() if n == mesh.sizes[dim] and is_vertical(state, d)]
-    own = [d for d in alike if d == forms[0].format(point=stagger(name))]
+    own = [d for d in alike if d == forms[0].format(point=grid_point(name))]
     return (own or alike or [dim])[0]

@@ -17,7 +17,7 @@ from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.horizontal.staggered import counterparts, staggered_positions
 from xda.grid.horizontal.topology import Topology, topologies
 from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as, preferred
-from xda.grid.masks import stagger
+from xda.grid.masks import grid_point
 from xda.grid.units import conversion
 from xda.grid.vertical.coordinate import is_vertical
 
@@ -211,7 +211,7 @@ class PositionFinder:
             lambda p: p in self._chosen,
             lambda p: len(self._varying_dims(p)) > 0,
             lambda p: p in listed,
-            lambda p: _named_by_family(p) and stagger(p) == stagger(name),
+            lambda p: _named_by_family(p) and grid_point(p) == grid_point(name),
             lambda p: marked_as(self.state.variables[p], role) if role else p == axis,
             # Beside true 2-D positions, 1-D ones are only nominal, as in MOM's tripolar output.
             lambda p: bool(role) and len(self._varying_dims(p)) == 2 and self._is_static(p),

@@ -21,9 +21,6 @@ def table_names() -> set[str]:
     return {name for m in _known_meshes() for name in (m.faces, m.edges, m.counts) if name}
 
 
-TABLE_NAMES = table_names()
-
-
 @dataclass(frozen=True)
 class Topology:
     """The names of a mesh's dimensions and tables. `start` is the tables' default first index."""
