@@ -175,6 +175,16 @@ def test_a_gap_in_a_mesh_divides():
     assert b[5 * 24 + 11, 5 * 24 + 6] == pytest.approx(np.exp(-25 / 36), abs=0.03)
 
 
+def test_points_in_a_line_take_a_length_only_along_a_coordinate_of_their_own():
+    x = np.arange(12.0)
+    state = xr.Dataset({"u": ("node", 0 * x)}, {"x": ("node", x), "y": ("node", 2 * x)})
+    with pytest.raises(xda.XdaError, match="'node' form no cells"):
+        resolved(xda.SpatialCovariance(1.0, 3), state, ["x", "y"])
+    assert_allclose(resolved(xda.SpatialCovariance(1.0), state, ["x", "y"]).dense(), np.eye(12))
+    along = resolved(xda.SpatialCovariance(1.0, 3), state, ["x"]).dense()
+    assert along[4, 7] == pytest.approx(np.exp(-1), abs=0.03)
+
+
 def test_a_peninsula_weakens_the_correlation_across_it():
     state = xr.Dataset({"u": (("y", "x"), np.zeros((21, 21)))}, {"y": range(21), "x": range(21)})
     state["u"][:15, 10] = np.nan

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from xda.errors import SettingsError
+from xda.errors import SettingsError, StateError
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.mesh import Mesh
 from xda.grid.horizontal.space import Space, Sphere
@@ -38,6 +38,12 @@ def neighbours(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     space, points = grid.space, grid.space.embed(grid.positions)
     placed = np.flatnonzero(np.isfinite(points).all(axis=1))
     if isinstance(grid, Mesh):
+        if not len(grid.corners):
+            raise StateError(
+                f"The points along {grid.dims[0]!r} form no cells, as when they lie in a line, so "
+                "SpatialCovariance cannot tell which are neighbours. Give a section one coordinate "
+                "of distance along it, or use no length."
+            )
         found = [np.stack([grid.corners.ravel(), np.roll(grid.corners, 1, axis=1).ravel()])]
     else:
         found, tree = [np.zeros((2, 0), int)], space.tree(points[placed])

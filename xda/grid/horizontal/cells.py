@@ -29,6 +29,7 @@ class Cells:
         self._points = plain(space.embed(positions) if isinstance(space, Sphere) else self._nodes)
         self._order = np.flatnonzero(np.isfinite(self._points).all(axis=1)[corners].all(axis=1))
         if not len(self._order):
+            self.corners = np.empty((0, 4), np.int64)
             return
         tree = cKDTree(self._points[corners[self._order, 0]], leafsize=LEAF, compact_nodes=False)
         self._order = self._order[tree.indices]
