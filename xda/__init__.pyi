@@ -1,14 +1,19 @@
 from . import diagnostics, extend, plot, testing
 from .covariance.correlation import ErrorCorrelation
 from .covariance.ensembles import ensemble_from_history, perturb
-from .covariance.inflation import RTPP, RTPS, MultiplicativeInflation
+from .covariance.inflation import (
+    RTPP,
+    RTPS,
+    AdaptiveInflation,
+    AdditiveInflation,
+    MultiplicativeInflation,
+)
 from .covariance.localization import Autoregressive, Boxcar, GaspariCohn, Localization
 from .covariance.models.ensemble import EnsembleCovariance
 from .covariance.models.hybrid import HybridCovariance
 from .covariance.models.matrix import MatrixCovariance
 from .covariance.models.spatial import SpatialCovariance
 from .covariance.random_fields import RandomField
-from .covariance.varying_inflation import AdaptiveInflation, AdditiveInflation
 from .cycling.loop import cycle
 from .diagnostics.sensitivity.cycled import ObservationImpact, observations_with_impact
 from .diagnostics.sensitivity.single import observation_impact

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.covariance.varying_inflation import Pointwise
+from xda.covariance.inflation import Pointwise
 from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings, measure_of
 from xda.engine.step import Step
 from xda.grid.blocks import Chunks, block_slices

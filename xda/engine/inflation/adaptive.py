@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.covariance.varying_inflation import AdaptiveInflation
+from xda.covariance.inflation import AdaptiveInflation
 from xda.engine.blocks.mapping import (
     block_inputs,
     join_blocks,

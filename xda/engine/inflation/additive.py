@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xda.covariance.inflation import anomalies
+from xda.covariance.inflation import AdditiveInflation, anomalies
 from xda.covariance.random_fields import RandomField
 from xda.covariance.sampler import Sampler
-from xda.covariance.varying_inflation import AdditiveInflation
 from xda.engine.step import Step
 from xda.errors import SettingsError, suggest
 from xda.grid.gather import read_again

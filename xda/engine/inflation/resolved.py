@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xda.covariance.inflation import Inflation
-from xda.covariance.varying_inflation import AdaptiveInflation, AdditiveInflation, Pointwise
+from xda.covariance.inflation import AdaptiveInflation, AdditiveInflation, Inflation, Pointwise
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import in_every_block, update_state
 from xda.engine.blocks.variable import Block
@@ -86,15 +85,13 @@ class ResolvedInflation:
         step, resolved = self._step, list(self._given)
         for position, each in enumerate(self._given):
             if isinstance(each, AdaptiveInflation):
-                resolved[position] = Pointwise(
-                    additive=False, on_prior=True, unobserved=False, fields=self._factors
-                )
+                resolved[position] = Pointwise(additive=False, fields=self._factors, when="prior")
             elif isinstance(each, AdditiveInflation):
                 earlier = sum(isinstance(i, AdditiveInflation) for i in self._given[:position])
                 noise = perturbations(step, each, self._seed, earlier)
                 unobserved = each.acts_unobserved(step.cycle is not None)
                 resolved[position] = Pointwise(
-                    additive=True, on_prior=each.acts_on_prior, unobserved=unobserved, fields=noise
+                    additive=True, fields=noise, when=each.when, everywhere=unobserved
                 )
         return tuple(resolved)
 

@@ -1,6 +1,6 @@
 """Keeping each member of one component paired with the same member of the others."""
 
-from xda.covariance.varying_inflation import AdditiveInflation
+from xda.covariance.inflation import AdditiveInflation
 from xda.engine.method import Method
 from xda.engine.request import Request
 from xda.engine.transform.method import TransformMethod

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xda.covariance.varying_inflation import AdaptiveInflation
+from xda.covariance.inflation import AdaptiveInflation
 from xda.engine.inflation.resolved import ResolvedInflation
 from xda.engine.method import Method, unchanged
 from xda.engine.observed.innovations import Departures, compare

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.covariance.inflation import MultiplicativeInflation
+from xda.covariance.inflation import AdditiveInflation, MultiplicativeInflation
 from xda.covariance.localization import GaspariCohn
-from xda.covariance.varying_inflation import AdditiveInflation
 from xda.experiments.experiment import Row
 from xda.experiments.setups import LORENZ96
 from xda.experiments.twin import truth_run

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
-from xda.covariance.varying_inflation import AdaptiveInflation
+from xda.covariance.inflation import AdaptiveInflation
 from xda.engine.method import Checkpoint, Method
 from xda.engine.request import Request
 from xda.engine.step import Outcomes, Steps

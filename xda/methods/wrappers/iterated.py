@@ -9,9 +9,14 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xda.covariance.inflation import Inflation, MultiplicativeInflation, anomalies
+from xda.covariance.inflation import (
+    AdditiveInflation,
+    Inflation,
+    MultiplicativeInflation,
+    Pointwise,
+    anomalies,
+)
 from xda.covariance.random_fields import RandomField
-from xda.covariance.varying_inflation import AdditiveInflation, Pointwise
 from xda.engine.inflation.additive import perturbations
 from xda.engine.merging import merged_results
 from xda.engine.method import Method, same_settings
@@ -153,7 +158,7 @@ class RunningInPlace(Iterated):
         position = joined_name(str(-1 - iteration), step.component)
         seed = inner.ensemble_filter(step.component).seed
         noise = perturbations(step, self._additive, seed, position)
-        return (Pointwise(additive=True, on_prior=False, unobserved=False, fields=noise),)
+        return (Pointwise(additive=True, fields=noise),)
 
 
 def _misfit(steps: Steps, outcomes: Outcomes) -> np.ndarray:
