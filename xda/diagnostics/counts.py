@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.localization import Localization, as_localization
+from xda.diagnostics.observation_groups import observations_of
 from xda.diagnostics.states import Source, is_run
-from xda.diagnostics.tally import observations_of
 from xda.engine.analysis import Analysis
 from xda.engine.blocks.mapping import (
     block_inputs,

@@ -4,14 +4,14 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.grouping import By
-from xda.diagnostics.states import Source
-from xda.diagnostics.tally import (
+from xda.diagnostics.observation_groups import (
     ObservationGroups,
     Statuses,
     default_status,
     observations_of,
     unitless,
 )
+from xda.diagnostics.states import Source
 from xda.grid.layout import Array
 
 

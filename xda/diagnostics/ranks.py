@@ -9,8 +9,13 @@ import xarray as xr
 from scipy.special import ndtr
 
 from xda.diagnostics.grouping import By
-from xda.diagnostics.states import Source, is_run, stages_of, weighted, weights_of
-from xda.diagnostics.tally import ObservationGroups, Statuses, default_status, observations_of
+from xda.diagnostics.observation_groups import (
+    ObservationGroups,
+    Statuses,
+    default_status,
+    observations_of,
+)
+from xda.diagnostics.states import Source, is_run, stages_of, weighted_mean_and_spread, weights_of
 from xda.engine.analysis import Analysis
 from xda.engine.analyze import observe
 from xda.errors import ObservationError, SettingsError, StateError, StoreError
@@ -96,7 +101,7 @@ def _of_ensemble(source: Any, obs: xr.Dataset, options: dict) -> tuple[xr.Datase
     state = next(iter(split(source)[0].values()))
     weights, table = weights_of(state), Table.of(obs)
     hx = observe(source, obs, **options).variable
-    mean, spread = weighted(hx, weights, str(member_dimension(state)))
+    mean, spread = weighted_mean_and_spread(hx, weights, str(member_dimension(state)))
     results = {"prior_mean": mean.data, "prior_spread": spread.data, "status": table.given_status()}
     return table.dataset(results), _Members(hx + 0 * mean, weights.set_dims(hx.sizes))
 
@@ -129,7 +134,7 @@ def _of_run(source: Any, obs: xr.Dataset, insist: bool | None, options: dict) ->
         cycle = prior.indexes["time"].get_indexer(obs["cycle_time"].values)
         weights = weights.isel(time=xr.Variable("obs", cycle))
     # The stored members lack the prior inflation, which the stored spread has.
-    mean, spread = weighted(hx, weights, str(member_dimension(prior)))
+    mean, spread = weighted_mean_and_spread(hx, weights, str(member_dimension(prior)))
     stretch = obs.variables["prior_spread"] / spread.where(spread != 0, 1.0)
     return _Members((hx - mean) * stretch + obs.variables["prior_mean"], weights.set_dims(hx.sizes))
 

@@ -115,7 +115,7 @@ def crps(
             raise StateError("The fair CRPS needs at least 2 members.")
         pointwise = xr.apply_ufunc(
             _crps,
-            states.present(state.variables[name]) - true,
+            states.without_fills(state.variables[name]) - true,
             weights,
             kwargs={"fair": fair},
             input_core_dims=[[member], [member]],

@@ -61,7 +61,7 @@ def scored_variables(state: xr.Dataset, truth: xr.Dataset | None, chosen: Any) -
     return found
 
 
-def present(values: xr.Variable) -> xr.Variable:
+def without_fills(values: xr.Variable) -> xr.Variable:
     """In double precision, with NaN for infinities and undeclared fill values."""
     values = values.to_base_variable().astype(float)
     size = abs(values)
@@ -86,17 +86,17 @@ def weights_of(state: xr.Dataset) -> xr.Variable:
 
 def moments_of(state: xr.Dataset, name: str) -> tuple[xr.Variable, xr.Variable]:
     """A variable's mean and spread: NaN where a member is missing. One state has no spread."""
-    values, member = present(state.variables[name]), member_dimension(state)
+    values, member = without_fills(state.variables[name]), member_dimension(state)
     if "statistic" in values.dims:
         labels = list(state["statistic"].values)
         mean, spread = (values.isel(statistic=labels.index(key)) for key in ("mean", "spread"))
         return mean, spread.where(mean.notnull())
     if member is None:
         return values, values * np.nan
-    return weighted(values, weights_of(state), member)
+    return weighted_mean_and_spread(values, weights_of(state), member)
 
 
-def weighted(
+def weighted_mean_and_spread(
     values: xr.Variable, weights: xr.Variable, member: str
 ) -> tuple[xr.Variable, xr.Variable]:
     """As `weighted_moments`, for weights that vary along other dimensions too."""
@@ -138,4 +138,4 @@ def true_values(state: xr.Dataset, truth: xr.Dataset, name: str) -> xr.Variable:
         raise StateError(f"{name!r} lies along {own.dims}, but its truth along {values.dims}.")
     source, target = attribute(values, "units"), attribute(own, "units")
     scale, offset = conversion(source, target) if source and target else (1.0, 0.0)
-    return present(values) * scale + offset
+    return without_fills(values) * scale + offset

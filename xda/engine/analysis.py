@@ -99,9 +99,7 @@ def describe_observations(obs: xr.Dataset) -> list[str]:
         lines.append(line)
         reasons, numbers = np.unique(status[own & ~used], return_counts=True)
         for reason, number in zip(reasons, numbers, strict=True):
-            lines.append(
-                f"    {number:,} not used: {Status(reason).name.lower().replace('_', ' ')}"
-            )
+            lines.append(f"    {number:,} not used: {Status(reason).label}")
     return lines
 
 

@@ -92,7 +92,7 @@ def single_observation(
             for each in (run, control)
         )
     if report["status"].chunks is None and (status := int(report["status"][0])):
-        reason = Status(status).name.lower().replace("_", " ")
+        reason = Status(status).label
         raise ObservationError(f"The observation of {quantity!r} was not used: {reason}.")
     increment = after - before
     if times is not None and np.size(times) == 2:

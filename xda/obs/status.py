@@ -28,6 +28,11 @@ class Status(IntEnum):
     SUPEROBBED = 15
     PASSIVE = 16
 
+    @property
+    def label(self) -> str:
+        """The name in plain words, such as "outside domain"."""
+        return self.name.lower().replace("_", " ")
+
 
 def flag_attributes() -> dict[str, Any]:
     """The attributes that make `status` a CF flag variable."""

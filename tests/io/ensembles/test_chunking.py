@@ -4,14 +4,14 @@ import pytest
 import xarray as xr
 
 from xda.errors import SettingsError
-from xda.io.ensembles.chunking import Layout, choose_chunks
+from xda.io.ensembles.chunking import StoredShape, choose_chunks
 
 SIZES = {"member": 40, "lat": 600, "lon": 1200, "depth": 10}
 GRID = xr.Dataset(coords={dim: range(size) for dim, size in SIZES.items()})
 
 
 def chunks(requested=None, **stored):
-    return choose_chunks([Layout(SIZES, 8, stored)], GRID, requested, 40)
+    return choose_chunks([StoredShape(SIZES, 8, stored)], GRID, requested, 40)
 
 
 def megabytes(edges):

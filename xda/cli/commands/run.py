@@ -16,7 +16,7 @@ from xda.cli.terminal import cycle_progress
 from xda.cli.times import run_times
 from xda.errors import FileError
 from xda.grid.components import split
-from xda.io.ensembles.roles import is_time
+from xda.io.ensembles.roles import holds_valid_time
 from xda.io.files import expand_paths, is_zarr_store
 from xda.io.output import refuse_overlaps
 
@@ -74,6 +74,6 @@ def _calendar(initial: xr.Dataset | xr.DataTree) -> str | None:
     """The calendar of the ensemble's own time, unless that is an ordinary date."""
     for state in split(initial)[0].values():
         for name, variable in state.variables.items():
-            if variable.dtype.kind == "O" and variable.size and is_time(name, variable):
+            if variable.dtype.kind == "O" and variable.size and holds_valid_time(name, variable):
                 return getattr(variable.values.flat[0], "calendar", None)
     return None

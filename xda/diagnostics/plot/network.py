@@ -69,7 +69,7 @@ def coverage(
     analysed = "prior_mean" in obs.variables
     size = float(np.clip(8000 / max(len(status), 1), 2, 16))
     for code in np.unique(status).astype(int):
-        own, name = status == code, Status(code).name.lower().replace("_", " ")
+        own, name = status == code, Status(code).label
         label = f"{name if code or analysed else 'not flagged'}: {own.sum():,}"
         if lost := (own & ~known).sum():
             label += f" ({lost:,} not drawn)"

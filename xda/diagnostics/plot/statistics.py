@@ -8,6 +8,7 @@ import xarray as xr
 
 from xda.diagnostics import ranks, scores
 from xda.diagnostics.innovations import innovation_statistics
+from xda.diagnostics.observation_groups import Statuses, has_status
 from xda.diagnostics.plot.canvas import (
     COLOURS,
     axes,
@@ -20,7 +21,6 @@ from xda.diagnostics.plot.canvas import (
 from xda.diagnostics.plot.fields import find_variable
 from xda.diagnostics.plot.rows import commonest, of_quantity, table_of, value_units
 from xda.diagnostics.states import Source, is_run
-from xda.diagnostics.tally import Statuses, has_status
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.grid.labels import attribute
 from xda.obs.table import VERTICAL_COLUMNS

@@ -41,10 +41,6 @@ _REMEDIES = {
 }
 
 
-def status_name(code: int) -> str:
-    return Status(code).name.lower().replace("_", " ")
-
-
 def check(stats: RunStatistics) -> Findings:
     found = [*_dropped(stats), *_skipped(stats), *_unusable(stats)]
     unjudged = []
@@ -128,7 +124,7 @@ def _unusable(stats: RunStatistics) -> Iterator[Finding]:
         lost = row[row.index.isin(list(_REMEDIES)) & (row > 0)].sort_values(ascending=False)
         offered = row.drop(_ON_PURPOSE, errors="ignore").sum()
         if lost.sum() > _UNUSABLE * offered:
-            reasons = ", ".join(f"{count:,} {status_name(code)}" for code, count in lost.items())
+            reasons = ", ".join(f"{count:,} {Status(code).label}" for code, count in lost.items())
             yield Finding(
                 "unusable",
                 str(name),

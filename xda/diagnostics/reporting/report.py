@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.diagnostics.plot.canvas import shown
 from xda.diagnostics.reporting import page, sample
-from xda.diagnostics.reporting.checks import check, status_name
+from xda.diagnostics.reporting.checks import check
 from xda.diagnostics.reporting.figures import figures
 from xda.diagnostics.reporting.finding import Findings
 from xda.diagnostics.reporting.page import Html, note, table, tag
@@ -21,6 +21,7 @@ from xda.grid.components import as_tree, is_coupled
 from xda.io.files import open_file
 from xda.io.output import atomic_outputs
 from xda.io.store import open_run, run_status
+from xda.obs.status import Status
 
 PathLike = str | os.PathLike[str]
 Truth = xr.Dataset | xr.DataArray | xr.DataTree | PathLike | None
@@ -200,7 +201,8 @@ def _counts(stats: RunStatistics) -> Iterator[Html]:
             [str(name), *(f"{n:,}" for n in (row.sum(), *row))]
             for name, row in zip(counts.index, counts.to_numpy(), strict=True)
         ]
-        yield table(["quantity", "observations", *map(status_name, counts.columns)], rows)
+        statuses = [Status(code).label for code in counts.columns]
+        yield table(["quantity", "observations", *statuses], rows)
     if outside := stats.run.attrs.get("observations_outside_times"):
         yield note(f"{outside:,} more observations lie outside the run's times.")
     keys = ["updated", "skipped", "masked", "clamped"]

@@ -11,8 +11,8 @@ from xda.diagnostics.sensitivity.efso import (
     Forecasts,
     as_filter,
     impacts,
-    leverage,
     scaled_innovations,
+    weighted_anomalies,
 )
 from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
 from xda.engine.blocks.reach import Reach
@@ -146,7 +146,7 @@ class ObservationImpact(Method):
             jobs.append((values, *tasks.split(scaled[piece.rows], (size,))))
         step = replace(now, table=table, plan=plan, tasks=tasks, trajectory=None)
         weights = resolve_norm(setup, self.norm, self.area)
-        return impacts(step, reach, tasks.map(leverage, jobs), states, weights)
+        return impacts(step, reach, tasks.map(weighted_anomalies, jobs), states, weights)
 
 
 def observations_with_impact(run: xr.DataTree) -> xr.Dataset:

@@ -5,7 +5,7 @@ variances r, the taper T (n, m), and the errors of the mean forecasts from analy
 
     impact_i = d_i / (2 (N - 1) r_i)  sum_j T_ij (Y X')_ij C_j (e_a + e_b)_j
 
-The first factor times Y is a piece's "leverage" (n, N).
+The first factor times Y gives a piece's weighted anomalies (n, N).
 """
 
 from typing import Any, NamedTuple
@@ -44,7 +44,7 @@ class Forecasts(NamedTuple):
     verification: xr.Dataset
 
 
-class Leverage(NamedTuple):
+class WeightedAnomalies(NamedTuple):
     """What the impacts need of one piece of observations."""
 
     values: np.ndarray  # (n, N), zero where unused
@@ -76,23 +76,23 @@ def scaled_innovations(
     return np.where(results["status"] == 0, scaled, np.nan)
 
 
-def leverage(hx: np.ndarray, scaled: np.ndarray) -> Leverage:
+def weighted_anomalies(hx: np.ndarray, scaled: np.ndarray) -> WeightedAnomalies:
     """From a piece's posterior H(x) (n, N) and scaled innovations (n,)."""
     used = ~np.isnan(scaled)
     values = anomalies(hx.T).T * scaled[:, None] / (2 * (hx.shape[1] - 1))
-    return Leverage(np.where(used[:, None], values, 0.0), used)
+    return WeightedAnomalies(np.where(used[:, None], values, 0.0), used)
 
 
 def impacts(
     step: Step,
     reach: Reach | None,
-    leverages: list[Result],
+    weighted: list[Result],
     states: Forecasts,
     weights: dict[Field, Array],
 ) -> tuple[Array, Array]:
     """Each observation's impact (n,), and the actual change in J, which their sum estimates."""
     tasks = step.tasks
-    shares: list[list[Result]] = [[] for _ in leverages]
+    contributions: list[list[Result]] = [[] for _ in weighted]
     changes = []
     for grid, fields in step.setup.groups.items():
         fields = [field for field in fields if field in weights]
@@ -103,15 +103,17 @@ def impacts(
         if local is None:
             blocks = map_blocks(step, grid, whole_block, variables, zip(references))
             total = tasks.reduce(sum, tasks.item(blocks, 0))
-            for index, piece in enumerate(leverages):
+            for index, piece in enumerate(weighted):
                 sees = [not reach or reach.locations[index].may_update(f.name) for f in fields]
-                shares[index].append(tasks.call(global_share, piece, total, np.array(sees)))
+                contributions[index].append(
+                    tasks.call(global_contribution, piece, total, np.array(sees))
+                )
         else:
             nears = local.near(grid)
             arguments = [
                 (
                     own,
-                    [leverages[i] for i in near],
+                    [weighted[i] for i in near],
                     tuple(local.locations[i] for i in near),
                     local.selector,
                 )
@@ -124,9 +126,9 @@ def impacts(
                     reached.setdefault(index, []).append((block, position))
             for index, pairs in reached.items():
                 found, positions = zip(*pairs, strict=True)
-                shares[index].append(tasks.call(local_share, list(found), positions))
+                contributions[index].append(tasks.call(local_contribution, list(found), positions))
         changes.append(tasks.reduce(sum, tasks.item(blocks, -1)))
-    pieces = tasks.map(piece_total, zip(leverages, shares, strict=True))
+    pieces = tasks.map(piece_total, zip(weighted, contributions, strict=True))
     whole = step.plan.collect(tasks, pieces, 2)
     change = tasks.join([tasks.call(sum, changes)], ((1,),), float)
     return np.where(whole[:, 1] == 1, whole[:, 0], 0.0), change[0]
@@ -212,7 +214,7 @@ def whole_block(block: Block, references: list[_Reference]) -> list[np.ndarray]:
 def local_block(
     block: Block,
     references: list[_Reference],
-    pieces: list[Leverage],
+    pieces: list[WeightedAnomalies],
     locations: tuple[Locations, ...],
     selector: Selector,
 ) -> list[np.ndarray]:
@@ -230,14 +232,16 @@ def local_block(
     return [*np.split(total, cuts), change]
 
 
-def global_share(piece: Leverage, total: np.ndarray, sees: np.ndarray) -> np.ndarray:
+def global_contribution(
+    piece: WeightedAnomalies, total: np.ndarray, sees: np.ndarray
+) -> np.ndarray:
     return piece.values @ total[sees].sum(axis=0)
 
 
-def local_share(blocks: list[list[np.ndarray]], positions: tuple[int, ...]) -> Any:
+def local_contribution(blocks: list[list[np.ndarray]], positions: tuple[int, ...]) -> Any:
     return sum(block[position] for block, position in zip(blocks, positions, strict=True))
 
 
-def piece_total(piece: Leverage, shares: list[np.ndarray]) -> np.ndarray:
+def piece_total(piece: WeightedAnomalies, contributions: list[np.ndarray]) -> np.ndarray:
     """(n, 2): the impacts, and whether each observation was used."""
-    return np.column_stack([sum(shares, np.zeros(len(piece.used))), piece.used])
+    return np.column_stack([sum(contributions, np.zeros(len(piece.used))), piece.used])

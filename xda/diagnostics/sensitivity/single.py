@@ -9,11 +9,11 @@ import xarray as xr
 from xda.diagnostics.sensitivity.efso import (
     IMPACT,
     Forecasts,
-    Leverage,
+    WeightedAnomalies,
     as_filter,
     impacts,
-    leverage,
     scaled_innovations,
+    weighted_anomalies,
 )
 from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
 from xda.engine.analysis import Analysis
@@ -90,18 +90,18 @@ def observation_impact(
         (sample, columns, piece.rows, None if piece.source.follows_state else piece.quantity)
         for sample, piece in zip(samples, step.plan.pieces, strict=True)
     ]
-    impact, change = impacts(step, reach, tasks.map(posterior_leverage, jobs), states, weights)
+    impact, change = impacts(step, reach, tasks.map(checked_anomalies, jobs), states, weights)
     return obs.assign(impact=("obs", impact, IMPACT)).assign_coords(
         error_change=((), change, {"long_name": "actual change in the forecast error"})
     )
 
 
-def posterior_leverage(
+def checked_anomalies(
     sample: Sample, columns: np.ndarray, rows: np.ndarray, supplied: str | None
-) -> Leverage:
-    """A piece's Leverage. H(x) that the user `supplied` is easily still that of the prior."""
+) -> WeightedAnomalies:
+    """Those of a piece. H(x) that the user `supplied` is easily still that of the prior."""
     scaled, spread = columns[:, rows]
-    found = leverage(sample.values, scaled)
+    found = weighted_anomalies(sample.values, scaled)
     if supplied is not None and found.used.any():
         given = sample.values[found.used].std(axis=1, ddof=1)
         prior_like = np.sqrt(np.sum(given**2) / np.sum(spread[found.used] ** 2))

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xda.errors import SettingsError, suggest
-from xda.io.ensembles.roles import is_horizontal, is_time, is_vertical
+from xda.io.ensembles.roles import holds_valid_time, is_horizontal, is_vertical
 
 BLOCK_BYTES = 32 * 2**20
 # Blocks grow this far to match compressed chunks, each of which is decoded whole by every read.
@@ -19,7 +19,7 @@ Chunks = Mapping[Any, Any] | int | str | None
 
 
 @dataclass(frozen=True)
-class Layout:
+class StoredShape:
     """The shape of one variable of the ensemble, and of its compressed chunks on disk."""
 
     sizes: Mapping[Hashable, int]
@@ -27,7 +27,7 @@ class Layout:
     stored: Mapping[Hashable, int]
 
     @classmethod
-    def of(cls, variable: xr.Variable, members: int) -> "Layout":
+    def of(cls, variable: xr.Variable, members: int) -> "StoredShape":
         encoding = variable.encoding
         filters = ("zlib", "szip", "zstd", "bzip2", "blosc", "chunks")  # the last is Zarr's
         stored = encoding.get("preferred_chunks", {}) if any(map(encoding.get, filters)) else {}
@@ -35,11 +35,11 @@ class Layout:
 
 
 def choose_chunks(
-    layouts: list[Layout], grid: xr.Dataset, requested: Chunks, members: int
+    shapes: list[StoredShape], grid: xr.Dataset, requested: Chunks, members: int
 ) -> dict[Hashable, Any]:
     """Chunk sizes by dimension; a dimension that is left out stays whole."""
     sizes = {**grid.sizes, "member": members}
-    splittable = [(layout, _horizontal_dimensions(layout, grid)) for layout in layouts]
+    splittable = [(shape, _horizontal_dimensions(shape, grid)) for shape in shapes]
     if isinstance(requested, Integral):
         requested = {dim: requested for _, dims in splittable for dim in dims}
     elif requested is None or requested == "auto":
@@ -57,8 +57,8 @@ def choose_chunks(
         if any(dim in requested for dim in dims):
             chunks |= {dim: -1 for dim in dims if dim not in requested}
     # Variables share a dimension's chunks, so the one with the heaviest columns decides.
-    for layout, dims in sorted(splittable, key=lambda pair: -_column_bytes(*pair)):
-        chunks |= _block(layout, dims, chunks)
+    for shape, dims in sorted(splittable, key=lambda pair: -_column_bytes(*pair)):
+        chunks |= _block(shape, dims, chunks)
     return chunks
 
 
@@ -79,28 +79,28 @@ def _check_request(dim: Hashable, size: Any, sizes: Mapping[Hashable, int]) -> N
         )
 
 
-def _horizontal_dimensions(layout: Layout, grid: xr.Dataset) -> list[Hashable]:
+def _horizontal_dimensions(shape: StoredShape, grid: xr.Dataset) -> list[Hashable]:
     def is_column(dim: Hashable) -> bool:
         coordinate = grid.variables.get(dim, xr.Variable((), 0))
-        return dim == "member" or is_vertical(dim, coordinate) or is_time(dim, coordinate)
+        return dim == "member" or is_vertical(dim, coordinate) or holds_valid_time(dim, coordinate)
 
-    candidates = [dim for dim, size in layout.sizes.items() if size > 1 and not is_column(dim)]
+    candidates = [dim for dim, size in shape.sizes.items() if size > 1 and not is_column(dim)]
     located = {d for name, v in grid.variables.items() if is_horizontal(name, v) for d in v.dims}
     return ([dim for dim in candidates if dim in located] or candidates)[-2:]
 
 
-def _column_bytes(layout: Layout, dims: list[Hashable]) -> int:
-    return max(1, layout.itemsize * math.prod(n for d, n in layout.sizes.items() if d not in dims))
+def _column_bytes(shape: StoredShape, dims: list[Hashable]) -> int:
+    return max(1, shape.itemsize * math.prod(n for d, n in shape.sizes.items() if d not in dims))
 
 
-def _block(layout: Layout, dims: list[Hashable], fixed: Mapping) -> dict[Hashable, int]:
+def _block(shape: StoredShape, dims: list[Hashable], fixed: Mapping) -> dict[Hashable, int]:
     """Edges along those of `dims` that are not fixed yet."""
-    free = {dim: layout.sizes[dim] for dim in dims if dim not in fixed}
-    weight = _column_bytes(layout, dims)
+    free = {dim: shape.sizes[dim] for dim in dims if dim not in fixed}
+    weight = _column_bytes(shape, dims)
     for dim in set(dims) - set(free):
         edge = max(fixed[dim]) if isinstance(fixed[dim], tuple) else fixed[dim]
-        weight *= layout.sizes[dim] if edge == -1 else min(edge, layout.sizes[dim])
-    units = {dim: min(layout.stored.get(dim, 1), size) for dim, size in free.items()}
+        weight *= shape.sizes[dim] if edge == -1 else min(edge, shape.sizes[dim])
+    units = {dim: min(shape.stored.get(dim, 1), size) for dim, size in free.items()}
     if weight * math.prod(units.values()) > ALIGNED_BLOCK_BYTES:
         return _compact(units, dict.fromkeys(units, 1), ALIGNED_BLOCK_BYTES / weight)
     return _compact(free, units, BLOCK_BYTES / weight)

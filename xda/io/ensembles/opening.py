@@ -13,7 +13,7 @@ from xda.errors import SettingsError, StateError, suggest
 from xda.grid.encoding import forget_storage
 from xda.grid.labels import MEMBER_NAMES, attribute, member_dimension
 from xda.io.ensembles.agreement import Member, check_structure, missing_variable, shared_variable
-from xda.io.ensembles.chunking import Chunks, Layout, choose_chunks
+from xda.io.ensembles.chunking import Chunks, StoredShape, choose_chunks
 from xda.io.ensembles.origin import Origin, digest, places_in
 from xda.io.ensembles.roles import Role, assign_roles, formula_terms
 from xda.io.ensembles.stacking import read_lazily
@@ -136,8 +136,8 @@ def _stacked(
 
     if isinstance(chunks, dict) and key in chunks:
         chunks = {"member" if dim == key else dim: size for dim, size in chunks.items()}
-    layouts = [Layout.of(template.variables[name], len(members)) for name in fields]
-    sizes = choose_chunks(layouts, template, chunks, len(members))
+    shapes = [StoredShape.of(template.variables[name], len(members)) for name in fields]
+    sizes = choose_chunks(shapes, template, chunks, len(members))
     for name in fields:
         if one_file:
             sources = [(path, _along_member(first.variables[name], key))]
@@ -174,8 +174,8 @@ def _preprocessed(
     if isinstance(chunks, dict):  # the other names may be the function's to create
         chunks = {d: n for d, n in chunks.items() if d in dataset.dims and isinstance(n, int)}
     fields = {name: dataset.variables[name] for name in dataset.data_vars}
-    layouts = [Layout.of(variable, files) for variable in fields.values()]
-    sizes = choose_chunks(layouts, dataset, chunks, files)
+    shapes = [StoredShape.of(variable, files) for variable in fields.values()]
+    sizes = choose_chunks(shapes, dataset, chunks, files)
     lazy = {
         name: read_lazily(name, [(path, variable)], sizes, f"{token}{path}", stacked=False)
         for name, variable in fields.items()

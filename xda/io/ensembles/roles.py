@@ -78,7 +78,7 @@ def is_vertical(name: Hashable, variable: xr.Variable) -> bool:
     )
 
 
-def is_time(name: Hashable, variable: xr.Variable) -> bool:
+def holds_valid_time(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds the time at which the state is valid."""
     standard_name = attribute(variable, "standard_name")
     return standard_name not in _LABEL_STANDARD_NAMES and bool(
@@ -122,7 +122,7 @@ def _own_role(name: Hashable, variable: xr.Variable, is_coordinate: bool) -> Rol
     is_date = variable.dtype.kind == "M" or " since " in attribute(variable, "units")
     if standard_name in _LABEL_STANDARD_NAMES:
         return Role.LABEL
-    if is_time(name, variable) or (is_date and name in variable.dims):
+    if holds_valid_time(name, variable) or (is_date and name in variable.dims):
         return Role.TIME
     if "grid_mapping_name" in variable.attrs or cf_role.endswith("_topology"):
         return Role.NOTE

@@ -10,7 +10,7 @@ import xarray as xr
 from xda.errors import StateError
 from xda.grid.labels import marked_as, named_as
 from xda.io.ensembles.agreement import same_values
-from xda.io.ensembles.roles import Role, assign_roles, is_horizontal, is_time
+from xda.io.ensembles.roles import Role, assign_roles, holds_valid_time, is_horizontal
 from xda.io.files import open_file
 
 # By dimension of the file: one position, or one for each of the state's along that dimension.
@@ -86,7 +86,7 @@ class Placement:
     def _match(self, name: Hashable) -> np.ndarray:
         variable = self._theirs(name)
         ours, theirs = np.ravel(self._state.variables[name].values), variable.values
-        rounding = not is_time(name, variable)
+        rounding = not holds_valid_time(name, variable)
         if same_values(ours, theirs, rounding):
             return np.arange(len(theirs))
         found = np.full(len(ours), -1)

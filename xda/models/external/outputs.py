@@ -14,8 +14,8 @@ from xda.grid.components import SOLE, components_of, naming_component
 from xda.grid.labels import attribute, is_time, time_coordinate
 from xda.grid.times import elapsed
 from xda.io.ensembles.agreement import same_units, same_values
-from xda.io.ensembles.chunking import Layout, choose_chunks
-from xda.io.ensembles.roles import is_time as holds_valid_time
+from xda.io.ensembles.chunking import StoredShape, choose_chunks
+from xda.io.ensembles.roles import holds_valid_time
 from xda.io.ensembles.stacking import read_lazily
 from xda.io.files import fingerprint
 from xda.io.netcdf import keeping_files_open
@@ -303,7 +303,7 @@ def _stacked(
             alike = np.array_equal(np.asarray(times), np.asarray(_times(file, dim)))
         if not alike:
             raise ModelError(f"{path} differs from {paths[0]} in its times or its variables.")
-    layouts = [Layout.of(first.variables[name], len(files)) for name in names]
+    layouts = [StoredShape.of(first.variables[name], len(files)) for name in names]
     chunks = dict(choose_chunks(layouts, first, None, len(files))) if names else {}
     token = tokenize([(fingerprint(part.path), part.group) for part in parts], expected.labels)
     stacked = {}
