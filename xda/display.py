@@ -84,3 +84,13 @@ def _some(items: Iterable[str]) -> str:
     listed = list(items)
     more = f", and {len(listed) - _MOST_ITEMS} more" if len(listed) > _MOST_ITEMS else ""
     return ", ".join(listed[:_MOST_ITEMS]) + more
+
+
+def settings_text(described: Any) -> str:
+    """Settings as `settings.describe` gives them, written as the call that would make them."""
+    if isinstance(described, list):
+        return f"[{', '.join(map(settings_text, described))}]"
+    if isinstance(described, dict):
+        given = (f"{key}={settings_text(item)}" for key, item in described.items() if key != "name")
+        return f"{described.get('name', 'dict')}({', '.join(given)})"
+    return f"{described:.6g}" if isinstance(described, float) else repr(described)

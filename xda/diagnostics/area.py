@@ -23,13 +23,10 @@ def cell_areas(state: xr.Dataset, field: Field) -> xr.Variable:
         return own
     if not grid.positions or isinstance(grid, Rectilinear):
         return xr.Variable(grid.dims, rectilinear_shares(grid))
-    if len(grid.positions) != 2 or any(np.isfinite(p) and p > 0 for p in _periods(grid)):
+    periods = () if isinstance(grid.space, Sphere) else grid.space.periods
+    if len(grid.positions) != 2 or any(0 < period < np.inf for period in periods):
         raise StateError(f"The cell areas of {field.name!r} are unknown. Give them as area=.")
     return xr.Variable(grid.dims, _of_mesh(grid) if isinstance(grid, Mesh) else _of_quads(grid))
-
-
-def _periods(grid: Grid) -> list[float]:
-    return [] if isinstance(grid.space, Sphere) else list(grid.space.periods)
 
 
 def _own_areas(state: xr.Dataset, field: Field) -> xr.Variable | None:

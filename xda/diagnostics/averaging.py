@@ -25,20 +25,26 @@ def layout_of(state: xr.Dataset) -> Layout:
 
 def on_grid(given: xr.DataArray, state: xr.Dataset, what: str) -> xr.Variable:
     """An array's values, once its dimensions and labels are known to be the state's."""
-    given = given.squeeze(
-        [dim for dim in given.dims if dim not in state.dims and given[dim].size == 1]
-    )
-    for dim, size in given.sizes.items():
-        if state.sizes.get(dim) != size:
-            raise StateError(
-                f"{what} has {size} along {dim!r}, but the state has {dict(state.sizes)}."
-            )
-        if dim in given.indexes and dim in state.indexes:
-            own, wanted = given[dim].values, state[dim].values
-            near = own.dtype.kind == "f" and wanted.dtype.kind in "fiu"
-            if not (np.allclose(own, wanted, 2e-7, 0) if near else np.array_equal(own, wanted)):
-                raise StateError(f"{what} differs from the state in {dim!r}. Put it on that grid.")
+    spare = [dim for dim, size in given.sizes.items() if dim not in state.dims and size == 1]
+    given = given.squeeze(spare).reset_coords(drop=True)
+    check_labels(given, state, state.sizes, what)
     return given.variable.to_base_variable()
+
+
+def check_labels(given: xr.DataArray, state: xr.Dataset, sizes: Mapping, what: str) -> None:
+    """Refuse an array that does not fit `sizes`, or has other labels along them than the state."""
+    for dim, size in given.sizes.items():
+        if size != sizes.get(dim, 1):
+            raise StateError(f"{what} has {size} along {dim!r}, but the state has {dict(sizes)}.")
+    for dim in sizes:
+        if dim in given.coords and dim in state.variables:
+            own, wanted = given[dim].values, state[dim].values
+            if own.dtype.kind == "f" and wanted.dtype.kind in "fiu" and own.shape == wanted.shape:
+                same = np.allclose(own, wanted, rtol=2e-7, atol=0, equal_nan=True)
+            else:
+                same = np.array_equal(own, wanted)
+            if not same:
+                raise StateError(f"{what} differs from the state in {dim!r}. Put it on that grid.")
 
 
 class Averager:
@@ -93,9 +99,8 @@ class Averager:
             return cell_areas(self._state, self._field) if area else None
         if isinstance(area, str):
             if area not in self._state.variables:
-                raise StateError(
-                    f"area: no variable {area!r}. {suggest(area, self._state.variables)}"
-                )
+                hint = suggest(area, self._state.variables)
+                raise StateError(f"area: no variable {area!r}. {hint}")
             area = self._state[area]
         if not isinstance(area, xr.DataArray):
             raise SettingsError(f"area is True, False, a variable's name or a field, not {area!r}.")

@@ -6,22 +6,15 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.localization import Localization, as_localization
-from xda.diagnostics.observation_groups import observations_of
+from xda.diagnostics.observation_groups import observations_of, without_results
 from xda.diagnostics.states import Source, is_run
 from xda.engine.analysis import Analysis
-from xda.engine.blocks.mapping import (
-    block_inputs,
-    join_blocks,
-    map_blocks,
-)
+from xda.engine.blocks.mapping import block_inputs, join_blocks, map_blocks
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Locations, Selector
 from xda.engine.blocks.variable import Block
 from xda.engine.method import Method
-from xda.engine.observed.innovations import (
-    Departures,
-    compare,
-)
+from xda.engine.observed.innovations import Departures, compare
 from xda.engine.options import Options
 from xda.engine.setup import Setup
 from xda.engine.step import Step
@@ -29,7 +22,7 @@ from xda.errors import SettingsError
 from xda.grid.components import is_coupled
 from xda.grid.horizontal.base import Grid
 from xda.grid.layout import Array, as_dataset
-from xda.obs.table import RESULT_COLUMNS, Table
+from xda.obs.table import Table
 
 
 def local_counts(
@@ -107,10 +100,9 @@ def _inputs(source: Any, obs: xr.Dataset | None, time: Any) -> tuple:
     if is_coupled(state):
         raise SettingsError("For a coupled state, give one component and its observations.")
     state = as_dataset(state)
-    inputs = obs.drop_vars([*RESULT_COLUMNS, "status"])
     if run:  # the latest state stands in for the grid of any cycle
         state = state.isel(time=0, missing_dims="ignore").drop_vars("time", errors="ignore")
-    return state, inputs.assign(error=xr.ones_like(inputs["error"])), obs.variables["status"], time
+    return state, without_results(obs), obs.variables["status"], time
 
 
 def piece_weights(found: Departures | np.ndarray, rows: np.ndarray, timely: Any) -> np.ndarray:
@@ -120,15 +112,10 @@ def piece_weights(found: Departures | np.ndarray, rows: np.ndarray, timely: Any)
 def _on_grid(step: Step, reach: Reach, grid: Grid, weights: list, tapered: bool) -> list[Array]:
     fields = step.setup.groups[grid]
     variables = [block_inputs(step, field, levels=reach.is_vertical) for field in fields]
-    arguments = [
-        (
-            [weights[i] for i in near],
-            tuple(reach.locations[i] for i in near),
-            reach.selector,
-            tapered,
-        )
-        for near in (reach.near(grid) if grid.positions else [list(range(len(weights)))])
-    ]
+    arguments = []
+    for near in reach.near(grid) if grid.positions else [list(range(len(weights)))]:
+        locations = tuple(reach.locations[i] for i in near)
+        arguments.append(([weights[i] for i in near], locations, reach.selector, tapered))
     results = map_blocks(step, grid, count_block, variables, arguments)
     return [join_blocks(step, grid, results, i, field.row_shape) for i, field in enumerate(fields)]
 

@@ -195,3 +195,9 @@ def block_sums(matrix: Any, terms: np.ndarray) -> np.ndarray:
     """(2, groups, K), from the rows' groups (groups, n) and their terms (n, K)."""
     finite = np.isfinite(terms)
     return np.stack([matrix @ np.where(finite, terms, 0.0), matrix @ finite.astype(float)])
+
+
+def without_results(obs: xr.Dataset) -> xr.Dataset:
+    """Analysed observations as inputs again. Errors that only their status excused become 1."""
+    inputs, error = obs.drop_vars([*RESULT_COLUMNS, "status"]), obs.variables["error"]
+    return inputs.assign(error=error.where((error > 0) & (error < np.inf), 1.0))

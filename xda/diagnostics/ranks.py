@@ -1,6 +1,5 @@
 """Rank histograms: where observations fall among the prior's members, given their errors."""
 
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -14,17 +13,19 @@ from xda.diagnostics.observation_groups import (
     Statuses,
     default_status,
     observations_of,
+    without_results,
 )
 from xda.diagnostics.states import Source, is_run, stages_of, weighted_mean_and_spread, weights_of
 from xda.engine.analysis import Analysis
 from xda.engine.analyze import observe
 from xda.errors import ObservationError, SettingsError, StateError, StoreError
-from xda.grid.components import is_coupled, split
+from xda.grid.components import SOLE, split
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Array
 from xda.grid.tasks import is_lazy
 from xda.kernels.random import numbered_generator
-from xda.obs.table import RESULT_COLUMNS, Table
+from xda.obs.table import Table
+from xda.settings import whole_number
 
 _ROWS = 2**14  # share a stream of random numbers, however the input is chunked
 _TITLES = {
@@ -67,9 +68,8 @@ def rank_histogram(
     Returns:
         Counts along `quantity` and `rank`. The attribute `kind` is "members" or "gaussian".
     """
-    for name, number, least in (("bins", 2 if bins is None else bins, 2), ("seed", seed, 0)):
-        if not isinstance(number, Integral) or number < least:
-            raise SettingsError(f"{name} must be a whole number from {least}, not {number!r}.")
+    bins = None if bins is None else whole_number("bins", bins, 2)
+    seed = whole_number("seed", seed, 0)
     found: _Members | None
     if obs is not None:
         obs, found = _of_ensemble(source, obs, options)
@@ -80,9 +80,8 @@ def rank_histogram(
     error = np.where(groups["error"] > 0, groups["error"], np.nan)
     if found is None or members is False:
         kind, bins = "gaussian", bins or 10
-        place = ndtr(
-            (groups["value"] - groups["prior_mean"]) / np.hypot(groups["prior_spread"], error)
-        )
+        innovation = groups["value"] - groups["prior_mean"]
+        place = ndtr(innovation / np.hypot(groups["prior_spread"], error))
     else:
         hx, weights = (each.transpose("obs", ...).data for each in found)
         kind, bins = "members", bins or hx.shape[1] + 1
@@ -113,17 +112,14 @@ def _of_run(source: Any, obs: xr.Dataset, insist: bool | None, options: dict) ->
             raise SettingsError(
                 "An analysis keeps no prior members. Rank them with rank_histogram(prior, obs)."
             )
-        prior, cycles = stages_of(source, members=True)["prior"], source["cycles"]
-        if is_coupled(prior) or cycles["at_own_times"].any() or cycles["dropped"].any():
+        parts, cycles = stages_of(source, members=True)["prior"], source["cycles"]
+        if SOLE not in parts or cycles["at_own_times"].any() or cycles["dropped"].any():
             raise StoreError(
                 "The stored members cannot be ranked in a run that is coupled, has dropped some, "
                 "or met observations at their own times. Use members=False."
             )
-        prior = prior.to_dataset()
-        inputs = obs.drop_vars([*RESULT_COLUMNS, "status"]).assign_coords(
-            time=obs["cycle_time"].variable
-        )
-        inputs = inputs.assign(error=xr.ones_like(inputs["error"]))
+        prior = parts[SOLE].drop_vars("dropped")
+        inputs = without_results(obs).assign_coords(time=obs["cycle_time"].variable)
         hx = observe(prior.drop_vars("log_weight", errors="ignore"), inputs, **options).variable
     except (SettingsError, StoreError, ObservationError, StateError):
         if insist or options:

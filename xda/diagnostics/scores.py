@@ -1,7 +1,8 @@
 """Scores of a run, an analysis or an ensemble against a known truth."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,12 @@ from xda.diagnostics.averaging import Area, Averager
 from xda.diagnostics.grouping import By, parse
 from xda.diagnostics.states import Source
 from xda.errors import SettingsError, StateError, suggest
-from xda.grid.components import as_tree, components_of, is_coupled
+from xda.grid.components import SOLE, Components, as_tree, split
 from xda.grid.labels import attribute, member_dimension
-from xda.grid.layout import as_dataset
 from xda.grid.masks import MaskChoice
 from xda.settings import names
 
 Variables = str | Sequence[str] | None
-
-_SAME_LABELS: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "outer"}
 
 
 def rmse(
@@ -47,7 +45,7 @@ def rmse(
         A Dataset with each variable in its own units; for a run along `stage` (`prior`,
         `posterior`), and for coupled components a tree of these. Lazy if the input is.
     """
-    return _Score("RMSE", _rmse, by, area, variables, mask).of(source, _required(truth))
+    return _Score("RMSE", _rmse, by, area, variables, mask).of(source, truth)
 
 
 def bias(
@@ -60,7 +58,7 @@ def bias(
     mask: MaskChoice = None,
 ) -> Any:
     """The average of the ensemble mean minus the truth. Arguments and result are as for `rmse`."""
-    return _Score("bias", _bias, by, area, variables, mask).of(source, _required(truth))
+    return _Score("bias", _bias, by, area, variables, mask).of(source, truth)
 
 
 def spread(
@@ -88,7 +86,7 @@ def spread_and_error(
 
     With N reliable members, the RMSE is sqrt(1 + 1 / N) times the spread.
     """
-    return _Score("spread and RMSE", _both, by, area, variables, mask).of(source, _required(truth))
+    return _Score("spread and RMSE", _both, by, area, variables, mask).of(source, truth)
 
 
 def crps(
@@ -106,32 +104,29 @@ def crps(
     With `fair`, it estimates the score of an infinite ensemble, so that ensembles of different
     sizes compare. The other arguments and the result are as for `rmse`.
     """
+    title, score = "fair CRPS" if fair else "CRPS", partial(_crps, fair=fair)
+    return _Score(title, score, by, area, variables, mask).of(source, truth, members=True)
 
-    def score(state: xr.Dataset, name: str, true: xr.Variable, over: Averager) -> xr.DataArray:
-        if "statistic" in state.dims:
-            raise StateError("CRPS needs members: give a whole run made with ensembles=True.")
-        weights, member = states.weights_of(state), member_dimension(state)
-        if fair and state.sizes[member] < 2:
-            raise StateError("The fair CRPS needs at least 2 members.")
-        pointwise = xr.apply_ufunc(
-            _crps,
-            states.without_fills(state.variables[name]) - true,
-            weights,
-            kwargs={"fair": fair},
-            input_core_dims=[[member], [member]],
-            dask="parallelized",
-            output_dtypes=[float],
-            dask_gufunc_kwargs={"allow_rechunk": True},
-        )
-        return over.mean(pointwise)
 
-    title = "fair CRPS" if fair else "CRPS"
-    return _Score(title, score, by, area, variables, mask).of(
-        source, _required(truth), members=True
+def _crps(state: xr.Dataset, name: str, true: Any, over: Averager, fair: bool) -> xr.DataArray:
+    if "statistic" in state.dims:
+        raise StateError("CRPS needs members: give a whole run made with ensembles=True.")
+    weights, member = states.weights_of(state), member_dimension(state)
+    if fair and state.sizes[member] < 2:
+        raise StateError("The fair CRPS needs at least 2 members.")
+    pointwise = xr.apply_ufunc(
+        partial(_crps_of_errors, fair=fair),
+        states.without_fills(state.variables[name]) - true,
+        weights,
+        input_core_dims=[[member], [member]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"allow_rechunk": True},
     )
+    return over.mean(pointwise)
 
 
-def _crps(errors: np.ndarray, weights: np.ndarray, fair: bool) -> np.ndarray:
+def _crps_of_errors(errors: np.ndarray, weights: np.ndarray, fair: bool) -> np.ndarray:
     """sum w |e| - sum sum w w |e - e'| / 2 along the last axis, in N log N steps."""
     errors, weights = np.broadcast_arrays(np.where(weights > 0, errors, 0.0), weights)
     order = np.argsort(errors, axis=-1)
@@ -158,14 +153,12 @@ def _spread(state: xr.Dataset, name: str, true: xr.Variable | None, over: Averag
 
 
 def _both(*arguments: Any) -> xr.DataArray:
-    both = xr.concat([_spread(*arguments), _rmse(*arguments)], "statistic", **_SAME_LABELS)
-    return both.assign_coords(statistic=["spread", "rmse"])
+    return _along("statistic", [_spread(*arguments), _rmse(*arguments)], ["spread", "rmse"])
 
 
-def _required(truth: Any) -> Any:
-    if truth is None:
-        raise StateError("This needs a truth. Without one, use innovation_statistics or spread.")
-    return truth
+def _along(dim: str, scores: list[Any], labels: Iterable[Any]) -> Any:
+    whole = xr.concat(scores, dim, "all", coords="minimal", compat="override", join="outer")
+    return whole.assign_coords({dim: list(labels)})
 
 
 @dataclass(frozen=True)
@@ -182,56 +175,43 @@ class _Score:
     labels: set = field(default_factory=set)  # and those that it could have been given
 
     def of(self, source: Source, truth: Any, members: bool = False) -> Any:
+        if truth is None and self.score is not _spread:
+            raise StateError("This needs a truth. With none, use innovation_statistics or spread.")
         stages = states.stages_of(source, members)
-        dropped = None
-        if members and None not in stages:
-            dropped = source["cycles"].to_dataset().variables["dropped"]  # type: ignore[index]
-        if is_coupled(first := next(iter(stages.values()))):
-            result = self._of_components(first, stages, truth, dropped)
-        else:
-            result = self._of_stages(stages, truth, dropped)
+        parts = next(iter(stages.values()))
+        truths = dict.fromkeys(parts) if truth is None else split(truth)[0]
+        results = {}
+        for component, chosen in self._chosen(parts, truths).items():
+            own = [stage[component] for stage in stages.values()]
+            scores = [self._of_state(state, truths[component], chosen) for state in own]
+            results[component] = scores[0] if None in stages else _along("stage", scores, stages)
         for key in parse(self.by):
             if key not in self.applied:
                 hint = suggest(key, self.labels)
                 raise SettingsError(f"by: no variable lies along {key!r}. {hint}")
-        return result
+        return results[SOLE] if SOLE in results else as_tree(results)
 
-    def _of_components(self, tree: Any, stages: dict, truth: Any, dropped: Any) -> Any:
-        truths, results = {} if truth is None else components_of(truth), {}
+    def _chosen(self, parts: Components, truths: Collection[str]) -> dict[str, list[str]]:
+        """The components to score, each with its variables that were asked for, if any."""
         wanted = names(self.variables or ())
-        known = {key for part in tree.children.values() for key in part.data_vars}
+        known = {key for part in parts.values() for key in part.data_vars}
         for key in wanted:
             if key not in known:
-                raise StateError(f"variables: {key!r} is in no component. {suggest(key, known)}")
-        for name, part in tree.children.items():
-            chosen = [key for key in wanted if key in part.data_vars]
-            if chosen or (not wanted and (truth is None or name in truths)):
-                if truth is not None and name not in truths:
-                    raise StateError(f"The truth has no component {name!r}.")
-                own = {stage: each[name] for stage, each in stages.items()}
-                score = replace(self, variables=chosen)
-                results[name] = score._of_stages(own, truths.get(name), dropped)
-        if not results:
-            raise StateError(f"The truth has none of the components {', '.join(tree.children)}.")
-        return as_tree(results)
+                raise StateError(f"variables: {key!r} is not in the state. {suggest(key, known)}")
+        if (SOLE in parts) != (SOLE in truths):
+            raise StateError(
+                "A coupled state needs a coupled truth, and a single state a single one."
+            )
+        own = {name: [key for key in wanted if key in part] for name, part in parts.items()}
+        chosen = [name for name in parts if (own[name] if wanted else name in truths)]
+        if lacking := [name for name in chosen or parts if name not in truths]:
+            raise StateError(f"The truth has no component {' or '.join(map(repr, lacking))}.")
+        return {name: own[name] for name in chosen}
 
-    def _of_stages(self, stages: dict, truth: Any, dropped: xr.Variable | None) -> xr.Dataset:
-        results = []
-        for stage in stages.values():
-            state = as_dataset(stage)
-            if dropped is not None:
-                dims = ("time", member_dimension(state))
-                state = state.assign_coords(dropped=(dims, dropped.data))
-            results.append(self._of_state(state, truth))
-        if None in stages:
-            return results[0]
-        whole = xr.concat(results, "stage", data_vars="all", **_SAME_LABELS)
-        return whole.assign_coords(stage=list(stages))
-
-    def _of_state(self, state: xr.Dataset, truth: Any) -> xr.Dataset:
+    def _of_state(self, state: xr.Dataset, truth: Any, chosen: list[str]) -> xr.Dataset:
         truth = None if truth is None else states.truth_for(state, truth)
         keys, results = parse(self.by), {}
-        for name in states.scored_variables(state, truth, self.variables):
+        for name in states.scored_variables(state, truth, chosen):
             over = Averager(state, name, keys, self.area, self.mask)
             true = None if truth is None else states.true_values(state, truth, name)
             results[name] = self.score(state, name, true, over)
@@ -242,7 +222,6 @@ class _Score:
 
     def _attributes(self, name: str, variable: xr.Variable) -> dict[str, str]:
         weighing = "" if self.area is False else "area-weighted "
-        attrs = {
-            "long_name": f"{weighing}{self.title} of {attribute(variable, 'long_name') or name}"
-        }
+        subject = attribute(variable, "long_name") or name
+        attrs = {"long_name": f"{weighing}{self.title} of {subject}"}
         return attrs | ({"units": units} if (units := attribute(variable, "units")) else {})

@@ -1,7 +1,7 @@
 """The states of a run, an analysis or an ensemble, and a truth to match them."""
 
 import json
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -10,17 +10,17 @@ from xda.diagnostics.averaging import layout_of, on_grid
 from xda.engine.analysis import Analysis
 from xda.engine.moments import LOG_WEIGHT, member_weights
 from xda.errors import StateError, StoreError, suggest
+from xda.grid.components import Components, split
 from xda.grid.labels import attribute, member_dimension
-from xda.grid.layout import UNNAMED, as_dataset
+from xda.grid.layout import UNNAMED
 from xda.grid.times import find_times
 from xda.grid.units import conversion
-from xda.settings import names
 
 Source: TypeAlias = xr.DataTree | Analysis | xr.Dataset | xr.DataArray
 STAGES = ("prior", "posterior")
 
 
-def is_run(source: object) -> bool:
+def is_run(source: object) -> TypeGuard[xr.DataTree]:
     if isinstance(source, xr.DataTree) and source.is_leaf and not source.variables:
         raise StoreError("This run has finished no cycle yet, so there is nothing to diagnose.")
     return isinstance(source, xr.DataTree) and {"cycles", *STAGES} <= set(source.children)
@@ -32,28 +32,39 @@ def is_free_run(source: Any) -> bool:
     return settings.get("method") == {"name": "FreeRun"}
 
 
-def stages_of(source: Source, members: bool = False) -> dict[str | None, Any]:
+def stages_of(source: Any, members: bool = False) -> dict[str | None, Components]:
     """A run's states by stage, or under None the one state of anything else."""
     if not is_run(source):
-        return {None: source.posterior if isinstance(source, Analysis) else source}
-    assert isinstance(source, xr.DataTree)
-    if members and "posterior_ensemble" not in source.children:
+        return {None: split(source.posterior if isinstance(source, Analysis) else source)[0]}
+    if not members:
+        return {stage: split(source[stage])[0] for stage in STAGES}
+    if "posterior_ensemble" not in source.children:
         raise StoreError(
             "This needs every member, but the run kept only their mean and spread. "
             "Run it with xda.cycle(..., ensembles=True)."
         )
-    return {stage: source[f"{stage}_ensemble" if members else stage] for stage in STAGES}
+    return {stage: _members(source, stage) for stage in STAGES}
 
 
-def scored_variables(state: xr.Dataset, truth: xr.Dataset | None, chosen: Any) -> list[str]:
+def _members(run: xr.DataTree, stage: str) -> Components:
+    """A run's stored members, with a coordinate that marks those that it has `dropped`."""
+    parts, dropped = split(run[f"{stage}_ensemble"])[0], run["cycles"].variables.get("dropped")
+    for name, part in parts.items():
+        member = member_dimension(part)
+        if dropped is not None and part.sizes.get(member) == dropped.shape[1]:
+            parts[name] = part.assign_coords(dropped=(("time", member), dropped.data))
+    return parts
+
+
+def scored_variables(state: xr.Dataset, truth: xr.Dataset | None, chosen: list[str]) -> list[str]:
     """Those chosen, or else all that are part of the state and have a truth."""
     able = layout_of(state).state_variables()
     if "statistic" in state.dims:
         able = [name for name in able if "statistic" in state.variables[name].dims]
-    for name in names(chosen or ()):
+    for name in chosen:
         if name not in able:
             raise StateError(f"variables: {name!r} is not in the state. {suggest(name, able)}")
-    wanted = list(names(chosen)) if chosen else able
+    wanted = chosen or able
     found = [name for name in wanted if truth is None or name in truth.data_vars]
     if not found or (chosen and found != wanted):
         lacking = ", ".join(name for name in wanted if name not in found)
@@ -106,12 +117,11 @@ def weighted_mean_and_spread(
     return mean, (variance * (count / (count - 1) if count > 1 else np.nan)) ** 0.5
 
 
-def truth_for(state: xr.Dataset, truth: Any) -> xr.Dataset:
+def truth_for(state: xr.Dataset, truth: xr.Dataset) -> xr.Dataset:
     """The truth at the state's times. An array without a name stands for its only variable."""
-    truth = as_dataset(truth)
     if member_dimension(truth) or "statistic" in truth.dims:
         raise StateError(f"The truth must be a single state, not one along {tuple(truth.dims)}.")
-    if UNNAMED in truth and len(own := scored_variables(state, None, None)) == 1:
+    if UNNAMED in truth and len(own := scored_variables(state, None, [])) == 1:
         truth = truth.rename({UNNAMED: own[0]})
     if "time" not in truth.coords or "time" not in state.coords or state["time"].ndim > 1:
         return truth

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.display import settings_text
 from xda.engine.method import Method, require_method
 from xda.errors import SettingsError
 from xda.experiments.catalogue import find_experiment, find_rows
 from xda.experiments.experiment import Experiment, Row
 from xda.experiments.trial import Score, run_trial
-from xda.experiments.variation import settings_text, varied
+from xda.experiments.variation import varied
 from xda.progress import Report, progress_bar
-from xda.settings import whole_number
+from xda.settings import describe, whole_number
 
 SEEDS = (1, 2, 3)
 
@@ -131,6 +132,8 @@ def _labelled(
     for field in fields(Score):
         values = np.reshape([getattr(score, field.name) for score in scores], (-1, *shape))
         data[field.name] = (*dims, "seed"), np.moveaxis(values, 0, -1)
+    methods = [describe(row.method, digests=False) for row in variants]
+    calls = ["free run" if method is None else settings_text(method) for method in methods]
     coords = {
         "row": [row.label for row in rows],
         "seed": seeds,
@@ -139,7 +142,7 @@ def _labelled(
             key: [one if np.isscalar(one) else str(one) for one in values]
             for key, values in grid.items()
         },
-        "settings": (dims, np.reshape([settings_text(row.method) for row in variants], shape)),
+        "settings": (dims, np.reshape(calls, shape)),
         "reference": ("row", np.array([row.reference for row in rows], float)),
         "source": ("row", [row.source for row in rows]),
     }

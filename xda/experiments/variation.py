@@ -6,7 +6,6 @@ from typing import Any
 
 from xda.errors import SettingsError, suggest
 from xda.experiments.experiment import Row
-from xda.settings import describe
 
 
 def varied(row: Row, key: str, value: Any) -> Row:
@@ -20,11 +19,6 @@ def varied(row: Row, key: str, value: Any) -> Row:
             f"The row {row.label!r} has no setting {key!r} to sweep. {suggest(key, known)}"
         )
     return replace(row, method=_changed(method, key, value))
-
-
-def settings_text(method: Any) -> str:
-    """A method as the call that makes it, without its defaults."""
-    return "free run" if method is None else _text(describe(method, digests=False))
 
 
 def _parts(settings: Any) -> dict[str, Any]:
@@ -49,12 +43,3 @@ def _changed(settings: Any, key: str, value: Any) -> Any:
     name, _, rest = key.partition(".")
     change = {name: _changed(_parts(settings)[name], rest, value) if rest else value}
     return settings | change if isinstance(settings, dict) else replace(settings, **change)
-
-
-def _text(described: Any) -> str:
-    if isinstance(described, list):
-        return f"[{', '.join(map(_text, described))}]"
-    if isinstance(described, dict):
-        given = (f"{key}={_text(item)}" for key, item in described.items() if key != "name")
-        return f"{described.get('name', 'dict')}({', '.join(given)})"
-    return f"{described:.6g}" if isinstance(described, float) else repr(described)

@@ -15,7 +15,7 @@ def ax(monkeypatch):
     # Whatever is given axes must manage without pyplot.
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     monkeypatch.delattr("matplotlib.pyplot", raising=False)
-    monkeypatch.setattr("xda.diagnostics.plot.drawing._PIXELS", 5000)
+    monkeypatch.setattr("xda.diagnostics.plot.maps._PIXELS", 5000)
     return Figure(figsize=(4, 3), dpi=30).subplots()
 
 

@@ -1,4 +1,4 @@
-"""Axes to draw on, and labels that are safe to draw."""
+"""Axes to draw on, their labels, and where times and longitudes go on them."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from xda.errors import SettingsError, XdaError
+from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.labels import holds_dates
 from xda.grid.times import elapsed, later
 
@@ -89,3 +90,28 @@ def time_axis(ax: "Axes", times: np.ndarray, units: str = "") -> np.ndarray:
     ax.xaxis.set_major_formatter(lambda at, _: later(origin, float(at) * step).strftime(form))
     ax.set_xlabel(f"Time ({origin.calendar} calendar)")
     return seconds / step
+
+
+def western_edge(lon: np.ndarray) -> float:
+    """Where to cut the circle of longitudes, so that a region stays in one piece."""
+    lon = lon[np.isfinite(lon)]
+    if not lon.size:
+        return -180.0
+    circle = np.unique(lon % 360)
+    gaps = np.diff(circle, append=circle[0] + 360)
+    if len(gaps) > 2 and gaps.max() <= max(60, 1.5 * np.median(gaps)) and gaps.max() < 120:
+        return -180.0 if lon.min() < 0 else 0.0
+    first = circle[(gaps.argmax() + 1) % len(circle)]
+    if first > 180 and (lon.min() < 0 or first + 360 - gaps.max() > 360):
+        first -= 360
+    return float(first - gaps.max() / 2)
+
+
+def east_of(edge: float, lon: np.ndarray) -> np.ndarray:
+    return (lon - edge) % 360 + edge
+
+
+def axis_label(space: Space, axis: int) -> str:
+    if isinstance(space, Sphere):
+        return ("Longitude (°E)", "Latitude (°N)")[axis]
+    return with_units(space.axes[axis], space.units[axis])

@@ -1,6 +1,6 @@
 """Choosing one variable of a state, and one horizontal slice of it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.plot.canvas import shown
+from xda.diagnostics.states import moments_of
 from xda.errors import SettingsError, StateError, XdaError, suggest
 from xda.grid.components import joined_name, split
 from xda.grid.horizontal.base import Grid
@@ -62,9 +63,9 @@ class Slice:
     valid: xr.Variable | None
     caption: str
 
-    def of(self, state: xr.Dataset) -> xr.Dataset:
-        """This slice of a state, with its members and their weights."""
-        return state[[self.name]].isel(self.index, missing_dims="ignore")
+    def moments(self, state: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
+        """The mean and the spread in this slice of a state."""
+        return moments_of(state[[self.name]].isel(self.index, missing_dims="ignore"), self.name)
 
     def masked(self, field: xr.Variable) -> np.ndarray:
         """Values along `dims`, with NaN on land."""
@@ -79,10 +80,11 @@ def choose_slice(
     state: xr.Dataset,
     name: str,
     columns: Collection[str],
-    choices: Mapping[str, Any],
+    /,
     level: int | None = None,
     positions: Sequence[str] = (),
     mask: MaskChoice = None,
+    **choices: Any,
 ) -> Slice:
     """The slice nearest to `choices`; by default the last time and the level at the surface."""
     variable = state.variables[name]

@@ -1,25 +1,33 @@
 """Maps of increments, spread and any other field."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from xda.diagnostics.plot.canvas import axes, plain, title, with_units
-from xda.diagnostics.plot.drawing import LAND, axis_label, draw_map, east_of, western_edge
+from xda.diagnostics.plot.canvas import (
+    axes,
+    axis_label,
+    east_of,
+    plain,
+    title,
+    western_edge,
+    with_units,
+)
 from xda.diagnostics.plot.fields import Slice, choose_slice, find_variable
-from xda.diagnostics.states import is_run, moments_of
+from xda.diagnostics.states import is_run
 from xda.engine.analysis import Analysis
 from xda.errors import SettingsError, StateError
+from xda.grid.horizontal.base import Grid, Rectilinear
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
-from xda.grid.masks import MaskChoice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STYLE = ("cmap", "vmin", "vmax", "colorbar")
+_LAND, _OFF_GRID = "0.55", "0.82"
+_PIXELS = 200_000
 
 
 def increment(
@@ -49,16 +57,14 @@ def increment(
     label, after, name = find_variable(_stage(source, "posterior"), variable)
     before = find_variable(_stage(source, "prior") if prior is None else prior, label).state
     part, style = _slice(source, after, name, choices)
-    new, old = (_moment(part, state, "mean") for state in (after, before))
+    new, old = (part.moments(state)[0] for state in (after, before))
     if new.sizes != old.sizes:
         raise StateError(
             f"The prior's {name!r} has sizes {dict(old.sizes)} and the posterior's "
             f"{dict(new.sizes)}. Give the prior of this analysis."
         )
-    values = part.masked(new - old)
-    return _draw(
-        ax, after, part, values, f"Increment of {label}", "Increment", signed=True, **style
-    )
+    values, heading = part.masked(new - old), f"Increment of {label}"
+    return _draw(ax, after, part, values, heading, "Increment", signed=True, **style)
 
 
 def spread(
@@ -80,8 +86,9 @@ def spread(
     """
     label, state, name = find_variable(_stage(source, stage), variable)
     part, style = _slice(source, state, name, choices)
-    values = part.masked(_moment(part, state, "spread"))
-    if np.isnan(values).all() and not np.isnan(part.masked(_moment(part, state, "mean"))).all():
+    mean, deviation = part.moments(state)
+    values = part.masked(deviation)
+    if np.isnan(values).all() and not np.isnan(part.masked(mean)).all():
         raise StateError(f"{name!r} is a single state, so it has no spread.")
     staged = isinstance(source, Analysis) or is_run(source)
     heading = f"{stage.capitalize()} spread of {label}" if staged else f"Spread of {label}"
@@ -110,7 +117,7 @@ def field(
     """
     _, state, name = find_variable(_stage(source, stage), variable)
     part, style = _slice(source, state, name, choices)
-    values = part.masked(_moment(part, state, "mean"))
+    values = part.masked(part.moments(state)[0])
     low, high = -np.nanmin(values, initial=0), np.nanmax(values, initial=0)
     signed = bool(min(low, high) > max(low, high) / 5)  # not a sea that is a little below 0 °C
     heading = attribute(state.variables[name], "long_name") or name
@@ -132,20 +139,12 @@ def _slice(
 ) -> tuple[Slice, dict[str, Any]]:
     choices = {key: value for key, value in choices.items() if value is not None}
     style = {key: choices.pop(key) for key in _STYLE if key in choices}
-    level = choices.pop("level", None)
-    positions: Sequence[str] = choices.pop("positions", ())
-    mask: MaskChoice = choices.pop("mask", None)
     columns = ["lon", "lat", "x", "y"]
     if isinstance(source, Analysis):
         columns = list(map(str, source.observations.variables))
     elif is_run(source) and "observations" in source.children:
         columns = list(map(str, source["observations"].variables))
-    return choose_slice(state, name, columns, choices, level, positions, mask), style
-
-
-def _moment(part: Slice, state: xr.Dataset, statistic: str) -> xr.Variable:
-    mean, spread = moments_of(part.of(state), part.name)
-    return spread if statistic == "spread" else mean
+    return choose_slice(state, name, columns, **choices), style
 
 
 def _draw(
@@ -183,8 +182,8 @@ def _draw(
         vmax = (np.abs(values[np.isfinite(values)]).max(initial=0) or 1) if vmax is None else vmax
         vmin = -vmax
     colours = colormaps.get_cmap(cmap or ("RdBu_r" if signed else "viridis"))
-    style = {"cmap": colours.with_extremes(bad=LAND), "vmin": vmin, "vmax": vmax}
-    artist = draw_map(ax, part.grid, values, **style)
+    style = {"cmap": colours.with_extremes(bad=_LAND), "vmin": vmin, "vmax": vmax}
+    artist = _draw_map(ax, part.grid, values, **style)
     if colorbar:
         below, above = (values < artist.norm.vmin).any(), (values > artist.norm.vmax).any()
         extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
@@ -208,3 +207,53 @@ def _draw_line(ax: "Axes", state: xr.Dataset, part: Slice, values: np.ndarray) -
     else:
         order = np.argsort(x)
         ax.plot(x[order], values[order], marker="." if len(x) < 100 else None)
+
+
+def _draw_map(ax: "Axes", grid: Grid, values: np.ndarray, **style: Any) -> Any:
+    """Colour the cells of a grid with two axes, and return the artist."""
+    x, y = grid.positions
+    if isinstance(grid.space, Sphere):
+        x = east_of(western_edge(x), x)
+    if isinstance(grid, Rectilinear):
+        values = values if x.shape[0] == 1 else values.T
+        (x, columns), (y, rows) = (np.unique(axis, return_index=True) for axis in (x, y))
+        columns, rows = columns[np.isfinite(x)], rows[np.isfinite(y)]
+        x, y, values = x[np.isfinite(x)], y[np.isfinite(y)], values[np.ix_(rows, columns)]
+        artist: Any = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
+    else:
+        artist = _draw_pixels(ax, grid, x, y, values, style)
+    if isinstance(grid.space, Sphere):
+        south, north = ax.get_ylim()
+        ax.set_ylim(max(south, -90), min(north, 90), auto=None)
+    ax.set_facecolor(_OFF_GRID)
+    ax.set(xlabel=axis_label(grid.space, 0), ylabel=axis_label(grid.space, 1))
+    return artist
+
+
+def _draw_pixels(
+    ax: "Axes", grid: Grid, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: dict[str, Any]
+) -> Any:
+    """Give each pixel the column that an observation there would weigh most.
+
+    The grid already knows its seams, folds, poles and coasts, so no cell can be smeared.
+    """
+    west, east, south, north = np.nanmin(x), np.nanmax(x), np.nanmin(y), np.nanmax(y)
+    if isinstance(grid.space, Sphere) and (edge := western_edge(grid.positions[0])) in (0, -180):
+        if east - west > 240:
+            poles = grid.locate([np.zeros(2), np.array([-89.99, 89.99])]).inside
+            west, east = edge, edge + 360
+            south, north = np.where(poles, [-90, 90], [south, north])
+    width = int(np.sqrt(2 * _PIXELS))
+    across = west + (np.arange(width) + 0.5) * (east - west) / width
+    up = south + (np.arange(width // 2) + 0.5) * (north - south) / (width // 2)
+    stencil = grid.locate([axis.ravel() for axis in np.meshgrid(across, up)])
+    inside = stencil.inside.reshape(len(up), len(across))
+    image = values.ravel()[np.where(stencil.inside, stencil.nearest, 0)].reshape(inside.shape)
+    place: dict[str, Any] = {"extent": (west, east, south, north), "origin": "lower"}
+    place |= {"aspect": "auto", "interpolation": "nearest"}
+    from matplotlib.colors import to_rgba
+
+    land = (inside & np.isnan(image))[..., None] * np.array(to_rgba(_LAND))
+    ax.imshow(land, **place)
+    clear = style["cmap"].with_extremes(bad=(0, 0, 0, 0))
+    return ax.imshow(np.where(inside, image, np.nan), **place, **style | {"cmap": clear})

@@ -10,20 +10,22 @@ import xarray as xr
 from xda.diagnostics.plot.canvas import (
     COLOURS,
     axes,
+    axis_label,
+    east_of,
     legend,
     legend_beside,
     plain,
     shown,
     time_axis,
     title,
+    western_edge,
     with_units,
 )
-from xda.diagnostics.plot.drawing import axis_label, east_of, western_edge
-from xda.diagnostics.plot.rows import of_quantity, table_of
+from xda.diagnostics.plot.rows import column, of_quantity, table_of
 from xda.diagnostics.sensitivity.cycled import observations_with_impact
 from xda.diagnostics.states import is_run
 from xda.engine.analysis import Analysis
-from xda.errors import ObservationError, SettingsError, suggest
+from xda.errors import ObservationError
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
 from xda.obs.status import Status
@@ -57,15 +59,15 @@ def coverage(
     obs = of_quantity(table_of(source), quantity)
     usual = _usual_axes(source, obs)
     x, y = x or usual[0], y or usual[1]
-    columns = _column(obs, x), _column(obs, y)
+    columns = column(obs, x), column(obs, y)
     ax = axes(ax)
     over_a_map = ax.has_data()
     known = ~(pd.isna(columns[0]) | pd.isna(columns[1]))
     across, up = (
-        _placed(ax, obs, name, column[known], side)
-        for name, column, side in zip((x, y), columns, "xy", strict=True)
+        _placed(ax, obs, name, values[known], side)
+        for name, values, side in zip((x, y), columns, "xy", strict=True)
     )
-    status = _column(obs, "status") if "status" in obs.variables else np.zeros(len(known), int)
+    status = column(obs, "status") if "status" in obs.variables else np.zeros(len(known), int)
     analysed = "prior_mean" in obs.variables
     size = float(np.clip(8000 / max(len(status), 1), 2, 16))
     for code in np.unique(status).astype(int):
@@ -106,17 +108,17 @@ def impact(
         mean: Draw the impact per used observation, not the total.
         ax: Where to draw; by default a new figure.
     """
-    obs = table_of(observations_with_impact(source) if is_run(source) else source)  # type: ignore[arg-type]
+    obs = table_of(observations_with_impact(source) if is_run(source) else source)
     if "impact" not in obs.variables:
         raise ObservationError(
             "These observations have no impact. Give a run of xda.ObservationImpact(method), or "
             "the result of xda.observation_impact."
         )
     obs = of_quantity(obs, quantity)
-    counted = np.isfinite(obs["impact"].values) & (_column(obs, "status") == 0)
+    counted = np.isfinite(obs["impact"].values) & (column(obs, "status") == 0)
     if not counted.any():
         raise ObservationError("No used observation has been verified yet, so none has an impact.")
-    keys: Any = _column(obs, by)[counted]
+    keys: Any = column(obs, by)[counted]
     numeric = keys.dtype.kind in "fiuM"
     if numeric and len(np.unique(keys)) > _MOST_BARS:
         keys = pd.cut(keys, 20)
@@ -139,13 +141,6 @@ def impact(
     ax.set(xlabel=f"{label}; negative helped", ylabel=with_units(by, attribute(obs[by], "units")))
     title(ax, heading)
     return ax
-
-
-def _column(obs: xr.Dataset, name: str) -> np.ndarray:
-    names = ["obs", *(n for n, v in obs.variables.items() if v.dims in (("obs",), ()))]
-    if name not in names:
-        raise SettingsError(f"The observations have no column {name!r}. {suggest(name, names)}")
-    return np.broadcast_to(obs[name].values, obs["value"].shape)
 
 
 def _usual_axes(source: Any, obs: xr.Dataset) -> Sequence[str]:

@@ -31,15 +31,14 @@ def of_quantity(obs: xr.Dataset, quantity: str | None) -> xr.Dataset:
     """The rows of one quantity; all rows for None."""
     if quantity is None:
         return obs
-    names = np.broadcast_to(obs["quantity"].values, obs["value"].shape)
+    names = column(obs, "quantity")
     if not (rows := names == quantity).any():
         raise SettingsError(f"No observation is of {quantity!r}. {suggest(quantity, set(names))}")
     return obs.isel(obs=rows)
 
 
 def commonest(obs: xr.Dataset) -> str:
-    names = np.broadcast_to(obs["quantity"].values, obs["value"].shape)
-    names, counts = np.unique(names.astype(str), return_counts=True)
+    names, counts = np.unique(column(obs, "quantity").astype(str), return_counts=True)
     return str(names[counts.argmax()])
 
 
@@ -65,3 +64,11 @@ def value_units(source: Any, obs: xr.Dataset, quantity: str) -> str:
                     if each.attrs.get("standard_name") == quantity:
                         return attribute(each, "units")
     return attribute(obs["value"], "units")
+
+
+def column(obs: xr.Dataset, name: str) -> np.ndarray:
+    """A value for each row, even if the table has one for all."""
+    names = ["obs", *(n for n, v in obs.variables.items() if v.dims in (("obs",), ()))]
+    if name not in names:
+        raise SettingsError(f"The observations have no column {name!r}. {suggest(name, names)}")
+    return np.broadcast_to(obs[name].values, obs["value"].shape)

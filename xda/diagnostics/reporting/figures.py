@@ -70,8 +70,7 @@ def _of_quantity(stats: RunStatistics, series: MisfitSeries) -> Iterator[Plot]:
     def coverage(ax: Any) -> None:
         network.coverage(run_of(last), name, ax=ax)
         if total > _MOST_MARKS:
-            text = f"{ax.get_title(loc='left')}: the last {_MOST_MARKS:,} read"
-            ax.set_title(text, loc="left", fontsize="medium")
+            title(ax, f"Observations of {name}: the last {_MOST_MARKS:,} read")
 
     yield "Coverage", coverage
 

@@ -45,9 +45,7 @@ class _FitCheck:
         self.late = series.cycles.iloc[-self.length :]
         self.more_spread = MORE_SPREAD if stats.is_ensemble else _MORE_COVARIANCE
 
-    def is_significant(
-        self, statistic: Callable[[pd.DataFrame], pd.Series], scatter: float
-    ) -> bool:
+    def significant(self, statistic: Callable[[pd.DataFrame], pd.Series], scatter: float) -> bool:
         """Whether a statistic differs from 0 by more than chance.
 
         Misfits are correlated, so its uncertainty comes from how it varies between blocks of
@@ -115,7 +113,7 @@ class AgainstObservations(_FitCheck):
                 yield self.too_little_spread(text)
             return  # other statistics of a diverged run describe only the divergence
         mean, rms = self.all["mean"], np.sqrt(self.all["square"])
-        if abs(mean) > _BIAS * rms and self.is_significant(lambda b: b["mean"], rms):
+        if abs(mean) > _BIAS * rms and self.significant(lambda b: b["mean"], rms):
             yield self._bias(mean, rms)
         if not self.stats.is_free:
             yield from self._sizes()
@@ -178,13 +176,11 @@ class AgainstObservations(_FitCheck):
             ratio = np.sqrt(total["chi"]) * scatter / (np.sqrt(total["square"]) or 1)
             expected = say(np.hypot(error, spread))
             text = f"their errors ({say(error)}) and the spread ({say(spread)}) predict {expected}"
-            significant = self.is_significant(lambda b: np.log(b["chi"]), np.sqrt(2))
+            certain = self.significant(lambda b: np.log(b["chi"]), np.sqrt(2))
         else:
             ratio, text = estimate / error, f"their errors are given as {say(error)}"
-            significant = self.is_significant(
-                lambda b: np.log(b["square"] / b["error"]), np.sqrt(2)
-            )
-        if not significant or not (ratio > _MISFIT or ratio < 1 / _MISFIT):
+            certain = self.significant(lambda b: np.log(b["square"] / b["error"]), np.sqrt(2))
+        if not certain or not (ratio > _MISFIT or ratio < 1 / _MISFIT):
             return
         count = f"{total['count']:,.0f}"
         text = f"The {count} observations scatter about the prior by {say(scatter)}, but {text}."
@@ -237,7 +233,7 @@ class AgainstTruth(_FitCheck):
         # The error of a few numbers, such as parameters, is one draw that lasts for many cycles.
         limit = _TRUE_MISFIT if self.cycles["count"].mean() >= 10 else _TRULY_DIVERGED
         large = abs(mean) > error / 2 and not abs(mean) < limit * spread
-        if large and self.is_significant(lambda b: b["mean"], error):
+        if large and self.significant(lambda b: b["mean"], error):
             text = (
                 f"It lies {say(abs(mean))} {'above' if mean > 0 else 'below'} the truth on "
                 f"average, and its RMSE is {say(error)}."
@@ -245,7 +241,7 @@ class AgainstTruth(_FitCheck):
             advice = "Look for a bias in the observations, and for a drift of the model."
             title = f"The analysis of {self.name} is biased"
             yield self.found("bias", title, text, advice, bias=mean, rmse=error)
-        elif self.is_significant(lambda b: np.log(b["square"] / b["spread"]), np.sqrt(2)):
+        elif self.significant(lambda b: np.log(b["square"] / b["spread"]), np.sqrt(2)):
             text = f"Against the truth, its RMSE is {say(error)} and its spread {say(spread)}."
             if error > limit * spread:
                 yield self.too_little_spread(text, rmse=error, spread=spread)

@@ -1,9 +1,8 @@
 """Pieces of an HTML page. Every `str` is text and is escaped; only `Html` passes as it is."""
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 from xda.display import without_controls
 
@@ -71,18 +70,6 @@ def document(title: str, body: Iterable[Html]) -> str:
         f"{tag('title', title)}<style>{_STYLE}</style></head><body>",
     ]
     return "\n".join([*head, tag("h1", title), *body, "</body></html>\n"])
-
-
-def settings_text(value: Any) -> str:
-    """Settings as a store describes them, written as the call that would make them."""
-    if isinstance(value, list):
-        return f"[{', '.join(map(settings_text, value))}]"
-    if not isinstance(value, Mapping):
-        return repr(value)
-    if "name" not in value:
-        return "{" + ", ".join(f"{k!r}: {settings_text(v)}" for k, v in value.items()) + "}"
-    given = (f"{key}={settings_text(item)}" for key, item in value.items() if key != "name")
-    return f"{value['name']}({', '.join(given)})"
 
 
 def _rest(count: int) -> list[str]:

@@ -16,6 +16,7 @@ from xda.diagnostics.reporting.figures import figures
 from xda.diagnostics.reporting.finding import Findings
 from xda.diagnostics.reporting.page import Html, note, table, tag
 from xda.diagnostics.reporting.run_statistics import MisfitSeries, RunStatistics, pooled
+from xda.display import settings_text
 from xda.errors import SettingsError, StateError
 from xda.grid.components import as_tree, is_coupled
 from xda.io.files import open_file
@@ -73,12 +74,13 @@ def report(
     with atomic_outputs([Path(path)], inputs=inputs, overwrite=overwrite) as (temporary,):
         tree = _opened(run)
         stats = _statistics(tree, truth, spin_up)
-        found = _NO_CYCLE if stats is None else check(stats)
-        body = [_progress(run, stats), *_findings(found, stats)]
-        if stats is not None:
-            body += [*_fit(stats), *_counts(stats)]
-        body += _settings(tree)
-        if stats is not None:
+        found, body = _NO_CYCLE, [_progress(run, stats), tag("h2", "Findings")]
+        if stats is None:
+            body += [tag("p", "No cycle has finished yet, so there is nothing to judge.")]
+            body += _settings(tree)
+        else:
+            found = check(stats)
+            body += [*_findings(found), *_fit(stats), *_counts(stats), *_settings(tree)]
             body += figures(stats)
         title = "Run report" if tree is run else f"Run report: {run}"
         temporary.write_text(page.document(title, body), encoding="utf-8")
@@ -129,11 +131,7 @@ def _progress(run: xr.DataTree | PathLike, stats: RunStatistics | None) -> Html:
     return tag("p", f"{text}.")
 
 
-def _findings(found: Findings, stats: RunStatistics | None) -> Iterator[Html]:
-    yield tag("h2", "Findings")
-    if stats is None:
-        yield tag("p", "No cycle has finished yet, so there is nothing to judge.")
-        return
+def _findings(found: Findings) -> Iterator[Html]:
     for each in found[: page.MOST_ROWS]:
         advice = tag("p", tag("strong", "What to change: "), *_with_code(each.advice))
         yield tag("div", tag("h3", each.title), tag("p", each.evidence), advice, kind="finding")
@@ -217,5 +215,5 @@ def _settings(run: xr.DataTree) -> Iterator[Html]:
     if isinstance(options := settings.pop("analysis", None), Mapping):
         settings |= {key: value for key, value in options.items() if key != "name"}
     yield tag("h2", "Settings")
-    rows = [[key, tag("code", page.settings_text(value))] for key, value in settings.items()]
+    rows = [[key, tag("code", settings_text(value))] for key, value in settings.items()]
     yield table(["setting", "value, leaving out defaults"], rows, kind="words")

@@ -17,10 +17,7 @@ from xda.diagnostics.sensitivity.efso import (
 from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
 from xda.engine.blocks.reach import Reach
 from xda.engine.method import Checkpoint, Method
-from xda.engine.observed.innovations import (
-    compare,
-    member_values,
-)
+from xda.engine.observed.innovations import compare, member_values
 from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.transform.method import TransformMethod
 from xda.engine.window import Window
@@ -82,7 +79,8 @@ class ObservationImpact(Method):
         ((name, step),) = steps.items()
         outcome, before, forecasts = outcomes[name], step.carry, {1: step.prior.dataset}
         carry = {
-            _TABLE.format(0): _inputs(step.table),
+            # With the flags that excuse a missing error.
+            _TABLE.format(0): step.table.dataset({"status": step.table.given_status()}),
             _POSTERIOR.format(0): self._hx(step, outcome),
         }
         for age in range(1, min(self.lead, window.cycle - 1) + 1):
@@ -168,11 +166,6 @@ def observations_with_impact(run: xr.DataTree) -> xr.Dataset:
     return groups["observations"].assign(impact=("obs", impact, IMPACT))
 
 
-def _inputs(table: Table) -> xr.Dataset:
-    """A window's observations, with the flags that excuse a missing error."""
-    return table.dataset({"status": table.given_status()})
-
-
 def _smoothed(
     step: Step, method: TransformMethod, reach: Reach | None
 ) -> tuple[list[Result], np.ndarray | None]:
@@ -191,8 +184,5 @@ def _padded(impact: Array, cycle: int) -> dict[str, xr.Dataset]:
     row = np.concatenate([impact, np.full(width - len(impact), np.nan)])
     row = row.rechunk(min(width, 2**18)) if hasattr(row, "rechunk") else row
     about = {"long_name": "the cycle whose observations these are, counted from 1"}
-    return {
-        f"{_GROUP}{width}": xr.Dataset(
-            {"impact": ("row", row, IMPACT), "cycle": ((), cycle, about)}
-        )
-    }
+    group = xr.Dataset({"impact": ("row", row, IMPACT), "cycle": ((), cycle, about)})
+    return {f"{_GROUP}{width}": group}

@@ -14,13 +14,8 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import MultiplicativeInflation, anomalies
-from xda.diagnostics.sensitivity.norm import check_labels
-from xda.engine.blocks.mapping import (
-    block_inputs,
-    map_blocks,
-    split_columns,
-    split_pointwise,
-)
+from xda.diagnostics.sensitivity.norm import check_fits
+from xda.engine.blocks.mapping import block_inputs, map_blocks, split_columns, split_pointwise
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Locations, Selector
 from xda.engine.blocks.variable import Block, BlockVariable
@@ -92,7 +87,7 @@ def impacts(
 ) -> tuple[Array, Array]:
     """Each observation's impact (n,), and the actual change in J, which their sum estimates."""
     tasks = step.tasks
-    contributions: list[list[Result]] = [[] for _ in weighted]
+    terms: list[list[Result]] = [[] for _ in weighted]
     changes = []
     for grid, fields in step.setup.groups.items():
         fields = [field for field in fields if field in weights]
@@ -105,20 +100,12 @@ def impacts(
             total = tasks.reduce(sum, tasks.item(blocks, 0))
             for index, piece in enumerate(weighted):
                 sees = [not reach or reach.locations[index].may_update(f.name) for f in fields]
-                contributions[index].append(
-                    tasks.call(global_contribution, piece, total, np.array(sees))
-                )
+                terms[index].append(tasks.call(global_term, piece, total, np.array(sees)))
         else:
-            nears = local.near(grid)
-            arguments = [
-                (
-                    own,
-                    [weighted[i] for i in near],
-                    tuple(local.locations[i] for i in near),
-                    local.selector,
-                )
-                for own, near in zip(references, nears, strict=True)
-            ]
+            nears, arguments = local.near(grid), []
+            for own, near in zip(references, nears, strict=True):
+                locations = tuple(local.locations[i] for i in near)
+                arguments.append((own, [weighted[i] for i in near], locations, local.selector))
             blocks = map_blocks(step, grid, local_block, variables, arguments)
             reached: dict[int, list[tuple[Result, int]]] = {}
             for near, block in zip(nears, blocks, strict=True):
@@ -126,9 +113,9 @@ def impacts(
                     reached.setdefault(index, []).append((block, position))
             for index, pairs in reached.items():
                 found, positions = zip(*pairs, strict=True)
-                contributions[index].append(tasks.call(local_contribution, list(found), positions))
+                terms[index].append(tasks.call(local_term, list(found), positions))
         changes.append(tasks.reduce(sum, tasks.item(blocks, -1)))
-    pieces = tasks.map(piece_total, zip(weighted, contributions, strict=True))
+    pieces = tasks.map(piece_total, zip(weighted, terms, strict=True))
     whole = step.plan.collect(tasks, pieces, 2)
     change = tasks.join([tasks.call(sum, changes)], ((1,),), float)
     return np.where(whole[:, 1] == 1, whole[:, 0], 0.0), change[0]
@@ -170,7 +157,8 @@ def _arranged(layout: Layout, field: Field, state: xr.Dataset, role: str) -> Arr
         raise StateError(f"The {role} has no variable {name!r}. Add it, or leave it out of norm.")
     variable = state.variables[name]
     if variable is not layout.template.variables[name]:
-        check_labels(layout, field, state[name], f"{name!r} in the {role}", member)
+        one = state[name].isel({member: 0}) if member in variable.dims else state[name]
+        check_fits(layout, field, one, f"{name!r} in the {role}")
     units = attribute(variable, "units")
     if units and field.units and units != field.units:
         raise StateError(f"{name!r} is in {units!r} in the {role}. Convert it to {field.units!r}.")
@@ -232,16 +220,14 @@ def local_block(
     return [*np.split(total, cuts), change]
 
 
-def global_contribution(
-    piece: WeightedAnomalies, total: np.ndarray, sees: np.ndarray
-) -> np.ndarray:
+def global_term(piece: WeightedAnomalies, total: np.ndarray, sees: np.ndarray) -> np.ndarray:
     return piece.values @ total[sees].sum(axis=0)
 
 
-def local_contribution(blocks: list[list[np.ndarray]], positions: tuple[int, ...]) -> Any:
+def local_term(blocks: list[list[np.ndarray]], positions: tuple[int, ...]) -> Any:
     return sum(block[position] for block, position in zip(blocks, positions, strict=True))
 
 
-def piece_total(piece: WeightedAnomalies, contributions: list[np.ndarray]) -> np.ndarray:
+def piece_total(piece: WeightedAnomalies, terms: list[np.ndarray]) -> np.ndarray:
     """(n, 2): the impacts, and whether each observation was used."""
-    return np.column_stack([sum(contributions, np.zeros(len(piece.used))), piece.used])
+    return np.column_stack([sum(terms, np.zeros(len(piece.used))), piece.used])

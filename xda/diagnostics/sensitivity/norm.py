@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.area import rectilinear_shares
+from xda.diagnostics.averaging import check_labels
 from xda.engine.setup import Setup
-from xda.errors import SettingsError, StateError, suggest
+from xda.errors import SettingsError, suggest
 from xda.grid.horizontal.base import Rectilinear
 from xda.grid.labels import is_time
 from xda.grid.layout import Array, Field, Layout
@@ -49,7 +50,7 @@ def resolve_norm(setup: Setup, norm: Norm, area: bool) -> dict[Field, Array]:
             raise SettingsError(f"norm: {name!r} is no analysed variable. {suggest(name, fields)}")
         field = fields[name]
         if isinstance(weight, xr.DataArray):
-            check_labels(setup.layout, field, weight, f"The norm of {name!r}")
+            check_fits(setup.layout, field, weight, f"The norm of {name!r}")
             array = setup.layout.arrange(weight.variable, field).astype(float)
         else:
             array = np.full((1,) * (1 + len(field.dims)), float(weight))
@@ -57,24 +58,11 @@ def resolve_norm(setup: Setup, norm: Norm, area: bool) -> dict[Field, Array]:
     return weights
 
 
-def check_labels(
-    layout: Layout, field: Field, given: xr.DataArray, what: str, also: str | None = None
-) -> None:
-    """Refuse an array with other dimensions than a field's and `also`, or with other labels."""
+def check_fits(layout: Layout, field: Field, given: xr.DataArray, what: str) -> None:
+    """Refuse an array with other dimensions or labels than a field's. Its times may differ."""
+    times = [name for name in given.coords if name in field.dims and is_time(layout.template, name)]
     sizes = dict(zip(field.dims, field.shape, strict=True))
-    for dim, size in given.sizes.items():
-        if dim != also and size != sizes.get(str(dim), 1):
-            raise StateError(f"{what} has {size} along {dim!r}, but the state has {sizes}.")
-    template = layout.template
-    for name in given.coords:
-        own, wanted = given.coords.variables[name], template.variables.get(name)
-        if name in sizes and wanted is not None and not is_time(template, name):
-            if own.dtype.kind == "f" and own.shape == wanted.shape:
-                same = np.allclose(own.values, wanted.values, rtol=2e-7, atol=0, equal_nan=True)
-            else:
-                same = own.equals(wanted)
-            if not same:
-                raise StateError(f"{what} differs from the state in {name!r}. Put it on that grid.")
+    check_labels(given.drop_vars(times), layout.template, sizes, what)
 
 
 def _area_shares(field: Field) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.diagnostics.observation_groups import without_results
 from xda.diagnostics.sensitivity.efso import (
     IMPACT,
     Forecasts,
@@ -68,10 +69,7 @@ def observation_impact(
         raise SettingsError("Observation impact does not support error_correlation=.")
     posterior, obs = as_dataset(analysis.posterior), analysis.observations
     states = Forecasts(*map(as_dataset, (forecast, background_forecast, verification)))
-    # The results may be lazy, so the table does without; they say which errors matter.
-    inputs = obs.drop_vars([*RESULT_COLUMNS, "status"])
-    error = inputs.variables["error"]
-    table = Table.of(inputs.assign(error=error.where((error > 0) & (error < np.inf), 1.0)))
+    table = Table.of(without_results(obs))  # the results may be lazy
     setup = Setup(posterior, table.columns, chosen)
     step = Step.of(setup, posterior, table)
     step.require_ensemble(method)
