@@ -1,9 +1,14 @@
 """Keep BLAS from starting threads of its own inside tasks that already run in parallel."""
 
 import threading
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
+
+_LOCK = threading.Lock()
+_holders = 0
+_original: list[int] = []  # the first holder notes the thread counts, and the last puts them back
 
 
 @cache
@@ -23,38 +28,26 @@ def _set_threads(library: Any, count: int) -> None:
             library.clear_controlling_thread()
 
 
-class _SharedLimit:
-    """The first holder notes the thread counts, and the last one puts them back."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._original: list[int] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._holders == 0:
-                self._original = [library.num_threads for library in _blas_libraries()]
-            # Every holder sets it, since MKL and OpenMP builds keep a limit per thread.
-            for library in _blas_libraries():
-                _set_threads(library, 1)
-            self._holders += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                for library, count in zip(_blas_libraries(), self._original, strict=True):
-                    _set_threads(library, count)
-
-
-_LIMIT = _SharedLimit()
-
-
-def single_threaded_blas() -> AbstractContextManager[None]:
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
     """Hold NumPy's and SciPy's BLAS to one thread for as long as any thread is inside.
 
     Re-entrant, and safe to enter from many threads at once. The earlier thread counts come back
     when the last one leaves; with a BLAS whose limit is per thread, only for that last thread.
     """
-    return _LIMIT
+    global _holders
+    with _LOCK:
+        if _holders == 0:
+            _original[:] = [library.num_threads for library in _blas_libraries()]
+        # Every holder sets it, since MKL and OpenMP builds keep a limit per thread.
+        for library in _blas_libraries():
+            _set_threads(library, 1)
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _holders -= 1
+            if _holders == 0:
+                for library, count in zip(_blas_libraries(), _original, strict=True):
+                    _set_threads(library, count)

@@ -1,5 +1,7 @@
 """Apply: multiply an ensemble by its weights, in place."""
 
+from typing import Any
+
 import numpy as np
 
 from xda.errors import XdaError
@@ -21,14 +23,12 @@ def apply_weights(X: np.ndarray, columns: np.ndarray, W: np.ndarray, first: int,
     its weights are the identity.
     """
     columns, W = plain(columns, np.int64), plain(W)
-    if X.ndim != 3 or X.dtype != np.float64 or not X.flags.carray:
-        raise XdaError("X must be a writeable, C-contiguous float64 array (N, L, C).")
-    N, L, C = X.shape
+    N, L, C = _shape(X)
     if columns.ndim != 1 or W.shape != (len(columns), N, N):
         raise XdaError(f"W must be (c, {N}, {N}) for columns {columns.shape}, not {W.shape}.")
     if not (0 <= first <= last <= L and _all_within(columns, C)):
         raise XdaError(f"Levels {first} to {last} or the columns lie outside X {X.shape}.")
-    _apply(X, columns, W, int(first), int(last))
+    _apply(X, columns, W, None, None, int(first), int(last))
 
 
 def empty_changes(nodes: int, members: int) -> np.ndarray:
@@ -59,14 +59,18 @@ def apply_interpolated(
     processor's cache.
     """
     index, share = plain(index, np.int64), plain(share)
-    if X.ndim != 3 or X.dtype != np.float64 or not X.flags.carray:
-        raise XdaError("X must be a writeable, C-contiguous float64 array (N, L, C).")
-    N, L, C = X.shape
+    N, L, C = _shape(X)
     fits = changes.shape[1:] == (N, padded(N)) and index.shape == share.shape
     inside = 0 <= first <= last <= L and 0 <= start <= C - len(index)
     if not (fits and inside and _all_within(index.ravel(), len(changes))):
         raise XdaError(f"The changes {changes.shape}, nodes or levels do not fit X {X.shape}.")
-    _apply_interpolated(X, int(start), changes, index, share, int(first), int(last))
+    _apply(X, start + np.arange(len(index)), changes, index, share, int(first), int(last))
+
+
+def _shape(X: np.ndarray) -> tuple[int, ...]:
+    if X.ndim != 3 or X.dtype != np.float64 or not X.flags.carray:
+        raise XdaError("X must be a writeable, C-contiguous float64 array (N, L, C).")
+    return X.shape
 
 
 @kernel
@@ -84,38 +88,6 @@ def _less_identity(W: np.ndarray, change: np.ndarray) -> None:
         for k in range(N, n):
             change[m, k] = 0.0
         change[m, m] -= 1.0
-
-
-@kernel
-def _apply_interpolated(
-    X: np.ndarray,
-    start: int,
-    changes: np.ndarray,
-    index: np.ndarray,
-    share: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    N, n = changes.shape[1:]
-    change = matrices(1, N, n)[0]
-    blended, flat = change.reshape(N * n), changes.reshape(len(changes), N * n)
-    for top in range(first, last, _LEVELS):
-        levels = min(_LEVELS, last - top)
-        values = matrices(_COLUMNS, levels, N)
-        anomalies, increments, usable = _workspace(levels, N)
-        for left in range(0, len(index), _COLUMNS):
-            count, column = min(_COLUMNS, len(index) - left), start + left
-            for m in range(N):
-                for level in range(levels):
-                    for i in range(count):
-                        values[i, level, m] = X[m, np.uintp(top + level), np.uintp(column + i)]
-            for i in range(count):
-                if _blend(flat, index[left + i], share[left + i], blended):
-                    _transform(values[i], change, anomalies, increments, usable)
-            for m in range(N):
-                for level in range(levels):
-                    for i in range(count):
-                        X[m, np.uintp(top + level), np.uintp(column + i)] = values[i, level, m]
 
 
 @kernel
@@ -143,13 +115,19 @@ def _all_within(columns: np.ndarray, size: int) -> bool:
 
 
 @kernel
-def _apply(X: np.ndarray, columns: np.ndarray, W: np.ndarray, first: int, last: int) -> None:
-    N = len(X)
-    change = matrices(1, N, padded(N))[0]
+def _apply(
+    X: np.ndarray, columns: np.ndarray, W: np.ndarray, index: Any, share: Any, first: int, last: int
+) -> None:
+    """W holds each column's weights if `index` and `share` are None, else the nodes' changes."""
+    N, n = len(X), padded(len(X))
+    change = matrices(1, N, n)[0]
+    blended, flat = change.reshape(N * n), W.reshape(len(W), N * W.shape[2])
     for top in range(first, last, _LEVELS):
         levels = min(_LEVELS, last - top)
-        values = matrices(_COLUMNS, levels, N)
-        anomalies, increments, usable = _workspace(levels, N)
+        values, usable = matrices(_COLUMNS, levels, N), np.empty(levels, np.bool_)
+        anomalies, increments = matrices(1, N, padded(levels))[0], matrices(1, padded(levels), n)[0]
+        for k in range(anomalies.size):
+            anomalies.flat[k] = 0.0
         for start in range(0, len(columns), _COLUMNS):
             group = columns[start : start + _COLUMNS]
             for m in range(N):
@@ -157,9 +135,13 @@ def _apply(X: np.ndarray, columns: np.ndarray, W: np.ndarray, first: int, last: 
                     for i in range(len(group)):
                         values[i, level, m] = X[m, np.uintp(top + level), np.uintp(group[i])]
             for i in range(len(group)):
-                if not _is_identity(W[start + i]):
+                if index is None:
+                    if _is_identity(W[start + i]):
+                        continue
                     _less_identity(W[start + i], change)
-                    _transform(values[i], change, anomalies, increments, usable)
+                elif not _blend(flat, index[start + i], share[start + i], blended):
+                    continue
+                _transform(values[i], change, anomalies, increments, usable)
             for m in range(N):
                 for level in range(levels):
                     for i in range(len(group)):
@@ -173,15 +155,6 @@ def _is_identity(W: np.ndarray) -> bool:
             if W[m, k] != (1.0 if m == k else 0.0):
                 return False
     return True
-
-
-@kernel
-def _workspace(levels: int, N: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last three arguments of `_transform`."""
-    anomalies = matrices(1, N, padded(levels))[0]
-    for k in range(anomalies.size):
-        anomalies.flat[k] = 0.0
-    return anomalies, matrices(1, padded(levels), padded(N))[0], np.empty(levels, np.bool_)
 
 
 @kernel

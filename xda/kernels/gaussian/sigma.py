@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import helmert
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,7 @@ def leading(root: np.ndarray, scale: np.ndarray, rank: int) -> tuple[np.ndarray,
 
 def centred_basis(count: int) -> np.ndarray:
     """Helmert's (count + 1, count): orthonormal columns that each sum to zero."""
-    order = np.arange(1.0, count + 1)
-    basis = np.triu(np.ones((count + 1, count))) - np.eye(count + 1, count, -1) * order
-    return basis / np.sqrt(order * (order + 1))
+    return helmert(count + 1).T
 
 
 def marginal_weights(weights: np.ndarray, count: int) -> np.ndarray:

@@ -98,10 +98,8 @@ def at_points(
     tile = np.ravel_multi_index(tuple(tiles % 2**20), (2**20,) * len(tiles))
     order = np.argsort(tile, kind="stable")
     moved = (np.diff(tiles[:, order]) != 0).any(axis=0)
-    edges = np.concatenate([[0], np.flatnonzero(moved) + 1, [len(order)]])
     out = np.empty((keys.shape[1], len(points)))
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
-        chosen = order[start:stop]
+    for chosen in np.split(order, np.flatnonzero(moved) + 1):
         first, weight = np.zeros((3, len(chosen)), np.int64), np.ones((3, len(chosen), _TAPS))
         for axis in range(-len(cells), 0):
             ratio = spacings[axis] / length
