@@ -32,6 +32,12 @@ def block_of(index: Sequence[np.ndarray], chunks: Chunks) -> np.ndarray:
     return number
 
 
+def flat_indices(block: Sequence[slice], shape: Sequence[int]) -> np.ndarray:
+    """Where each point of a block lies in the flattened whole, in C order."""
+    index = np.ix_(*(np.arange(part.start, part.stop) for part in block))
+    return np.ravel_multi_index(index, shape).ravel() if index else np.zeros(1, np.int64)
+
+
 def choose_blocks(shape: Sequence[int], column_bytes: int, given: Chunks | None) -> Chunks:
     """Horizontal blocks: the `given` chunks, halved until whole columns of them fit in a task."""
     most = max(_LARGEST_BLOCK // max(column_bytes, 1), 1)

@@ -21,16 +21,11 @@ from xda.grid.blocks import Chunks, block_slices
 
 Result: TypeAlias = Any  # a value, or a reference to the task that will compute it
 
+_SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
+
 
 def is_lazy(array: object) -> bool:
     return isinstance(array, da.Array)
-
-
-def thread_count() -> int:
-    """Threads for work in memory: what dask's own local scheduler would use."""
-    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
-        return 1
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 class Tasks:
@@ -39,7 +34,9 @@ class Tasks:
     lazy = False
 
     def __init__(self, large: bool = False) -> None:
-        self._threads = thread_count() if large else 1
+        self._threads = 1
+        if large and dask.config.get("scheduler", None) not in _SERIAL_SCHEDULERS:
+            self._threads = int(dask.config.get("num_workers", None) or CPU_COUNT)  # as dask does
 
     def map(self, function: Callable[..., Any], arguments: Iterable[tuple]) -> list[Result]:
         """Call `function` with each tuple. An argument may be a Result, or a list of Results."""
@@ -96,10 +93,8 @@ class LazyTasks(Tasks):
 
     def map(self, function: Callable[..., Any], arguments: Iterable[tuple]) -> list[Result]:
         name = self._name(function.__name__)
-        return self._add(
-            name,
-            [Task((name, i), function, *map(_nested, each)) for i, each in enumerate(arguments)],
-        )
+        calls = [Task((name, i), function, *map(_nested, each)) for i, each in enumerate(arguments)]
+        return self._add(name, calls)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Result:
         return self.map(function, [arguments])[0]

@@ -42,8 +42,8 @@ class Grid:
 
     def points_at(self, columns: np.ndarray) -> np.ndarray:
         """Embedded points of the columns with these flat indices."""
-        index = np.unravel_index(columns, self.shape or (1,))
         shape = self.shape or (1,)
+        index = np.unravel_index(columns, shape)
         return self.space.embed([np.broadcast_to(p, shape)[index] for p in self.positions])
 
     def locate(self, targets: Sequence[np.ndarray]) -> Stencil:

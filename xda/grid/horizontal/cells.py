@@ -71,7 +71,8 @@ class Cells:
         on_sphere = isinstance(self._space, Sphere)
         flat = plain(np.stack(list(targets), axis=1))
         points = plain(self._space.embed(targets)) if on_sphere else flat
-        order = _compact_order(points)  # neighbours in turn find their boxes in the cache
+        # Neighbours in turn find their boxes in the cache.
+        order = cKDTree(points, leafsize=64, balanced_tree=False, compact_nodes=False).indices
         cell, weight = np.empty(n, np.int64), np.empty((n, 4))
         cell[order], weight[order] = find_cells(
             self._boxes,
@@ -123,10 +124,6 @@ def combine(
     shares = np.broadcast_to(weight, index.shape)[polar]
     lon[polar], lat[polar] = lon_lat((points * shares[..., None]).sum(axis=1))
     return lon, lat
-
-
-def _compact_order(points: np.ndarray) -> np.ndarray:
-    return cKDTree(points, leafsize=64, balanced_tree=False, compact_nodes=False).indices
 
 
 def _heap(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.errors import SettingsError
+from xda.grid.blocks import flat_indices
 from xda.grid.horizontal.base import Grid, Rectilinear
 from xda.grid.horizontal.cells import lon_lat
 from xda.grid.horizontal.curvilinear import Curvilinear, closes_on_itself, torn_cells
@@ -69,9 +70,7 @@ class Coarse:
 
     def of_block(self, block: Sequence[slice], most: int) -> list[Nodes]:
         """A block's columns in C order, in runs that each need at most about `most` nodes."""
-        at = np.ix_(*(np.arange(part.start, part.stop) for part in block))
-        columns = np.ravel_multi_index(at, self.grid.shape).ravel() if at else np.zeros(1, int)
-        return self._runs(self.stencil(columns), most)
+        return self._runs(self.stencil(flat_indices(block, self.grid.shape)), most)
 
     def of_points(self, points: np.ndarray, most: int) -> list[Nodes]:
         """The same for points (n, k) between columns. One outside the grid is its own node."""

@@ -55,39 +55,32 @@ class Topology:
 
 def topologies(state: xr.Dataset) -> list[Topology]:
     """The meshes that a state describes, by UGRID's metadata and then by model families' names."""
-    found = [
-        _ugrid_topology(state, variable)
-        for variable in state.variables.values()
-        if attribute(variable, "cf_role") == "mesh_topology"
-    ]
-    for mesh in _known_meshes():
-        if mesh.nodes in state.dims:
-            found.append(_topology(state, mesh, start=1))
-    return [topology for topology in found if topology is not None]
+    found = []
+    for mesh in state.variables.values():
+        positions = [n for n in attribute(mesh, "node_coordinates").split() if n in state.variables]
+        if attribute(mesh, "cf_role") == "mesh_topology" and positions:
+            declared = {
+                attribute(mesh, f"{part}_node_connectivity"): attribute(mesh, f"{part}_dimension")
+                for part in ("face", "edge")
+            }
+            nodes = _static(state, positions[0]).dims[0]
+            found.append(Topology(nodes, _tables(state, declared), start=0))
+    for known in _known_meshes():
+        if known.nodes in state.dims:
+            tables = _tables(state, {known.faces: "", known.edges: ""})
+            found.append(Topology(known.nodes, tables, start=1))
+    return [topology for topology in found if topology.tables]
 
 
-def _ugrid_topology(state: xr.Dataset, mesh: xr.Variable) -> Topology | None:
-    positions = [n for n in attribute(mesh, "node_coordinates").split() if n in state.variables]
-    if not positions:
-        return None
-    faces, edges = (attribute(mesh, f"{part}_node_connectivity") for part in ("face", "edge"))
-    declared = {faces: attribute(mesh, "face_dimension"), edges: attribute(mesh, "edge_dimension")}
-    nodes = str(_static(state, positions[0]).dims[0])
-    return _topology(state, MeshTables(nodes, faces, edges), start=0, declared=declared)
+def _tables(state: xr.Dataset, declared: dict[str, str]) -> dict[Hashable, str]:
+    """`Topology.tables`, or none. `declared` maps the faces' table, then the edges', to a dim."""
+    tables = {name: _static(state, name) for name in declared if name in state.variables}
+    if next(iter(declared)) not in tables or any(table.ndim != 2 for table in tables.values()):
+        return {}
+    return {_along(table, declared[name]): name for name, table in tables.items()}
 
 
-def _topology(
-    state: xr.Dataset, mesh: MeshTables, start: int, declared: dict[str, str] | None = None
-) -> Topology | None:
-    """None if the state lacks the tables. `declared` gives the dimension that each runs along."""
-    tables = {n: _static(state, n) for n in (mesh.faces, mesh.edges) if n in state.variables}
-    if mesh.faces not in tables or any(table.ndim != 2 for table in tables.values()):
-        return None
-    along = {_along(table, (declared or {}).get(name)): name for name, table in tables.items()}
-    return Topology(mesh.nodes, along, start)
-
-
-def _along(table: xr.Variable, declared: str | None) -> Hashable:
+def _along(table: xr.Variable, declared: str) -> Hashable:
     if declared in table.dims:
         return declared
     corners_first = table.shape[0] <= 4 and table.shape[1] > 10

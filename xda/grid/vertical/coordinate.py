@@ -10,8 +10,9 @@
 
 import re
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -94,14 +95,6 @@ class Vertical:
         raise SettingsError(f"Along {self.name!r} the distance {amount!r} must be {wanted}.")
 
 
-class Classification(NamedTuple):
-    """What a coordinate's labels make of it; the fields are those of `Vertical`."""
-
-    kind: str
-    measure: Callable[[Any], Any]
-    is_sea_pressure: bool = False
-
-
 def is_vertical(state: xr.Dataset, dim: Hashable) -> bool:
     if _named_kind(dim):
         return True
@@ -111,38 +104,37 @@ def is_vertical(state: xr.Dataset, dim: Hashable) -> bool:
 
 def fixed_vertical(name: str, coordinate: xr.Variable) -> Vertical:
     """The vertical that a one-dimensional coordinate describes."""
-    kind, measure, is_sea_pressure = classify(name, coordinate)
-    return Vertical(
-        str(coordinate.dims[0]),
-        name,
-        kind,
-        attribute(coordinate, "units"),
-        levels=measure(coordinate.values.astype(float)),
-        surface=0.0 if kind in ("depth", "height") else np.nan,
-        is_sea_pressure=is_sea_pressure,
-        measure=measure,
-    )
+    vertical = classify(name, coordinate)
+    levels = vertical.measure(coordinate.values.astype(float))
+    surface = 0.0 if vertical.kind in ("depth", "height") else np.nan
+    return replace(vertical, dim=str(coordinate.dims[0]), levels=levels, surface=surface)
 
 
-def classify(name: str, coordinate: xr.Variable, by_values: bool = True) -> Classification:
-    """With `by_values`, the values of a one-dimensional depth decide which way is down."""
+def classify(name: str, coordinate: xr.Variable, by_values: bool = True) -> Vertical:
+    """The kind and measure that a coordinate's labels imply. The caller adds `dim` and levels.
+
+    With `by_values`, the values of a one-dimensional depth decide which way is down.
+    """
     units, positive = attribute(coordinate, "units"), attribute(coordinate, "positive").lower()
+    labelled = partial(Vertical, name, name, units=units)
     if attribute(coordinate, "standard_name") == "geopotential":
-        return Classification("height", lambda phi: phi / _GRAVITY)
+        return labelled("height", measure=lambda phi: phi / _GRAVITY)
     kind = _declared_kind(coordinate) or _named_kind(name) or "level"
     if kind == "pressure" and units:
         scale = unit_scale(name, units, "Pa")
         if "sea_water" in attribute(coordinate, "standard_name") or np.isclose(scale, 1e4):
-            return Classification("depth", lambda p: sea_depth(p * (scale / 1e4), 45.0), True)
-        return Classification(kind, lambda p: log_pressure(p * scale))
+            return labelled(
+                "depth", measure=lambda p: sea_depth(p * (scale / 1e4), 45.0), is_sea_pressure=True
+            )
+        return labelled(kind, measure=lambda p: log_pressure(p * scale))
     if kind in ("depth", "height"):
         scale = 1.0 if units in ("", "gpm") else unit_scale(name, units, "m")
         reversed_ = positive == ("up" if kind == "depth" else "down")
         if by_values and coordinate.ndim == 1 and kind == "depth":
             # Files disagree with their own `positive` often enough that the values decide.
             reversed_ = bool(coordinate.max() <= 0 and coordinate.min() < 0)
-        return Classification(kind, lambda z: z * (-scale if reversed_ else scale))
-    return Classification("level", lambda z: z)
+        return labelled(kind, measure=lambda z: z * (-scale if reversed_ else scale))
+    return labelled("level", measure=lambda z: z)
 
 
 def log_pressure(pascals: Any) -> Any:

@@ -1,9 +1,10 @@
 """Finding the vertical coordinate of a variable."""
 
 import re
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,7 @@ from xda.grid.vertical.coordinate import (
     unit_scale,
 )
 from xda.grid.vertical.parametric import coefficients, parametric_vertical, recipes
-from xda.grid.vertical.stagger import Shift, shifts
+from xda.grid.vertical.stagger import Shift, shifted, shifts
 
 VerticalChoice: TypeAlias = str | Mapping[str, str] | None
 
@@ -29,14 +30,6 @@ _LEVEL_STANDARD_NAMES = r"depth(_below_geoid)?|height(_above_\w+)?|altitude|geop
 _LEVEL_STANDARD_NAMES += r"|air_pressure|sea_water_pressure(_due_to_sea_water)?"
 _LEVEL_NAMES = r"depth|height|altitude|pressure|pres"
 _SURFACES = {"pressure": ("surface_air_pressure", "Pa"), "height": ("surface_altitude", "m")}
-
-
-class _Ground(NamedTuple):
-    """The variable that holds the surface beneath levels in air."""
-
-    name: str
-    scale: float  # to metres or pascals
-    steps: list[Shift]  # onto the points of the variable whose levels these are
 
 
 class LevelFinder:
@@ -138,11 +131,8 @@ class LevelFinder:
             own = fixed_vertical(dim, state.variables[dim])
         else:
             own = Vertical(dim, dim, "level", levels=state[dim].values * 1.0)
-        if (
-            chosen in self._holders
-            and chosen != dim
-            and not attribute(state.variables[chosen], "formula_terms")
-        ):
+        is_field = chosen in self._holders and chosen != dim
+        if chosen and is_field and not attribute(state.variables[chosen], "formula_terms"):
             if (named := self._from_variable(chosen, dim, dims)) is not None:
                 return named
             if dim in state[chosen].dims or isinstance(self._choice, Mapping):
@@ -184,10 +174,8 @@ class LevelFinder:
         problem = None
         for recipe in recipes(self.state, dim):
             try:
-                if recipe.formula.kind not in offers:
-                    offers[recipe.formula.kind] = [
-                        parametric_vertical(self.state, recipe, dim, dims)
-                    ]
+                if (kind := recipe.formula.kind) not in offers:
+                    offers[kind] = [parametric_vertical(self.state, recipe, dim, dims)]
             except StateError as error:
                 problem = error
         ranked: dict[str, list[tuple[tuple, Vertical]]] = {}
@@ -209,10 +197,11 @@ class LevelFinder:
         state, variable = self.state, self.state.variables[name]
         if variable.dims == (dim,) and variable.chunks is None:
             return fixed_vertical(name, variable)
-        steps = shifts(state, [str(d) for d in variable.dims], dims, dim)
+        steps = shifts(state, variable.dims, dims, dim)
         if steps is None or dim not in (*variable.dims, *(step.target for step in steps)):
             return None
-        kind, measure, is_sea_pressure = classify(name, variable, by_values=False)
+        labelled = classify(name, variable, by_values=False)
+        kind, measure = labelled.kind, labelled.measure
         if kind == "level" and self._columns & set(_KINDS) and name in self._named:
             warn(f"{name!r} is no depth, height or pressure until it has `units` and `positive`.")
         marine = has_role(name, "in_water") or any(
@@ -220,45 +209,36 @@ class LevelFinder:
             for each in state.variables.values()
         )
         kind = "depth" if kind == "height" and marine else kind
-        ground = self._ground(kind, variable, dim, dims)
+        above_ground = attribute(variable, "standard_name") == "height"
+        ground = self._ground(kind, dim, dims) if kind in _SURFACES and not above_ground else None
 
         def compute(now: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
-            levels = measure(now.variables[name].to_base_variable().astype(float))
-            for step in steps:
-                levels = step(levels)
+            levels = shifted(measure(now.variables[name].to_base_variable().astype(float)), steps)
             if kind == "depth":  # as on fixed levels, the values decide the sign
                 return xr.where(levels.sum(dim) < 0, -levels, levels), xr.Variable((), 0.0)
             if ground is not None:
-                surface = now.variables[ground.name].to_base_variable().astype(float) * ground.scale
-                for step in ground.steps:
-                    surface = step(surface)
-                return levels, log_pressure(surface) if kind == "pressure" else surface
+                return levels, log_pressure(ground(now)) if kind == "pressure" else ground(now)
             if kind != "height":
                 return levels, xr.Variable((), np.nan)
-            if attribute(variable, "standard_name") == "height":  # above the ground
+            if above_ground:
                 return levels, xr.Variable((), 0.0)
             return levels, xr.where(levels.sum(dim) < 0, 0.0, np.nan)
 
-        return Vertical(
-            dim,
-            name,
-            kind,
-            attribute(variable, "units"),
-            compute=compute,
-            is_sea_pressure=is_sea_pressure,
-            measure=(lambda z: abs(measure(z))) if kind == "depth" else measure,
-        )
+        of_targets = (lambda z: abs(measure(z))) if kind == "depth" else measure
+        return replace(labelled, dim=dim, kind=kind, compute=compute, measure=of_targets)
 
     def _ground(
-        self, kind: str, levels: xr.Variable, dim: str, dims: tuple[str, ...]
-    ) -> _Ground | None:
-        if kind not in _SURFACES or attribute(levels, "standard_name") == "height":
-            return None
+        self, kind: str, dim: str, dims: tuple[str, ...]
+    ) -> Callable[[xr.Dataset], xr.Variable] | None:
+        """What reads from a state the surface beneath levels in air, in metres or pascals."""
         standard, units = _SURFACES[kind]
         for name, variable in self.state.variables.items():
             if attribute(variable, "standard_name") == standard:
-                steps = shifts(self.state, [str(d) for d in variable.dims], dims, dim)
-                if steps is not None:
-                    given = attribute(variable, "units") or units
-                    return _Ground(str(name), unit_scale(str(name), given, units), steps)
+                if (steps := shifts(self.state, variable.dims, dims, dim)) is not None:
+                    scale = unit_scale(str(name), attribute(variable, "units") or units, units)
+                    return partial(_read_moved, name, scale, steps)
         return None
+
+
+def _read_moved(name: Hashable, scale: float, steps: list[Shift], now: xr.Dataset) -> xr.Variable:
+    return shifted(now.variables[name].to_base_variable().astype(float) * scale, steps)

@@ -13,7 +13,7 @@ from xda.grid.conventions.formulas import FORMULAS, Recipe
 from xda.grid.labels import attribute, member_dimension
 from xda.grid.units import convertible
 from xda.grid.vertical.coordinate import Vertical, log_pressure, unit_scale
-from xda.grid.vertical.stagger import shifts
+from xda.grid.vertical.stagger import shifted, shifts
 
 
 def recipes(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
@@ -85,9 +85,7 @@ def parametric_vertical(
         values: dict[str, Any] = {"k": xr.Variable(dim, np.arange(1, size + 1))}
         for term, name in terms.items():
             value = xr.Variable(renamed[term], now.variables[name].data).astype(float)
-            for step in steps[term] or ():
-                value = step(value)
-            values[term] = value * scales[term]
+            values[term] = shifted(value, steps[term] or ()) * scales[term]
         with np.errstate(invalid="ignore", divide="ignore"):
             levels, surface = formula.evaluate(values)
         surface = surface if isinstance(surface, xr.Variable) else xr.Variable((), surface)

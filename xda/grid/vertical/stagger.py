@@ -1,8 +1,9 @@
 """Moving what describes levels onto the points of a staggered variable, lazily."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
+from os.path import commonprefix
 
 import numpy as np
 import xarray as xr
@@ -21,30 +22,30 @@ class Shift:
     index: np.ndarray  # (n, 2)
     fraction: np.ndarray  # (n,)
 
-    def __call__(self, variable: xr.Variable) -> xr.Variable:
-        dims = [self.target if dim == self.source else dim for dim in variable.dims]
-        low, high = (
-            xr.Variable(dims, variable.isel({self.source: index}).data) for index in self.index.T
-        )
-        if not self.fraction.any():
-            return low
-        # Beside land, the wet neighbour serves alone.
-        between = low + (high - low) * xr.Variable(self.target, self.fraction)
-        return between.fillna(low).fillna(high)
+
+def shifted(variable: xr.Variable, steps: Sequence[Shift]) -> xr.Variable:
+    for step in steps:
+        dims = [step.target if dim == step.source else dim for dim in variable.dims]
+        low, high = (xr.Variable(dims, variable.isel({step.source: i}).data) for i in step.index.T)
+        variable = low
+        if step.fraction.any():
+            between = low + (high - low) * xr.Variable(step.target, step.fraction)
+            variable = between.fillna(low).fillna(high)  # beside land, the wet one serves alone
+    return variable
 
 
 def shifts(
-    state: xr.Dataset, source: Sequence[str], target: Collection[str], vertical: str
+    state: xr.Dataset, source: Sequence[Hashable], target: Collection[str], vertical: str
 ) -> list[Shift] | None:
     """The steps from dimensions `source` to those of `target`; None if they are unrelated."""
     member = member_dimension(state)
     own, free = (
-        [d for d in dims if d not in other and d != member and not is_time(state, d)]
+        [str(d) for d in dims if d not in other and d != member and not is_time(state, d)]
         for dims, other in ((source, target), (target, source))
     )
     steps = []
     for dim in own:
-        likeness = {other: _shared_letters(dim, other) for other in free}
+        likeness = {other: len(commonprefix([dim, other])) for other in free}  # noqa: RUF071
         best = [other for other in free if likeness[other] == max(likeness.values())]
         best = [other for other in best if other != vertical] or best
         step = _shift(state, dim, best[0], best[0] == vertical) if len(best) == 1 else None
@@ -54,11 +55,6 @@ def shifts(
         elif state.sizes[dim] > 1:
             return None
     return steps
-
-
-def _shared_letters(first: str, second: str) -> int:
-    """The length of the start that two names have in common."""
-    return sum(first[:n] == second[:n] for n in range(1, min(len(first), len(second)) + 1))
 
 
 def _stated_offset(dim: str) -> float | None:
