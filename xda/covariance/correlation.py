@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xda.errors import ObservationError, SettingsError, suggest
+from xda.errors import ObservationError, SettingsError
 from xda.grid.blocks import group_indices
 from xda.grid.horizontal.space import Sphere
 from xda.grid.times import duration, since_epoch
-from xda.grid.units import conversion, split_amount
-from xda.obs.binning import label_rows
-from xda.obs.table import Table
+from xda.grid.units import split_amount
+from xda.obs.table import Table, label_rows
 from xda.settings import Settings, names
 
 LARGEST_BLOCK = 5000  # observations
@@ -62,9 +61,7 @@ class ErrorCorrelation(Settings):
     def blocks(self, table: Table, among: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The rows of each block of the rows `among`, and what `between` needs to know of them."""
         for name in (*names(self.by), *filter(None, (self.index, self.along))):
-            if name not in table:
-                hint = suggest(name, table.columns)
-                raise ObservationError(f"ErrorCorrelation: there is no column {name!r}. {hint}")
+            table.required(name, self)
         if self.quantities is not None:
             among = among[np.isin(table["quantity"][among], names(self.quantities))]
         part = table.take(among)
@@ -111,11 +108,7 @@ class ErrorCorrelation(Settings):
         column = table[self.along]
         if column.dtype.kind in "MO":
             return since_epoch(column) / duration(self.length, True)
-        number, unit = split_amount(self.length)
-        units = table.units_of(self.along) or ("m" if self.along in ("depth", "height") else "")
-        if unit and not units:
-            raise SettingsError(f"ErrorCorrelation: {self.along!r} has no units, but length has.")
-        return column / (number * conversion(unit, units)[0] if unit else number)
+        return column / table.length_along(self.along, self.length)
 
     def inverse_root(self, places: np.ndarray) -> np.ndarray:
         """The symmetric C^-1/2, which of all whitenings keeps each row closest to itself."""

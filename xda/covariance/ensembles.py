@@ -16,6 +16,7 @@ from xda.grid.layout import Array, Layout, as_dataset
 from xda.grid.tasks import is_lazy
 from xda.grid.unchecked import is_chunked, with_values
 from xda.kernels import random
+from xda.settings import whole_number
 
 State = TypeVar("State", xr.Dataset, xr.DataArray)
 
@@ -39,13 +40,13 @@ def perturb(
             Without it, a member's noise is the same however many others there are.
     """
     check_is_noise(noise)
-    _check_whole("seed", seed, 0)
+    whole_number("seed", seed, 0)
     dataset = as_dataset(state)
     member = member_dimension(dataset)
     perturbed = list(noise.std) if isinstance(noise.std, Mapping) else []
     if member is None:
-        _check_whole("members", members, 1)
-        member, perturbed = "member", list(layout_for(noise, dataset).floating)
+        whole_number("members", members, 1)
+        member, perturbed = "member", list(layout_for(noise.axes, dataset).floating)
         dataset = dataset.assign_coords(member=np.arange(members or 0))
     elif members not in (None, dataset.sizes[member]):
         raise SettingsError(
@@ -93,7 +94,7 @@ def ensemble_from_history(
         within: How near, in days.
         seed: Another seed draws other times.
     """
-    _check_whole("seed", seed, 0)
+    whole_number("seed", seed, 0)
     if not (isinstance(scale, Real) and 0 < scale < np.inf):
         raise SettingsError(f"scale must be a positive number, not {scale!r}.")
     dataset = as_dataset(history)
@@ -108,7 +109,7 @@ def ensemble_from_history(
     if day_of_year is not None:
         eligible = eligible[_days_from(dataset, label, day_of_year) <= within]
     members = max(len(eligible), 2) if members is None else members
-    _check_whole("members", members, 2)
+    whole_number("members", members, 2)
     if members > len(eligible):
         raise SettingsError(
             f"Only {len(eligible)} times of the history qualify, too few for {members} members. "
@@ -211,8 +212,3 @@ def _days_from(history: xr.Dataset, label: str | None, day: int) -> np.ndarray:
     dates = history[label].dt
     apart = np.abs(dates.dayofyear.values - day)
     return np.minimum(apart, np.abs(dates.days_in_year.values - apart))
-
-
-def _check_whole(name: str, value: Any, low: int) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
-        raise SettingsError(f"{name} must be a whole number of at least {low}, not {value!r}.")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import xarray as xr
 
@@ -39,14 +40,7 @@ class RandomField(Settings):
     axes: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        given = list(self.std.values()) if isinstance(self.std, Mapping) else [self.std]
-        if not given or not all(map(is_deviation, given)):
-            raise self._refuse("std", "a number or DataArray of at least 0, or a mapping of them")
-        for name in ("length", "vertical_length", "time_scale"):
-            value = getattr(self, name)
-            if value is not None and not (name == "vertical_length" and value == math.inf):
-                if not split_amount(value)[0] > 0:
-                    raise self._refuse(name, "positive")
+        check_scales(self, "length", "vertical_length", "time_scale")
 
 
 def check_is_noise(noise: object) -> None:
@@ -54,7 +48,20 @@ def check_is_noise(noise: object) -> None:
         raise SettingsError(f"noise must be an xda.RandomField(std, ...), not {noise!r}.")
 
 
-def is_deviation(std: object) -> bool:
+def check_scales(settings: Any, *scales: str, by_variable: bool = False) -> None:
+    """Refuse a bad `std`, and any of `scales` that is not positive. Each may be None."""
+    given = list(settings.std.values()) if isinstance(settings.std, Mapping) else [settings.std]
+    if not given or not all(map(_is_deviation, given)):
+        raise settings._refuse("std", "a number or DataArray of at least 0, or a mapping of them")
+    for name in scales:
+        scale = getattr(settings, name)
+        for value in scale.values() if by_variable and isinstance(scale, Mapping) else [scale]:
+            unbounded = value is None or (name == "vertical_length" and value == math.inf)
+            if not unbounded and not split_amount(value)[0] > 0:
+                raise settings._refuse(name, "positive")
+
+
+def _is_deviation(std: object) -> bool:
     if isinstance(std, xr.DataArray):
         if std.dtype.kind not in "fiu":
             return False

@@ -1,8 +1,7 @@
 """Drawing a RandomField on a state's grids, at once or block by block."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,7 @@ import xarray as xr
 
 from xda.covariance.random_fields import RandomField
 from xda.errors import SettingsError, StateError
-from xda.grid.blocks import Chunks, block_slices, choose_blocks
+from xda.grid.blocks import Chunks, block_slices, choose_blocks, flat_indices
 from xda.grid.horizontal.base import Rectilinear
 from xda.grid.horizontal.space import Space
 from xda.grid.labels import holds_dates, same_values
@@ -26,35 +25,44 @@ from xda.settings import names
 _SMALL = 2**18  # values; fewer are drawn in one piece
 
 
-@dataclass(frozen=True, eq=False)
 class _Patch:
     """One block of a field, without its members: all that a task needs to know of it."""
 
-    shape: tuple[int, ...]
-    rows: np.ndarray  # the flat index of each row in the whole field
-    columns: tuple[slice, ...]
-    grid_shape: tuple[int, ...]
-    space: Space
-    positions: tuple[np.ndarray, ...]
-    length: float | None
-    extents: tuple[float, ...] | None  # of each axis, if the field is a product over axes
+    def __init__(
+        self, sampler: "Sampler", field: Field, shape: list[int], block: Sequence[slice]
+    ) -> None:
+        rows, grid = len(field.rows), field.grid
+        self.shape = tuple(each.stop - each.start for each in block)
+        self.rows = flat_indices(block[:rows], shape[:rows])
+        self.columns, self.grid_shape, self.space = block[rows:], grid.shape, grid.space
+        self.positions = grid.block_positions(self.columns) if sampler.length else ()
+        self.length = sampler.length if grid.positions else None
+        self.extents = sampler.extents
 
-    def draw(self, keys: np.ndarray, blend: np.ndarray) -> np.ndarray:
-        """Noise (members, *shape) from keys (terms, members)."""
+    def draw(
+        self, keys: np.ndarray, blend: np.ndarray, levels: Any, height: float, centre: bool
+    ) -> np.ndarray:
+        """Noise (members, *shape) from keys (terms, members), correlated along `levels` if any."""
+        values = self._horizontal(keys, blend).reshape(-1, *self.shape)
+        if levels is not None:
+            alpha = np.exp(-np.abs(np.diff(np.asarray(levels, float), axis=1)) / height)
+            random_fields.chain_levels(values, np.nan_to_num(alpha))
+        if centre:
+            values -= sum(values) / len(values)  # member by member: NumPy's order depends on shape
+        return values
+
+    def _horizontal(self, keys: np.ndarray, blend: np.ndarray) -> np.ndarray:
         if self.length is None:
-            values = random_fields.white(keys, blend, self._counters)
-            return values.reshape(-1, *self.shape)
+            return random_fields.white(keys, blend, self._counters)
         keys = random.streams(keys, self.rows).reshape(len(blend), -1)
         if self.extents is not None:
-            values = random_fields.on_axes(keys, blend, self._bases)
-        else:
-            points = np.nan_to_num(self.space.embed(self.positions))
-            values = random_fields.at_points(keys, blend, points, self.length, self.space.box)
-        return values.reshape(-1, *self.shape)
+            return random_fields.on_axes(keys, blend, self._bases)
+        points = np.nan_to_num(self.space.embed(self.positions))
+        return random_fields.at_points(keys, blend, points, self.length, self.space.box)
 
     @cached_property
     def _counters(self) -> np.ndarray:
-        columns = _flat_indices(self.columns, self.grid_shape)
+        columns = flat_indices(self.columns, self.grid_shape)
         return (self.rows[:, None] * math.prod(self.grid_shape) + columns).ravel()
 
     @cached_property
@@ -79,13 +87,13 @@ class Sampler:
 
     def __init__(self, noise: RandomField, state: xr.Dataset, shared: bool = False) -> None:
         self.noise, self._shared = noise, shared
-        self.layout = layout = layout_for(noise, state)
+        self.layout = layout = layout_for(noise.axes, state)
         chosen = list(map(str, noise.std)) if isinstance(noise.std, Mapping) else None
         for name in chosen or ():
             layout.require(name, "std")
         self.fields = [layout.field(name) for name in layout.state_variables(chosen)]
         self._members = _member_counters(state, layout)
-        self._length, self._extents = self._horizontal()
+        self.length, self.extents = self._horizontal()
         if noise.vertical_length is not None and not any(f.vertical for f in self.fields):
             raise SettingsError("vertical_length is given, but no perturbed variable has levels.")
         self._scales = {field.name: self._scale(field) for field in self.fields}
@@ -156,30 +164,17 @@ class Sampler:
         lazy = is_lazy(like)
         if not lazy and like.size <= _SMALL:
             if field.name not in self._whole:
-                self._whole[field.name] = self._patch(field, shape, [slice(0, n) for n in shape])
-            return _block(self._whole[field.name], keys, blend, levels, height, centre)
+                self._whole[field.name] = _Patch(self, field, shape, [slice(0, n) for n in shape])
+            return self._whole[field.name].draw(keys, blend, levels, height, centre)
         tasks = LazyTasks() if lazy else Tasks(large=True)
         chunks = _chunks(field, like, [keys.shape[1], *shape], centre, levels is not None)
         blocks = block_slices(chunks)
         parts = [None] * len(blocks) if levels is None else _broadcast_blocks(tasks, levels, chunks)
         arguments = [
-            (self._patch(field, shape, block[1:]), keys[:, block[0]], blend, part, height, centre)
+            (_Patch(self, field, shape, block[1:]), keys[:, block[0]], blend, part, height, centre)
             for block, part in zip(blocks, parts, strict=True)
         ]
-        return tasks.join(tasks.map(_block, arguments), chunks, np.float64)
-
-    def _patch(self, field: Field, shape: list[int], block: Any) -> _Patch:
-        rows, grid = len(field.rows), field.grid
-        return _Patch(
-            tuple(each.stop - each.start for each in block),
-            _flat_indices(block[:rows], shape[:rows]),
-            tuple(block[rows:]),
-            grid.shape,
-            grid.space,
-            grid.block_positions(block[rows:]) if self._length else (),
-            self._length if grid.positions else None,
-            self._extents,
-        )
+        return tasks.join(tasks.map(_Patch.draw, arguments), chunks, np.float64)
 
     def _horizontal(self) -> tuple[float | None, tuple[float, ...] | None]:
         """The length in the units of points, and each axis's extent if all grids are products."""
@@ -217,11 +212,12 @@ class Sampler:
         return scale
 
 
-def layout_for(noise: RandomField, state: xr.Dataset) -> Layout:
-    if noise.axes is not None:
-        layout = Layout(state, names(noise.axes))
-        if set(layout.space.axes) != set(names(noise.axes)):
-            raise SettingsError(f"axes must be horizontal coordinates, not {noise.axes!r}.")
+def layout_for(axes: Sequence[str] | None, state: xr.Dataset) -> Layout:
+    """The layout in which distance is measured along `axes`, or as `RandomField` describes."""
+    if axes is not None:
+        layout = Layout(state, names(axes))
+        if set(layout.space.axes) != set(names(axes)):
+            raise SettingsError(f"axes must be horizontal coordinates, not {axes!r}.")
         return layout
     layout = Layout(state)
     if not layout.space.axes:
@@ -256,29 +252,10 @@ def _broadcast_blocks(tasks: Tasks, array: Array, chunks: Chunks) -> list[Result
     return [blocks[n] for n in np.broadcast_to(numbers, [len(sizes) for sizes in chunks]).ravel()]
 
 
-def _block(
-    patch: _Patch, keys: np.ndarray, blend: np.ndarray, levels: Any, height: float, centre: bool
-) -> np.ndarray:
-    values = patch.draw(keys, blend)
-    if levels is not None:
-        alpha = np.exp(-np.abs(np.diff(np.asarray(levels, float), axis=1)) / height)
-        random_fields.chain_levels(values, np.nan_to_num(alpha))
-    if centre:
-        values -= sum(values) / len(values)  # member by member: NumPy's order depends on shape
-    return values
-
-
 def _along(space: Space, axis: int, position: np.ndarray) -> np.ndarray:
     """Positions (n,) along one axis, in the units of points."""
     alone = [position.ravel() if a == axis else np.zeros(1) for a in range(len(space.axes))]
     return space.embed(alone)[:, axis]
-
-
-def _flat_indices(block: Any, shape: Any) -> np.ndarray:
-    flat = np.zeros(1, np.int64)
-    for part, size in zip(block, shape, strict=True):
-        flat = (flat[:, None] * size + np.arange(part.start, part.stop)).ravel()
-    return flat
 
 
 def _member_counters(state: xr.Dataset, layout: Layout) -> np.ndarray:

@@ -1,10 +1,11 @@
 """Linear interpolation of one variable to observations: planned from positions, then run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from xda.errors import ObservationError, StateError, UnitsError, warn
 from xda.grid.gather import gather
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import is_time, time_coordinate
-from xda.grid.layout import Array, Arrays, Field, Layout
+from xda.grid.layout import Arrays, Field, Layout
 from xda.grid.stencil import Stencil, axis_stencil
 from xda.grid.tasks import Result, Tasks
 from xda.grid.times import elapsed
@@ -22,6 +23,8 @@ from xda.kernels.spatial.points import blank_fills, blend, interpolate_levels
 from xda.obs.position import horizontal_position, vertical_position
 from xda.obs.status import Status, flag
 from xda.obs.table import Table
+
+_Each: TypeAlias = Sequence[np.ndarray]  # gathered points of each vertical that varies by column
 
 _SURFACE_LAYER = 50.0  # metres; deeper observations are hardly of a surface field
 # How far from a selected level an observation may lie: in metres, and in log pressure.
@@ -37,9 +40,17 @@ class Sample:
     levels: np.ndarray | None = None  # (n, K, 1 or N) for whole profiles, in the vertical's measure
 
 
+class Linearized(NamedTuple):
+    """One piece's Sample, each value of which is a weighted sum of points of the flat field."""
+
+    sample: Sample
+    points: np.ndarray  # (n, [K,] w)
+    weights: np.ndarray  # (n, [K,] w)
+
+
 @dataclass(frozen=True)
 class _PieceStencil:
-    """How to turn the points gathered for one piece into its Sample."""
+    """How to turn the points (P, N) gathered for one piece into its Sample."""
 
     name: str
     index: np.ndarray  # (n, s, r) into the gathered points, or into the gathered profiles
@@ -49,23 +60,90 @@ class _PieceStencil:
     targets: np.ndarray | None = None  # (n, V) where to interpolate them; None keeps them whole
     levels: np.ndarray | None = None  # (K,) if they are the same in every column
 
+    def interpolate(
+        self, values: np.ndarray, mask: np.ndarray | None, levels: _Each, surfaces: _Each
+    ) -> Sample:
+        """The piece's Sample, from the gathered points of the field and of what describes it."""
+        values = self.screened(values, mask)
+        status = np.zeros(len(self.index), np.int8)
+        kept_levels = None
+        if not self.profile_size:
+            result = blend(values, self.index, self.across, self.within)
+        elif self.targets is None:
+            result = self._blend_profiles(values)
+            if self.levels is not None:
+                kept_levels = np.broadcast_to(self.levels[:, None], (*result.shape[:2], 1))
+            else:
+                # The levels must come from the same wet columns as the values.
+                dry = np.isnan(values).any(axis=1, keepdims=True)
+                kept_levels = self._blend_profiles(np.where(dry, np.nan, levels[0]))
+        else:
+            at_target, beyond = self._at_targets(values, levels, surfaces)
+            each = np.arange(self.index.size, dtype=np.int32).reshape(self.index.shape)
+            result = blend(at_target, each, self.across, self.within)
+            outside = beyond[each].any(axis=(1, 2)) & np.isnan(result[:, 0])
+            status[outside] = Status.OUTSIDE_LEVELS
+        undefined = np.isnan(result[..., 0])
+        undefined = undefined.all(axis=1) if undefined.ndim > 1 else undefined
+        flag(status, undefined, Status.LAND_OR_MISSING_STATE)
+        return Sample(result, status, kept_levels)
 
-class _Gathered(NamedTuple):
-    """The arguments of `interpolate` for one piece."""
+    def screened(self, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+        values = values.copy()
+        discard_fills(self.name, values)
+        if mask is not None:
+            values[~mask.all(axis=1)] = np.nan
+        return values
 
-    stencil: _PieceStencil
-    values: Result
-    mask: Result | None
-    levels: list[Result]
-    surfaces: list[Result]
+    def weights(self, values: np.ndarray, levels: _Each, surfaces: _Each) -> tuple[np.ndarray, ...]:
+        """`interpolate` as indices into `values` (P, 1) and their weights, both (n, [K,] w)."""
+        index, across, within, size = self.index, self.across, self.within, self.profile_size
+        if not size:
+            met = values[index, 0]
+        elif self.targets is None:
+            index = index[:, None] * size + np.arange(size)[:, None, None]
+            met, across, within = values[index, 0], across[:, None], within[:, None]
+        else:
+            met = self._at_targets(values, levels, surfaces)[0].reshape(index.shape)
+        wet = across * ~np.isnan(met).any(axis=-1)
+        total = wet.sum(axis=-1, keepdims=True)
+        weights = (wet / np.where(total != 0, total, 1.0))[..., None] * within[..., None, :]
+        shape = (*index.shape[:-2], -1)
+        if self.targets is not None:
+            # Interpolating a unit profile for each level gives that level's weight.
+            units = np.tile(np.eye(size), (len(values) // size, 1))
+            by_level = np.nan_to_num(self._at_targets(units, levels, surfaces)[0])
+            weights = weights[..., None] * by_level.reshape(*index.shape, size)
+            index = index[..., None] * size + np.arange(size)
+        return index.reshape(shape), weights.reshape(shape)
 
+    def _at_targets(
+        self, values: np.ndarray, levels: _Each, surfaces: _Each
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each column of each stencil at its row's target, and whether it is beyond its levels."""
+        assert self.targets is not None
+        columns, size = self.index.ravel(), self.profile_size
+        targets = np.repeat(self.targets, self.index[0].size, axis=0)
+        # A variable without members may lie on levels that have them.
+        members = max(each.shape[1] for each in (values, *levels, *surfaces))
+        profiles = np.ascontiguousarray(np.broadcast_to(values, (len(values), members)))
+        result, beyond = np.full((len(columns), members), np.nan), np.zeros(len(columns), bool)
+        for target, own, surface in zip(targets.T, levels, surfaces, strict=True):
+            here = ~np.isnan(target)
+            result[here], beyond[here] = interpolate_levels(
+                profiles.reshape(-1, size, members),
+                own.reshape(-1, size, own.shape[1]),
+                np.ascontiguousarray(surface[::size]),
+                columns[here],
+                target[here],
+            )
+        return result, beyond
 
-class Linearized(NamedTuple):
-    """One piece's Sample, each value of which is a weighted sum of points of the flat field."""
-
-    sample: Sample
-    points: np.ndarray  # (n, [K,] w)
-    weights: np.ndarray  # (n, [K,] w)
+    def _blend_profiles(self, values: np.ndarray) -> np.ndarray:
+        """Each level by itself: (profiles * K, N) -> (n, K, N)."""
+        size, first = self.profile_size, self.index * self.profile_size
+        levels = [blend(values, first + np.int32(k), self.across, self.within) for k in range(size)]
+        return np.stack(levels, axis=1)
 
 
 class Interpolation:
@@ -78,10 +156,9 @@ class Interpolation:
         self.field, self._layout, self._table = field, layout, table
         self.status = np.zeros(len(table), np.int8)
         self._profiles = profiles and field.vertical is not None
-        moving = field.vertical is not None and field.vertical.levels is None
-        self._profile_size = field.shape[0] if self._profiles or moving else 0
+        self._profile_size = field.shape[0] if self._profiles else 0
         self._targets: np.ndarray | None = None
-        self._verticals = [field.vertical] if moving else []  # those whose levels are gathered
+        self._verticals: list[Vertical] = []  # those whose levels are gathered
         self.across = self._horizontal()
         self._within = Stencil.single(len(table))
         for dim, size in zip(field.rows, field.shape, strict=False):
@@ -117,40 +194,32 @@ class Interpolation:
 
     def run(self, tasks: Tasks, arrays: Arrays) -> list[Result]:
         """A Sample for each piece."""
-        return tasks.map(interpolate, self._gathered(tasks, arrays))
+        return tasks.map(_PieceStencil.interpolate, self._gathered(tasks, arrays))
 
     def linearize(self, arrays: Arrays) -> list[Linearized]:
         """Each piece of a state in memory, about the mean of its members."""
         found = []
-        for piece, wanted in zip(self._gathered(Tasks(), arrays), self._wanted, strict=True):
-            stencil = piece.stencil
-            values = _screened(stencil, piece.values, piece.mask).mean(axis=1, keepdims=True)
-            levels = [each.mean(axis=1, keepdims=True) for each in piece.levels]
-            surfaces = [each.mean(axis=1, keepdims=True) for each in piece.surfaces]
-            index, weights = _weights(stencil, values, levels, surfaces)
+        for gathered, wanted in zip(self._gathered(Tasks(), arrays), self._wanted, strict=True):
+            stencil, values, mask, levels, surfaces = gathered
+            values = stencil.screened(values, mask).mean(axis=1, keepdims=True)
+            levels = [each.mean(axis=1, keepdims=True) for each in levels]
+            surfaces = [each.mean(axis=1, keepdims=True) for each in surfaces]
+            index, weights = stencil.weights(values, levels, surfaces)
             points = np.ravel_multi_index(wanted, self.field.shape or (1,))
-            sample = interpolate(stencil, values, None, levels, surfaces)
+            sample = stencil.interpolate(values, None, levels, surfaces)
             found.append(Linearized(sample, points[index], weights))
         return found
 
-    def _gathered(self, tasks: Tasks, arrays: Arrays) -> list[_Gathered]:
-        field = self.field
-
-        def by_piece(array: Array | None) -> list[Result]:
-            if array is None:
-                return [None] * len(self._stencils)
-            return gather(tasks, array, field.shape, self._wanted)
-
-        values, masks = by_piece(arrays[field.name]), by_piece(arrays.mask(field))
-        found = [
-            _Gathered(*each, [], []) for each in zip(self._stencils, values, masks, strict=True)
-        ]
-        for vertical in self._verticals:
-            levels, surfaces = map(by_piece, arrays.levels(field, vertical))
-            for piece, own_levels, surface in zip(found, levels, surfaces, strict=True):
-                piece.levels.append(own_levels)
-                piece.surfaces.append(surface)
-        return found
+    def _gathered(self, tasks: Tasks, arrays: Arrays) -> Iterator[tuple]:
+        """For each piece, its stencil and the arguments of that stencil's `interpolate`."""
+        field, mask = self.field, arrays.mask(self.field)
+        by_piece = partial(gather, tasks, shape=field.shape, wanted=self._wanted)
+        values = by_piece(arrays[field.name])
+        masks = [None] * len(values) if mask is None else by_piece(mask)
+        levels = [by_piece(arrays.levels(field, each)[0]) for each in self._verticals]
+        surfaces = [by_piece(arrays.levels(field, each)[1]) for each in self._verticals]
+        for i, stencil in enumerate(self._stencils):
+            yield stencil, values[i], masks[i], [z[i] for z in levels], [z[i] for z in surfaces]
 
     def _horizontal(self) -> Stencil:
         grid, size = self.field.grid, len(self._table)
@@ -175,7 +244,7 @@ class Interpolation:
         """The stencil along a dimension that is not horizontal; None if it is gathered whole."""
         state, table = self._layout.template, self._table
         if self.field.vertical is not None and dim == self.field.vertical.dim:
-            return None if self._profiles else self._vertical(size)
+            return self._vertical(self.field.vertical, size)
         if is_time(state, dim):
             return self._in_time(dim, size)
         if dim in ("lon", "lat") and dim not in state.coords:
@@ -193,22 +262,23 @@ class Interpolation:
         flag(self.status, ~stencil.inside, Status.OUTSIDE_DOMAIN)
         return stencil
 
-    def _vertical(self, size: int) -> Stencil | None:
-        vertical = self.field.vertical
-        assert vertical is not None
+    def _vertical(self, vertical: Vertical, size: int) -> Stencil | None:
+        if self._profiles:
+            self._verticals = [vertical] if vertical.levels is None else []
+            return None
         targets = vertical_position(self._table, vertical)
         if vertical.others and (targets is None or np.isnan(targets).any()):
             return self._by_any((vertical, *vertical.others), size)
-        if size == 1 and (targets is None or not self._profile_size):
-            return self._only_level(targets)
         if targets is None:
+            if size == 1:
+                return Stencil.single(len(self._table))
             raise self._lacking(vertical.name if vertical.kind == "level" else vertical.kind)
-        flag(self.status, np.isnan(targets), Status.MISSING_POSITION)
         if vertical.levels is None:
-            self._targets = targets[:, None]
-            return None
-        stencil = vertical.locate(targets)
-        flag(self.status, ~stencil.inside, Status.OUTSIDE_LEVELS)
+            return self._by_any([vertical], size)
+        stencil, missing = vertical.locate(targets), np.isnan(targets)
+        if size > 1:  # a single level needs no vertical position, but one that is given must fit
+            flag(self.status, missing, Status.MISSING_POSITION)
+        flag(self.status, ~stencil.inside & ~missing, Status.OUTSIDE_LEVELS)
         return stencil
 
     def _by_any(self, verticals: Sequence[Vertical], size: int) -> Stencil | None:
@@ -222,15 +292,6 @@ class Interpolation:
         flag(self.status, unplaced, Status.MISSING_POSITION)
         self._profile_size, self._targets, self._verticals = size, targets, list(verticals)
         return None
-
-    def _only_level(self, targets: np.ndarray | None) -> Stencil:
-        """A single level needs no vertical position, but one that is given must fit."""
-        self._profile_size = 0
-        self._verticals = []
-        if targets is not None and self.field.vertical is not None:
-            inside = self.field.vertical.locate(targets).inside
-            flag(self.status, ~inside & ~np.isnan(targets), Status.OUTSIDE_LEVELS)
-        return Stencil.single(len(self._table))
 
     def _in_time(self, dim: str, size: int) -> Stencil:
         if size == 1:
@@ -299,112 +360,3 @@ def discard_fills(name: str, values: np.ndarray) -> None:
             f"{name!r} holds undeclared fill values (1e20, or 1e30 and beyond), "
             "which are treated as missing."
         )
-
-
-def interpolate(
-    stencil: _PieceStencil,
-    values: np.ndarray,
-    mask: np.ndarray | None,
-    levels: Sequence[np.ndarray],
-    surfaces: Sequence[np.ndarray],
-) -> Sample:
-    """One piece's Sample, from the gathered points (P, N) of the field and of what describes it.
-
-    `levels` and `surfaces` hold those of each vertical that differs between columns.
-    """
-    values = _screened(stencil, values, mask)
-    status = np.zeros(len(stencil.index), np.int8)
-    kept_levels = None
-    if not stencil.profile_size:
-        result = blend(values, stencil.index, stencil.across, stencil.within)
-    elif stencil.targets is None:
-        result = _blend_profiles(stencil, values)
-        if not levels:
-            assert stencil.levels is not None
-            kept_levels = np.broadcast_to(stencil.levels[:, None], (*result.shape[:2], 1))
-        else:
-            # The levels must come from the same wet columns as the values.
-            dry = np.isnan(values).any(axis=1, keepdims=True)
-            kept_levels = _blend_profiles(stencil, np.where(dry, np.nan, levels[0]))
-    else:
-        at_target, beyond = _at_targets(stencil, values, levels, surfaces)
-        each = np.arange(stencil.index.size, dtype=np.int32).reshape(stencil.index.shape)
-        result = blend(at_target, each, stencil.across, stencil.within)
-        outside = beyond[each].any(axis=(1, 2)) & np.isnan(result[:, 0])
-        status[outside] = Status.OUTSIDE_LEVELS
-    undefined = np.isnan(result[..., 0])
-    undefined = undefined.all(axis=1) if undefined.ndim > 1 else undefined
-    flag(status, undefined, Status.LAND_OR_MISSING_STATE)
-    return Sample(result, status, kept_levels)
-
-
-def _screened(stencil: _PieceStencil, values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-    values = values.copy()
-    discard_fills(stencil.name, values)
-    if mask is not None:
-        values[~mask.all(axis=1)] = np.nan
-    return values
-
-
-def _weights(
-    stencil: _PieceStencil,
-    values: np.ndarray,
-    levels: Sequence[np.ndarray],
-    surfaces: Sequence[np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """`interpolate` as indices into the gathered `values` (P, 1) and weights, both (n, [K,] w)."""
-    index, across, within = stencil.index, stencil.across, stencil.within
-    size = stencil.profile_size
-    if not size:
-        met = values[index, 0]
-    elif stencil.targets is None:
-        index = index[:, None] * size + np.arange(size)[:, None, None]
-        met, across, within = values[index, 0], across[:, None], within[:, None]
-    else:
-        met = _at_targets(stencil, values, levels, surfaces)[0].reshape(index.shape)
-    wet = across * ~np.isnan(met).any(axis=-1)
-    total = wet.sum(axis=-1, keepdims=True)
-    weights = (wet / np.where(total != 0, total, 1.0))[..., None] * within[..., None, :]
-    shape = (*index.shape[:-2], -1)
-    if stencil.targets is not None and size:
-        # Interpolating a unit profile for each level gives that level's weight.
-        units = np.tile(np.eye(size), (len(values) // size, 1))
-        by_level = np.nan_to_num(_at_targets(stencil, units, levels, surfaces)[0])
-        weights = weights[..., None] * by_level.reshape(*index.shape, size)
-        index = index[..., None] * size + np.arange(size)
-    return index.reshape(shape), weights.reshape(shape)
-
-
-def _at_targets(
-    stencil: _PieceStencil,
-    values: np.ndarray,
-    levels: Sequence[np.ndarray],
-    surfaces: Sequence[np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each column of each stencil at its row's target, and whether that is beyond its levels."""
-    assert stencil.targets is not None
-    columns, size = stencil.index.ravel(), stencil.profile_size
-    targets = np.repeat(stencil.targets, stencil.index[0].size, axis=0)
-    # A variable without members may lie on levels that have them.
-    members = max(each.shape[1] for each in (values, *levels, *surfaces))
-    profiles = np.ascontiguousarray(np.broadcast_to(values, (len(values), members)))
-    result, beyond = np.full((len(columns), members), np.nan), np.zeros(len(columns), bool)
-    for target, own, surface in zip(targets.T, levels, surfaces, strict=True):
-        here = ~np.isnan(target)
-        result[here], beyond[here] = interpolate_levels(
-            profiles.reshape(-1, size, members),
-            own.reshape(-1, size, own.shape[1]),
-            np.ascontiguousarray(surface[::size]),
-            columns[here],
-            target[here],
-        )
-    return result, beyond
-
-
-def _blend_profiles(stencil: _PieceStencil, values: np.ndarray) -> np.ndarray:
-    """Each level by itself: (profiles * K, N) -> (n, K, N)."""
-    size, first = stencil.profile_size, stencil.index * stencil.profile_size
-    levels = [
-        blend(values, first + np.int32(k), stencil.across, stencil.within) for k in range(size)
-    ]
-    return np.stack(levels, axis=1)

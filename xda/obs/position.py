@@ -36,7 +36,8 @@ def vertical_position(table: Table, vertical: Vertical) -> np.ndarray | None:
             latitude = table["lat"] if "lat" in table and not vertical.is_sea_pressure else 45.0
             options.append(down * sea_depth(decibars(table), latitude))
     elif vertical.kind == "pressure" and "pressure" in table:
-        options.append(_logarithm(_pascals(table, vertical)))
+        pascals = _pascals(table, vertical)
+        options.append(np.log(np.where(pascals > 0, pascals, np.nan)))
     if vertical.name in table and vertical.name not in VERTICAL_COLUMNS:
         options.append(vertical.measure(in_units(table, vertical.name, vertical.units)))
     if not options:
@@ -58,10 +59,6 @@ def in_units(table: Table, name: str, units: str) -> np.ndarray:
         raise UnitsError(f"The observations' {name}: {error}") from None
     except ValueError:
         raise ObservationError(f"The observations' {name} must hold numbers.") from None
-
-
-def _logarithm(pascals: np.ndarray) -> np.ndarray:
-    return np.log(np.where(pascals > 0, pascals, np.nan))
 
 
 def decibars(table: Table) -> np.ndarray:

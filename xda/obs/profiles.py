@@ -1,7 +1,7 @@
 """Operators of whole profiles: layer averages and averaging kernels."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ from xda.kernels.spatial.points import average_layers, interpolate_levels
 from xda.obs.operators import Operator
 
 Along: TypeAlias = Literal["depth", "height", "pressure", "level"]
-_KINDS = ("depth", "height", "pressure", "level")
+_KINDS = get_args(Along)
 
 
 class _Profiles:

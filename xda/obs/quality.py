@@ -10,14 +10,15 @@ import xarray as xr
 
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.grid.horizontal.cells import lon_lat
-from xda.grid.horizontal.space import Sphere
-from xda.grid.times import later, since_epoch
+from xda.grid.horizontal.space import Space, Sphere
+from xda.grid.times import duration, later, since_epoch
 from xda.grid.units import conversion, split_amount
 from xda.kernels.random import numbered_generator
-from xda.obs.binning import cells, label_rows, space_of
 from xda.obs.status import Status, flag_attributes
-from xda.obs.table import VERTICAL_COLUMNS, Table
+from xda.obs.table import VERTICAL_COLUMNS, Table, label_rows
 from xda.settings import Settings, names
+
+_DEFAULT_INTERVAL = 3600.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class DuplicateCheck(Check):
             chosen = names(self.columns)
         elif not {"lon", "x"} & set(chosen):
             raise ObservationError("DuplicateCheck finds no position; name it with columns=.")
-        keys = [_column(table, name, self) for name in ("quantity", *chosen)]
+        keys = [table.required(name, self) for name in ("quantity", *chosen)]
         if "lon" in chosen:  # rounded, as 359.9 and -0.1 differ in their last digits
             keys[1 + chosen.index("lon")] = np.round(table["lon"] % 360, 9) % 360
         return ~_best(label_rows(keys), table["error"]) * Status.DUPLICATE
@@ -137,11 +138,45 @@ class _InCells(Check):
                 raise self._refuse(name, "positive")
 
     def _cells(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's cell, and its distance from the centre. A row with no position is alone."""
-        space = space_of(table, names(self.axes))
-        cell, distance = cells(table, space, self.spacing, self.vertical, self.interval)
-        alone = np.where(np.isnan(distance), np.arange(len(table)), -1)
-        return label_rows([cell, alone]), distance
+        """Each row's cell, and its squared distance from that cell's centre, in cell widths."""
+        places = self._places(table)
+        distance = np.sum([(place % 1 - 0.5) ** 2 for place in places], axis=0)
+        keys = [table[name] for name in ("quantity", "units") if name in table]
+        keys += [np.floor(place) for place in places]
+        keys += [self._layers(table, name) for name in VERTICAL_COLUMNS if name in table]
+        if "time" in table:
+            keys.append(self._periods(table["time"]))
+        alone = np.where(np.isnan(distance), np.arange(len(table)), -1)  # rows with no position
+        return label_rows([*keys, alone]), distance
+
+    def _places(self, table: Table) -> list[np.ndarray]:
+        """Each row's position along each axis, in cell widths."""
+        axes = tuple(names(self.axes))
+        if absent := ", ".join(axis for axis in axes if axis not in table):
+            raise ObservationError(
+                f"The observations have no column {absent}. Name their position with axes=."
+            )
+        if axes != Sphere.axes:
+            space = Space(axes, tuple(map(table.units_of, axes)), (0.0,) * len(axes))
+            return list(space.embed([table[axis] for axis in axes]).T / space.length(self.spacing))
+        # Bands of latitude, each cut into cells of nearly equal area.
+        bands = max(round(np.pi / Sphere().length(self.spacing)), 1)
+        north = np.minimum((table["lat"] + 90) / 180, 1 - 1e-12) * bands
+        around = np.round(2 * bands * np.sin((np.floor(north) + 0.5) * np.pi / bands)).clip(min=1)
+        return [north, table["lon"] % 360 % 360 / 360 * around]
+
+    def _layers(self, table: Table, name: str) -> np.ndarray:
+        if self.vertical is None or np.isnan(table[name]).all():
+            return table[name]
+        return np.floor(table[name] / table.length_along(name, self.vertical))
+
+    def _periods(self, times: np.ndarray) -> np.ndarray:
+        """Periods are open at the start and closed at the end, as a cycle's windows are."""
+        dated = times.dtype.kind in "MO"
+        if self.interval is None and not dated:
+            return times
+        length = _DEFAULT_INTERVAL if self.interval is None else duration(self.interval, dated)
+        return np.ceil(since_epoch(times) / length)
 
 
 @dataclass(frozen=True)
@@ -232,15 +267,8 @@ class Passive(Check):
         draws = numbered_generator(self.seed).random(table.source.sizes["obs"])
         chosen = draws[table.rows] < self.fraction
         for name, values in (self.where or {}).items():
-            chosen &= np.isin(_column(table, name, self), values)
+            chosen &= np.isin(table.required(name, self), values)
         return chosen * Status.PASSIVE
-
-
-def _column(table: Table, name: str, step: Check) -> np.ndarray:
-    if name not in table:
-        hint = suggest(name, table.columns)
-        raise ObservationError(f"{type(step).__name__}: there is no column {name!r}. {hint}")
-    return table[name]
 
 
 def _best(group: np.ndarray, *ranks: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The observation table: building it, checking it, and its plain-array form."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.errors import ObservationError, warn
+from xda.errors import ObservationError, SettingsError, suggest, warn
 from xda.grid.blocks import group_indices
+from xda.grid.units import conversion, split_amount
 from xda.obs.status import Status, flag_attributes
 
 VERTICAL_COLUMNS = ("depth", "height", "pressure")
@@ -124,9 +125,26 @@ class Table:
         withheld = None if self.withheld is None else self.withheld[rows]
         return Table(columns, self.source, self.rows[rows], withheld)
 
+    def required(self, name: str, setting: object) -> np.ndarray:
+        """The column that a `setting` names."""
+        if name not in self:
+            hint = suggest(name, self.columns)
+            raise ObservationError(f"{type(setting).__name__}: there is no column {name!r}. {hint}")
+        return self[name]
+
     def units_of(self, name: str) -> str:
         """The `units` attribute of a column."""
         return str(self.source.variables[name].attrs.get("units", "")).strip()
+
+    def length_along(self, name: str, amount: float | str) -> float:
+        """A distance that a user gave, in the units of a column."""
+        number, unit = split_amount(amount)
+        units = self.units_of(name) or ("m" if name in ("depth", "height") else "")
+        if unit and not units:
+            raise SettingsError(
+                f"The observations' {name} has no units; give a plain number, not {amount!r}."
+            )
+        return number * conversion(unit, units)[0] if unit else number
 
     def groups(self, name: str) -> dict[str, np.ndarray]:
         """The rows that hold each value of a text column, in order of first appearance."""
@@ -228,8 +246,17 @@ def _normalise(name: str, column: np.ndarray) -> np.ndarray:
 
 def _as_text(column: np.ndarray) -> np.ndarray:
     codes, labels = pd.factorize(column)
-    texts: Iterable[str] = (v.decode() if isinstance(v, bytes) else str(v) for v in labels)
+    texts = (v.decode() if isinstance(v, bytes) else str(v) for v in labels)
     return np.array([*texts, ""])[codes]
+
+
+def label_rows(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """A number for each row, shared by the rows that agree in every column. NaN equals NaN."""
+    labels = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        labels = pd.factorize(labels * len(distinct) + codes)[0]
+    return labels
 
 
 def as_times(column: np.ndarray) -> np.ndarray:

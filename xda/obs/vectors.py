@@ -77,7 +77,8 @@ class RotatedVector(Operator):
             grid, values = given
             stencil = grid.locate(targets).compact()
             at_nodes = values[stencil.index][..., None]
-            east, north = _axes(grid, [p[stencil.index] for p in _flat(grid)])
+            nodes = [p.ravel()[stencil.index] for p in np.broadcast_arrays(*grid.positions)]
+            east, north = _axes(grid, nodes)
             axes = np.cos(at_nodes) * east + np.sin(at_nodes) * north
             stated = _bearing(grid, stencil, axes, targets)
             angle = np.where(stencil.inside & np.isfinite(stated), stated, angle)
@@ -115,10 +116,6 @@ def _columns(layout: Layout, field: Field) -> np.ndarray:
         raise StateError(f"RotatedVector: the angle {field.name!r} must be a field on the grid.")
     array = layout.array(layout.template, field.name)
     return np.asarray(array[(0,) * (1 + len(field.rows))], float).ravel()
-
-
-def _flat(grid: Grid) -> list[np.ndarray]:
-    return [np.broadcast_to(position, grid.shape).ravel() for position in grid.positions]
 
 
 def _axes(grid: Grid, position: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

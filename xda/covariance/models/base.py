@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -83,12 +83,6 @@ class Term:
 Nominal = list[tuple[Term, dict[str, Array]]]
 
 
-class _Resolved(NamedTuple):
-    key: tuple  # the layout and the variables' names
-    valid: np.ndarray
-    root: Root
-
-
 class Covariance(Settings):
     """A model of the background-error covariance B."""
 
@@ -101,13 +95,13 @@ class Covariance(Settings):
                 read from the state that the layout was made for.
         """
         key = vector.layout, tuple(vector.slices)
-        known = self.__dict__.get("_resolved")
-        if known and known.key == key and (valid is None or np.array_equal(valid, known.valid)):
-            return known.root
+        known_key, known_valid, root = self.__dict__.get("_resolved", (None, None, None))
+        if known_key == key and (valid is None or np.array_equal(valid, known_valid)):
+            return root
         if valid is None:
             valid = vector.valid(Arrays(vector.layout, vector.layout.template))
         root = self._root(vector, valid)
-        self.__dict__["_resolved"] = _Resolved(key, valid, root)
+        self.__dict__["_resolved"] = key, valid, root
         return root
 
     def _root(self, vector: StateVector, valid: np.ndarray) -> Root:

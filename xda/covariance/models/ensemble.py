@@ -14,7 +14,6 @@ from xda.covariance.models.horizontal import taper_root
 from xda.covariance.models.matrix import DenseRoot
 from xda.covariance.sampler import require_alignment
 from xda.errors import SettingsError, StateError
-from xda.grid.horizontal.space import Space
 from xda.grid.labels import attribute, is_time, member_dimension
 from xda.grid.layout import Array, Arrays, Field, Layout, as_dataset
 from xda.grid.units import conversion
@@ -70,7 +69,7 @@ class EnsembleCovariance(Covariance):
     def nominal(self, vector: StateVector) -> Nominal:
         layout, profile = vector.layout, self._profile(vector)
         factors = {f.name: scaled_anomalies(self.ensemble, layout, f) for f in vector.fields}
-        horizontal = None if profile is None else partial(_taper, layout.space, profile)
+        horizontal = None if profile is None else partial(layout.space.taper, **profile._asdict())
         count = len(factors[vector.fields[0].name])
         term = replace(self._vertical(vector, fixed=True), count=count, horizontal=horizontal)
         return [(term, factors)]
@@ -125,7 +124,16 @@ class Localizer:
             np.copyto(values, 0.0, where=~(np.isfinite(values) & wet[name]))
         if self.horizontal is None:
             return DenseRoot(self.vector.pack(factors).T)
-        return _SchurRoot(self.vector, factors, self.horizontal, self.rows)
+        return _SchurRoot(self.vector, [self._part(f, factors) for f in self.vector.fields])
+
+    def _part(self, field: Field, factors: dict[str, np.ndarray]) -> "_SchurPart":
+        assert self.horizontal is not None
+        values = factors.pop(field.name)
+        x = np.moveaxis(values.reshape(len(values), -1, field.grid.size), 0, -1).copy()
+        # Rows that share their vertical weights share the horizontal product too.
+        v = np.ones((1, 1)) if self.rows is None else self.rows[field.name]
+        runs = x.reshape(len(v), -1, *x.shape[1:])
+        return _SchurPart(field, runs, v, self.horizontal[field.grid])
 
     def along(self, other: StateVector) -> "Localizer":
         """The same control vector for the same variables with further rows, such as times."""
@@ -155,22 +163,8 @@ class _SchurPart(NamedTuple):
 class _SchurRoot(Root):
     """x[l, c] = sum over n, r and j of X[l, c, n] V[l, r] H[c, j] v[r, j, n]."""
 
-    def __init__(
-        self,
-        vector: StateVector,
-        factors: dict[str, np.ndarray],
-        horizontal: dict[Any, Any],
-        rows: dict[str, np.ndarray] | None,
-    ) -> None:
-        self.vector, self.parts = vector, []
-        for field in vector.fields:
-            values = factors.pop(field.name)
-            x = np.moveaxis(values.reshape(len(values), -1, field.grid.size), 0, -1).copy()
-            # Rows that share their vertical weights share the horizontal product too.
-            v = np.ones((1, 1)) if rows is None else rows[field.name]
-            runs = x.reshape(len(v), -1, *x.shape[1:])
-            self.parts.append(_SchurPart(field, runs, v, horizontal[field.grid]))
-        first = self.parts[0]
+    def __init__(self, vector: StateVector, parts: list[_SchurPart]) -> None:
+        self.vector, self.parts, first = vector, parts, parts[0]
         self.modes, self.nodes = first.vertical.shape[1], first.horizontal.shape[1]
         self.members = first.runs.shape[-1]
         self.size, self.state_size = self.modes * self.nodes * self.members, vector.size
@@ -197,10 +191,6 @@ class _SchurRoot(Root):
                 controls[k] = (horizontal.T @ weights.reshape(len(weights), -1)).ravel()
             v += vertical.T @ controls
         return np.reshape(v, (self.size, count))
-
-
-def _taper(space: Space, profile: Any, points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return space.taper(points, others, *profile)
 
 
 def check_tapers(owner: object, localization: Taper | Localization | None) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.models.horizontal import neighbours
-from xda.covariance.random_fields import RandomField
 from xda.covariance.sampler import layout_for
 from xda.errors import SettingsError, StateError
 from xda.grid.horizontal.space import EARTH_RADIUS, Sphere
@@ -26,7 +25,7 @@ def fit_settings(
 ) -> dict[str, Any]:
     """The arguments of SpatialCovariance; see its `fit`."""
     state = as_dataset(samples).compute()
-    layout = layout_for(RandomField(1.0, axes=axes), state)
+    layout = layout_for(axes, state)
     if layout.members < 3:
         raise StateError(
             "SpatialCovariance.fit needs at least 3 samples along `member`. Rename the dimension "

@@ -27,16 +27,15 @@ class MatrixCovariance(Covariance):
     def __post_init__(self) -> None:
         try:
             shape = np.shape(self.matrix)
-            if len(shape) != 2 or shape[0] != shape[1] or not 0 < shape[0] <= LARGEST_DENSE:
-                raise SettingsError(
-                    f"MatrixCovariance needs a square matrix of at most {LARGEST_DENSE:,} rows, "
-                    f"not one of shape {shape}. For a large state, use SpatialCovariance."
-                )
-            matrix = np.array(self.matrix, dtype=float)
-        except (TypeError, ValueError) as error:
-            if isinstance(error, SettingsError):
-                raise
+            fits = len(shape) == 2 and 0 < shape[0] == shape[1] <= LARGEST_DENSE
+            matrix = np.array(self.matrix, dtype=float) if fits else None
+        except (TypeError, ValueError):
             raise self._refuse("matrix", "a square matrix of numbers") from None
+        if matrix is None:
+            raise SettingsError(
+                f"MatrixCovariance needs a square matrix of at most {LARGEST_DENSE:,} rows, "
+                f"not one of shape {shape}. For a large state, use SpatialCovariance."
+            )
         if not np.isfinite(matrix).all():
             raise SettingsError("MatrixCovariance: the matrix is not finite. Put 0 where masked.")
         matrix.flags.writeable = False

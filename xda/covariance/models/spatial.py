@@ -14,11 +14,10 @@ import xarray as xr
 from xda.covariance.models.base import Covariance, Nominal, Root, Term, fixed_levels, top_level
 from xda.covariance.models.fitting import fit_settings
 from xda.covariance.models.horizontal import GaussianRoots, gaussian
-from xda.covariance.random_fields import is_deviation
+from xda.covariance.random_fields import check_scales
 from xda.covariance.sampler import require_alignment
 from xda.errors import SettingsError
 from xda.grid.layout import Array, Arrays, Field, Layout
-from xda.grid.units import split_amount
 from xda.grid.vector import StateVector
 from xda.kernels.spatial.convolution import correlation_root
 
@@ -56,13 +55,7 @@ class SpatialCovariance(Covariance):
     balance: Mapping[str, Mapping[str, float | xr.DataArray]] | None = None
 
     def __post_init__(self) -> None:
-        if not _each(self.std) or not all(map(is_deviation, _each(self.std))):
-            raise self._refuse("std", "a number or DataArray of at least 0, or a mapping of them")
-        for name in ("length", "vertical_length"):
-            for value in _each(getattr(self, name)):
-                unbounded = value is None or (name == "vertical_length" and value == math.inf)
-                if not unbounded and not split_amount(value)[0] > 0:
-                    raise self._refuse(name, "positive")
+        check_scales(self, "length", "vertical_length", by_variable=True)
         balance = {} if self.balance is None else self.balance
         if not isinstance(balance, Mapping) or not all(
             isinstance(sources, Mapping) and all(map(_is_coefficient, sources.values()))
@@ -264,10 +257,6 @@ class _SpatialRoot(Root):
             extra = tuple(range(1, 1 + own[target].ndim - own[source].ndim))
             own[source] = own[source] + (coefficient * own[target]).sum(axis=extra)
         return np.concatenate([part.adjoint(own[part.field.name]) for part in self.parts])
-
-
-def _each(setting: Any) -> list[Any]:
-    return list(setting.values()) if isinstance(setting, Mapping) else [setting]
 
 
 def _own(setting: Any, field: Field) -> Any:
