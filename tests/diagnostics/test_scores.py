@@ -148,3 +148,11 @@ def test_faces_of_a_mesh_have_their_own_areas():
         {"lon": ("node", [0.0, 1, 1, 0, 2]), "lat": ("node", [0.0, 0, 1, 1, 0])},
     )
     assert diagnostics.bias(state, 0 * state.t, area=True).t == pytest.approx(1 / 3, rel=1e-3)
+
+
+def test_points_in_a_line_have_no_areas():
+    along = np.arange(12.0)
+    positions = {"lon": ("node", 0 * along), "lat": ("node", along)}
+    section = xr.Dataset({"u": ("node", along)}, positions)
+    with pytest.raises(xda.XdaError, match="cell areas of 'u' are unknown"):
+        xda.diagnostics.rmse(section, section, area=True)

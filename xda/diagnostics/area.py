@@ -24,9 +24,11 @@ def cell_areas(state: xr.Dataset, field: Field) -> xr.Variable:
     if not grid.positions or isinstance(grid, Rectilinear):
         return xr.Variable(grid.dims, rectilinear_shares(grid))
     periods = () if isinstance(grid.space, Sphere) else grid.space.periods
-    if len(grid.positions) != 2 or any(0 < period < np.inf for period in periods):
-        raise StateError(f"The cell areas of {field.name!r} are unknown. Give them as area=.")
-    return xr.Variable(grid.dims, _of_mesh(grid) if isinstance(grid, Mesh) else _of_quads(grid))
+    if len(grid.positions) == 2 and not any(0 < period < np.inf for period in periods):
+        areas = _of_mesh(grid) if isinstance(grid, Mesh) else _of_quads(grid)
+        if areas.any():  # points in a line form no cells
+            return xr.Variable(grid.dims, areas)
+    raise StateError(f"The cell areas of {field.name!r} are unknown. Give them as area=.")
 
 
 def _own_areas(state: xr.Dataset, field: Field) -> xr.Variable | None:
