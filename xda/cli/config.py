@@ -12,13 +12,12 @@ import xarray as xr
 
 import xda
 from xda.cli import times
-from xda.cli.build import Builder, check_keys, parameters_of
+from xda.cli.build import Builder, Parameters, check_keys, ensemble_parameters, parameters_of
 from xda.cli.cluster import Cluster
-from xda.cli.components import analysis_arguments, component_names, ensemble_arguments
 from xda.cli.functions import names_function
 from xda.errors import SettingsError
-from xda.io.readers.joining import join_observations
-from xda.io.readers.opening import open_observations
+from xda.grid.components import as_tree
+from xda.io.readers.opening import join_observations, open_observations
 from xda.io.readers.registry import readers
 from xda.io.text import read_text
 from xda.models.protocol import Model
@@ -76,6 +75,11 @@ class Config:
     inputs: list[Path]
     cluster: Cluster | None
 
+    def open_state(self) -> xr.Dataset | xr.DataTree:
+        if "paths" in self.ensemble:
+            return xda.open_ensemble(**self.ensemble)
+        return as_tree({name: xda.open_ensemble(**each) for name, each in self.ensemble.items()})
+
     def open_observations(self) -> xr.Dataset:
         return join_observations([open_observations(**source) for source in self.observations])
 
@@ -102,8 +106,7 @@ def load_config(path: Path) -> AnalysisConfig:
             raise SettingsError("This describes a cycled run. Give it to `xda run`.")
         check_keys(document, (*_REQUIRED, "cluster", "analysis"), _REQUIRED, "")
         common = _common(document, Builder(path.parent, [path]))
-        output = Builder(path.parent).arguments(parameters_of(Output), document["output"], "output")
-        return AnalysisConfig(**common, output=Output(**output))
+        return AnalysisConfig(**common, output=_filled(Output, document, "output", path.parent))
 
 
 def load_run_config(path: Path) -> RunConfig:
@@ -159,14 +162,14 @@ def _common(document: dict[str, Any], builder: Builder) -> dict[str, Any]:
         sources = {"observations": tables}
     options = dict(parameters_of(xda.analyze, skip=("prior", "obs")))
     hint, chosen = options.pop("method").annotation, document.get("method")
-    components = component_names(document["ensemble"])
+    components = _component_names(document["ensemble"])
     return {
-        "ensemble": ensemble_arguments(builder, document["ensemble"]),
+        "ensemble": _ensemble_arguments(builder, document["ensemble"], components),
         "observations": [_reading(builder, table, key) for key, table in sources.items()],
         "method": None if chosen is None else builder.value(chosen, hint, "method"),
-        "analysis": analysis_arguments(builder, options, document.get("analysis", {}), components),
+        "analysis": _analysis_arguments(builder, options, document.get("analysis", {}), components),
         "inputs": builder.inputs,
-        "cluster": _cluster(document.get("cluster"), builder.folder),
+        "cluster": _filled(Cluster, document, "cluster", builder.folder),
     }
 
 
@@ -182,7 +185,38 @@ def _reading(builder: Builder, table: Any, key: str) -> dict[str, Any]:
     return builder.arguments({**options, **parameters_of(open_observations)}, table, key)
 
 
-def _cluster(table: Any, folder: Path) -> Cluster | None:
-    if table is None:
+def _filled(kind: type, document: dict[str, Any], key: str, folder: Path) -> Any:
+    """A dataclass from the table `key`, if there is one. Its paths are not inputs."""
+    if key not in document:
         return None
-    return Cluster(**Builder(folder).arguments(parameters_of(Cluster), table, "cluster"))
+    return kind(**Builder(folder).arguments(parameters_of(kind), document[key], key))
+
+
+def _component_names(ensemble: Any) -> list[str]:
+    """Those of an [ensemble] that holds only tables such as [ensemble.ocean]."""
+    if not isinstance(ensemble, dict) or ensemble.keys() & ensemble_parameters().keys():
+        return []
+    return list(ensemble) if all(isinstance(table, dict) for table in ensemble.values()) else []
+
+
+def _analysis_arguments(
+    builder: Builder, parameters: Parameters, table: Any, components: list[str]
+) -> dict[str, Any]:
+    """The options of `analyze`, with those of tables such as [analysis.ocean] by component."""
+    own = [name for name in components if isinstance(table, dict) and name in table]
+    rest = {key: value for key, value in table.items() if key not in own} if own else table
+    options = builder.arguments(parameters, rest, "analysis")
+    for name in own:
+        for key, value in builder.arguments(parameters, table[name], f"analysis.{name}").items():
+            if key in rest:
+                raise SettingsError(f"{key} is in both [analysis] and [analysis.{name}]. Keep one.")
+            options.setdefault(key, {})[name] = value
+    return options
+
+
+def _ensemble_arguments(builder: Builder, table: Any, components: list[str]) -> dict[str, Any]:
+    """Those of `open_ensemble`, or these for each component."""
+    parameters = ensemble_parameters()
+    if not components:
+        return builder.arguments(parameters, table, "ensemble")
+    return {n: builder.arguments(parameters, table[n], f"ensemble.{n}") for n in components}

@@ -4,11 +4,10 @@ from pathlib import Path
 
 import xda
 from xda.cli.cluster import computing_on
-from xda.cli.components import open_state, path_for
 from xda.cli.config import AnalysisConfig, load_config
 from xda.cli.terminal import dask_progress
 from xda.errors import SettingsError
-from xda.grid.components import SOLE, split
+from xda.grid.components import SOLE, joined_name, split
 from xda.io.cluster import again_if_torn
 from xda.io.files import expand_paths
 from xda.io.output import atomic_outputs
@@ -28,7 +27,7 @@ def _analyse(config: AnalysisConfig, overwrite: bool) -> str:
     output = config.output
     _check_output(config)
     inputs = [path for given in config.inputs for path in expand_paths(given)]
-    prior = open_state(config.ensemble)
+    prior = config.open_state()
     parts, _ = split(prior)
     if SOLE not in parts and output.weights:
         raise SettingsError("'output.weights' is not written for components. Use xda.analyze.")
@@ -38,7 +37,8 @@ def _analyse(config: AnalysisConfig, overwrite: bool) -> str:
     variables = config.analysis.get("variables") if SOLE in parts else None
     for name, part in parts.items():
         if output.analysis:
-            state_files[name] = path_for(output.analysis, name)
+            stem = joined_name(output.analysis.stem, name, separator="_")  # as in analysis_ocean
+            state_files[name] = output.analysis.with_stem(stem)
         if output.restarts:
             restarts[name] = Restarts.of(part, variables)
             restart_files[name] = restarts[name].targets(output.restarts / name)

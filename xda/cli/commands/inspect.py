@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.cli.commands.status import reasons_line
 from xda.cli.terminal import aligned, printable
 from xda.errors import XdaError
 from xda.grid.horizontal.mesh import attach_mesh
 from xda.grid.horizontal.space import Sphere
 from xda.grid.horizontal.topology import table_names
-from xda.grid.labels import attribute, is_time, member_dimension
+from xda.grid.labels import attribute, is_time, member_dimension, series_dims
 from xda.grid.layout import Layout
 from xda.grid.masks import is_mask
 from xda.io.ensembles.opening import open_ensemble
@@ -26,7 +27,6 @@ from xda.io.files import expand_paths, open_file
 from xda.io.grib import is_grib
 from xda.io.readers.opening import open_observations
 from xda.io.readers.summary import describe_observations_file
-from xda.obs.status import Status
 
 
 def inspect_files(given: Sequence[Path], mesh: Path | None, observations: bool) -> str:
@@ -67,16 +67,12 @@ def _extent(path: Path, quantities: list[str]) -> list[str]:
     spans = []
     for name in ("lon", "lat", "depth", "height", "pressure", "time"):
         if name in obs.variables and len(values := pd.Series(obs[name].values).dropna()):
-            ends = [
-                f"{v:.5g}" if isinstance(v, Real) else str(v)[:19]
-                for v in values.agg(["min", "max"])
-            ]
+            limits = values.min(), values.max()
+            ends = [f"{v:.5g}" if isinstance(v, Real) else str(v)[:19] for v in limits]
             spans.append(f"{name} {' to '.join(ends)} {attribute(obs[name], 'units')}".strip())
     lines = [f"Extent: {', '.join(spans) or 'no known positions'}"]
     if "status" in obs.variables:
-        counts = obs["status"].to_series().value_counts()
-        flags = [f"{n:,} {Status(code).name.lower()}" for code, n in counts.items() if code]
-        lines += [f"Flags: {', '.join(flags)}"] if flags else []
+        lines += reasons_line("Flags", obs["status"].values)
     return lines
 
 
@@ -107,9 +103,8 @@ def _observation_report(path: Path) -> list[str]:
         ("units", "if not the state's", [n for n, one in found.items() if not one.units]),
     ):
         if names:
-            lines.append(
-                f"{key} = {{ {', '.join(f'{_toml(n)} = ...' for n in names)} }}  # {meaning}"
-            )
+            blanks = ", ".join(f"{_toml(name)} = ..." for name in names)
+            lines.append(f"{key} = {{ {blanks} }}  # {meaning}")
     return lines
 
 
@@ -123,10 +118,8 @@ def _state_report(files: list[Path], mesh: Path | None) -> list[str]:
         state = attach_mesh(state, open_file(mesh)) if mesh else state
         what = "a single state"
         toml[1] += "  # list one such file per member, or give a pattern"
-        times = [dim for dim, size in state.sizes.items() if size > 1 and is_time(state, dim)]
-        toml += [
-            f"# member_dim = {_toml(dim)}  # or take its times as members" for dim in times[:1]
-        ]
+        if times := series_dims(state):
+            toml.append(f"# member_dim = {_toml(times[0])}  # or take its times as members")
     found = _sort_variables(state)
     more = f" and {len(files) - 1} more" if len(files) > 1 else ""
     lines = [f"{files[0]}{more}: {what}"]

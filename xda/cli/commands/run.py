@@ -10,7 +10,6 @@ import xarray as xr
 import xda
 from xda.cli.cluster import computing_on
 from xda.cli.commands.status import closing_summary
-from xda.cli.components import open_state
 from xda.cli.config import load_run_config, naming
 from xda.cli.terminal import cycle_progress
 from xda.cli.times import run_times
@@ -42,7 +41,7 @@ def _run(path: Path) -> str:
     config = load_run_config(path)
     inputs = [file for given in config.inputs for file in _files(given)]
     refuse_overlaps([config.store.resolve()], inputs)
-    initial = open_state(config.ensemble)
+    initial = config.open_state()
     with naming(path):
         times = run_times(config.times, _calendar(initial))
     obs = config.open_observations()

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from xda.cli.terminal import aligned, printable, time_text
-from xda.diagnostics.misfits import last_observations, misfits
 from xda.io.store import open_run, run_status
 from xda.obs.status import Status
 
@@ -34,12 +33,13 @@ def status_report(store: Path, last: int = 5) -> str:
     ]
     if len(times):
         counts = run.children["cycles"].dataset["observations"].values[-last:]
-        table, rows = last_observations(run, int(counts.sum())), []
+        table, rows = _last_observations(run, int(counts.sum())), []
         for time, count, stop in zip(times[-last:], counts, counts.cumsum(), strict=True):
             fits = _fit(table.iloc[stop - count : stop]) or [["-", "0", "0", "-", "-", "-"]]
             rows += [[time_text(time), *fit] for fit in fits]
         lines += ["Last cycles (root mean squares):", *aligned([["time", *_FIT], *rows])]
-        lines += [*_unused(table), f"Dropped members: {_dropped(run) or 'none'}"]
+        lines += reasons_line("Not used", table.status)
+        lines.append(f"Dropped members: {_dropped(run) or 'none'}")
     return printable(lines)
 
 
@@ -49,10 +49,10 @@ def closing_summary(run: xr.DataTree, store: Path, ran: int) -> str:
     total, reached = cycles.sizes["time"], time_text(cycles["time"].values[-1])
     did = f"Ran {ran} cycle{'s' * (ran > 1)}" if ran else "Nothing to do"
     lines = [f"{did}. {store} holds {total}, up to {reached}."]
-    table = last_observations(run, int(cycles["observations"].values.sum()))
+    table = _last_observations(run, int(cycles["observations"].values.sum()))
     if len(table):
         lines += ["All cycles (root mean squares):", *aligned([_FIT, *_fit(table)])]
-    lines += _unused(table)
+    lines += reasons_line("Not used", table.status)
     if outside := run.attrs.get("observations_outside_times"):
         lines.append(f"Observations outside the run's times: {outside:,}")
     if dropped := _dropped(run):
@@ -60,19 +60,26 @@ def closing_summary(run: xr.DataTree, store: Path, ran: int) -> str:
     return printable(lines)
 
 
+def _last_observations(run: xr.DataTree, count: int) -> pd.DataFrame:
+    """What `_fit` needs of the last `count` observations. No others are read."""
+    names = ["quantity", "status", "value", "prior_mean", "posterior_mean", "prior_spread"]
+    if not count:
+        return pd.DataFrame(columns=names)
+    columns = run["observations"].variables
+    return pd.DataFrame({name: columns[name][-count:].values for name in names})
+
+
 def _fit(table: pd.DataFrame) -> list[list[str]]:
+    """A row for each quantity, as their units differ. With none used, the passive are scored."""
     rows = []
-    for fit in misfits(table):
-        sizes = fit.prior, fit.posterior, fit.prior_spread
+    for quantity, group in table.groupby("quantity"):
+        used = group[group.status == Status.USED]
+        scored = used if len(used) else group[group.status == Status.PASSIVE]
+        prior, posterior = scored.value - scored.prior_mean, scored.value - scored.posterior_mean
+        sizes = [np.sqrt((one**2).mean()) for one in (prior, posterior, scored.prior_spread)]
         figures = ["-" if np.isnan(size) else f"{size:.3g}" for size in sizes]
-        rows.append([fit.quantity, f"{fit.observations:,}", f"{fit.used:,}", *figures])
+        rows.append([str(quantity), f"{len(group):,}", f"{len(used):,}", *figures])
     return rows
-
-
-def _unused(table: pd.DataFrame) -> list[str]:
-    counts = table.status.value_counts().items()
-    reasons = [f"{n:,} {Status(code).name.lower()}" for code, n in counts if code]
-    return [f"Not used: {', '.join(reasons)}"] if reasons else []
 
 
 def _dropped(run: xr.DataTree) -> str:
@@ -85,3 +92,10 @@ def _dropped(run: xr.DataTree) -> str:
         for label, column in zip(cycles["member"].values, flags.T, strict=True)
         if column.any()
     )
+
+
+def reasons_line(title: str, status: np.ndarray | pd.Series) -> list[str]:
+    """A line that counts the observations of each status but USED, if there are any."""
+    counts = pd.Series(status).value_counts().items()
+    reasons = [f"{n:,} {Status(code).name.lower()}" for code, n in counts if code]
+    return [f"{title}: {', '.join(reasons)}"] if reasons else []
