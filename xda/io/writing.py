@@ -108,6 +108,24 @@ def naming_failures(path: Path, *content_errors: type[Exception]) -> Iterator[No
         raise FileError(f"Cannot write {path}: {error}") from error
 
 
+@contextmanager
+def changing_variable(path: Path, name: str) -> Iterator[Any]:
+    """The undecoded variable "group/name" of a NetCDF file or Zarr store, open for writing."""
+    with naming_failures(path):
+        path.stat()  # either library would recreate what a clean-up has removed
+        if path.is_dir():
+            import zarr
+
+            yield zarr.open_array(str(path), path=name, mode="r+")
+            return
+        with NETCDF_LOCK:
+            import netCDF4
+
+            group, _, name = name.rpartition("/")
+            with netCDF4.Dataset(path, "r+") as handle:
+                yield raw_variable(handle[group] if group else handle, name)
+
+
 class _DeferringWriter:
     """Takes encoded variables from xarray: writes those in memory, and lists the lazy ones."""
 
@@ -147,12 +165,8 @@ class _NetcdfTarget:
     file_lock: Any  # spans the workers of a cluster
 
     def __setitem__(self, key: tuple[slice, ...], values: np.ndarray) -> None:
-        with self.file_lock, NETCDF_LOCK, naming_failures(self.path):
-            import netCDF4
-
-            self.path.stat()  # netCDF4 would recreate a file that a clean-up has removed
-            with netCDF4.Dataset(self.path, "r+") as handle:
-                raw_variable(handle, self.name)[key or ...] = values
+        with self.file_lock, changing_variable(self.path, self.name) as variable:
+            variable[key or ...] = values
 
 
 @dataclass
@@ -163,7 +177,7 @@ class _ZarrTarget:
     def __setitem__(self, key: tuple[slice, ...], values: np.ndarray) -> None:
         require_visible(self.path)
         with naming_failures(self.path):
-            self.path.stat()  # as would zarr
+            self.path.stat()  # as in `changing_variable`
             self.array[key] = values
 
 

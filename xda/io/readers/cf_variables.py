@@ -4,15 +4,16 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xda.errors import ObservationError, SettingsError, UnitsError, suggest
+from xda.errors import ObservationError, SettingsError, UnitsError, suggest, warn
 from xda.grid.labels import attribute
 from xda.grid.units import convertible
-from xda.io.readers.cf_flags import is_flag, rejected
 from xda.io.readers.decoding import numbers, outside_valid_range, text, times
 from xda.io.readers.protocol import Source
 from xda.io.readers.rows import Links, flatten, reachable
+from xda.obs.table import VERTICAL_COLUMNS
 
 _NAMES = {
     "lon": ("lon", "longitude", "nav_lon"),
@@ -21,16 +22,21 @@ _NAMES = {
     "vertical": ("depth", "height", "altitude", "alt", "z"),
 }
 _UNITS = {"lon": r"degrees?_?e(ast)?", "lat": r"degrees?_?n(orth)?", "time": r"\w+ since .*"}
-_VERTICAL = ("depth", "height", "pressure")
 _IDENTIFIERS = {"timeseries_id": "platform", "trajectory_id": "platform", "profile_id": "profile"}
 # Products that name their error in their own way: GHRSST L4 and OISST.
 _ERRORS = {"analysed_sst": "analysis_error", "sst": "err"}
+_BAD = re.compile(
+    r"(?<![a-z])(?<!not_)(?<!no_)"
+    r"(bad|fail|suspect|missing|questionable|doubtful|invalid|reject|erroneous|poor|not_good"
+    r"|out_of_range|outside_valid_range|non_?functional)"
+)
+_QARTOD_BAD = (3, 4, 9)
 
 
 def has_role(variable: xr.DataArray, role: str) -> bool:
     """Whether a variable could be a lon, lat, time or vertical coordinate."""
     standard = attribute(variable, "standard_name")
-    if is_flag(variable) or standard.startswith(("forecast_", "grid_")):
+    if _is_flag(variable) or standard.startswith(("forecast_", "grid_")):
         return False
     if str(variable.name).lower() in _NAMES[role]:
         return role != "vertical" or not standard or standard in _NAMES[role] or _is_z(variable)
@@ -61,7 +67,7 @@ class Variables:
         self.all = {str(name): source.dataset[name] for name in source.dataset.variables}
         self.named = dict(named or {})
         for role, name in self.named.items():
-            if role not in (roles := ("lon", "lat", "time", "error", *_VERTICAL)):
+            if role not in (roles := ("lon", "lat", "time", "error", *VERTICAL_COLUMNS)):
                 raise SettingsError(f"columns has the key {role!r}. {suggest(role, roles)}")
             if name and name not in self.all:
                 raise ObservationError(
@@ -90,7 +96,7 @@ class Variables:
             and (described or attribute(one, "standard_name"))
             and one.name not in self.source.dataset.coords
             and not structural & one.attrs.keys()
-            and not is_flag(one)
+            and not _is_flag(one)
             and not any(has_role(one, role) for role in _NAMES)
             and all(self.named.get(r) or self._candidates(one, r) for r in ("lon", "lat"))
         )
@@ -112,7 +118,7 @@ class Variables:
         ]
 
     def _coordinate(self, data: xr.DataArray, role: str) -> xr.DataArray | None:
-        keys = _VERTICAL if role == "vertical" else (role,)
+        keys = VERTICAL_COLUMNS if role == "vertical" else (role,)
         if chosen := [self.named[key] for key in keys if key in self.named]:
             name = max(chosen, key=bool)  # "" leaves a role unfilled
             if name and not self._fits(self.all[name], data):
@@ -137,7 +143,7 @@ class Variables:
         values, units = numbers(one, self.label), attribute(one, "units")
         words = f"{one.name} {attribute(one, 'standard_name')}".lower()
         positive = attribute(one, "positive").lower()
-        kind = next((key for key in _VERTICAL if self.named.get(key) == one.name), None)
+        kind = next((key for key in VERTICAL_COLUMNS if self.named.get(key) == one.name), None)
         if kind is None and units and convertible(units, "Pa"):
             kind = "pressure"
         elif kind is None and (
@@ -197,6 +203,56 @@ class Variables:
                 columns[key] = text(one, data.dims)
         flags = [outside_valid_range(data)]
         for one in checked:
-            found = filter(is_flag, self._ancillaries(one))
-            flags += [rejected(flag, one, self.label) for flag in found if self._fits(flag, data)]
+            found = filter(_is_flag, self._ancillaries(one))
+            flags += [_rejected(flag, one, self.label) for flag in found if self._fits(flag, data)]
         return flatten(columns, flags, links=self.links)
+
+
+def _is_flag(variable: xr.DataArray) -> bool:
+    return bool(
+        {"flag_values", "flag_masks", "flag_meanings"} & variable.attrs.keys()
+        or attribute(variable, "standard_name").endswith(("status_flag", "quality_flag"))
+        or str(variable.name).lower().endswith("_qc")
+    )
+
+
+def _codes(variable: xr.DataArray, name: str) -> list[int]:
+    listed = variable.attrs.get(name, ())
+    if isinstance(listed, str):
+        return [int(code) for code in re.findall(r"-?\d+", listed)]
+    return [int(code) for code in np.atleast_1d(listed)]
+
+
+def _rejected(flag: xr.DataArray, data: xr.DataArray, label: str) -> xr.Variable:
+    """Where a flag's meaning is that the data are bad. Data that were not checked pass."""
+    if flag.dtype.kind in "fiub":
+        codes = numbers(flag)
+    else:
+        words = text(flag, data.dims)
+        digits = np.where(np.char.isdigit(words.values), words.values, "nan")
+        codes = xr.Variable(words.dims, digits.astype(float))
+    meanings = attribute(flag, "flag_meanings").lower().replace(",", " ").split()
+    values, masks = _codes(flag, "flag_values"), _codes(flag, "flag_masks")
+    bad = np.zeros(codes.shape, bool)
+    if meanings and len(meanings) == len(masks or values):
+        bits = np.nan_to_num(codes.values).astype(np.int64)
+        for place, meaning in enumerate(meanings):
+            if not _BAD.search(meaning):
+                continue
+            if not masks:
+                bad |= codes.values == values[place]
+            elif len(values) == len(masks):
+                bad |= (bits & masks[place]) == values[place]
+            else:
+                bad |= (bits & masks[place]) != 0
+    elif re.search(
+        r"aggregate_quality_flag|_test_quality_flag|qartod|oceansites|argo",
+        f"{flag.name} {attribute(flag, 'standard_name')} {attribute(flag, 'conventions')}".lower(),
+    ):
+        bad = np.isin(codes.values, _QARTOD_BAD)
+    elif np.nan_to_num(codes.values).any():
+        warn(
+            f"{label}: the flag {flag.name!r} is not applied, since its flag_values and "
+            "flag_meanings do not say which values are bad."
+        )
+    return xr.Variable(codes.dims, bad)

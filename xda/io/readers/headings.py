@@ -1,12 +1,15 @@
 """What the columns of a CSV file or a DataFrame mean, from their headings."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
+
+import xarray as xr
 
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.io.readers.cells import Column
 from xda.io.readers.protocol import Source, match_name
+from xda.obs.table import VERTICAL_COLUMNS
 
 UNIX_TIME = ("unixtime", "epoch", "epochtime")
 #: The headings of each role, in lower case and without punctuation.
@@ -23,8 +26,7 @@ SPELLINGS = {
     "time": ("time", "datetime", "timestamp", "timeutc", "datetimeutc", "validtime", *UNIX_TIME),
     "date": ("date", "dateutc"),
 }
-_VERTICAL = ("depth", "height", "pressure")
-NUMERIC = ("value", "error", "lon", "lat", *_VERTICAL)
+NUMERIC = ("value", "error", "lon", "lat", *VERTICAL_COLUMNS)
 RESERVED = ("obs", "status", "longitude", "latitude", "vertical_units")
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
@@ -34,7 +36,40 @@ def heading_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def assign_roles(
+class Headings:
+    """A table's columns, sorted by what they hold."""
+
+    def __init__(self, source: Source, columns: list[Column], named: dict[str, str]) -> None:
+        self.source = source
+        self.rest: dict[str, Column] = {}
+        for column in columns:
+            if self.rest.setdefault(column.name, column) is not column:
+                raise ObservationError(
+                    f"{source.path} has two columns named {column.name!r}. Rename one."
+                )
+        self.roles = _assign_roles(source, self.rest, named)
+        # In a table with a column for each quantity: those columns, and the ones of their errors.
+        wide = [] if "value" in self.roles else _wide_quantities(source, self.rest)
+        self.measured = {name: self.rest.pop(name) for name in wide}
+        self.errors: dict[str, Column] = {}
+        for name in wide:
+            if other := _error_heading(name, self.rest):
+                self.errors[name] = self.rest.pop(other)
+
+    def tables(
+        self, shared: dict[str, Any], numbers: Callable[[Column], xr.Variable]
+    ) -> Iterator[xr.Dataset]:
+        """The one table, or one for each measured column. All have the columns `shared`."""
+        if "value" in self.roles:
+            yield xr.Dataset(shared | _long_quantity(self.source, self.roles))
+        for name, column in self.measured.items():
+            table = {"quantity": name, "value": numbers(column)}
+            if name in self.errors:
+                table["error"] = numbers(self.errors[name])
+            yield xr.Dataset(shared | table)
+
+
+def _assign_roles(
     source: Source, rest: dict[str, Column], named: dict[str, str]
 ) -> dict[str, Column]:
     """Move the columns that have a meaning out of `rest`. A role named "" is left unfilled."""
@@ -46,7 +81,7 @@ def assign_roles(
             raise SettingsError(f"columns has the key {role!r}. {suggest(role, SPELLINGS)}")
         if name:
             roles[role] = rest.pop(str(heading))
-    settled = {*named, *(_VERTICAL if roles.keys() & _VERTICAL else ())}
+    settled = {*named, *(VERTICAL_COLUMNS if roles.keys() & VERTICAL_COLUMNS else ())}
     is_long = "value" in roles or any(heading_key(name) in SPELLINGS["value"] for name in rest)
     wanted = () if is_long else source.wanted or ()
     for role, spellings in SPELLINGS.items():
@@ -62,7 +97,7 @@ def assign_roles(
                 f'Choose, as in columns={{"{role}": "{names[0]}"}}.'
             )
         roles[role] = rest.pop(names[0])
-    if len(vertical := [role for role in _VERTICAL if role in roles]) > 1:
+    if len(vertical := [role for role in VERTICAL_COLUMNS if role in roles]) > 1:
         raise ObservationError(
             f"{source.path} has both {' and '.join(vertical)}. Choose the vertical position, "
             f'as in columns={{"{vertical[0]}": "{roles[vertical[0]].name}"}}.'
@@ -70,7 +105,7 @@ def assign_roles(
     return roles
 
 
-def error_heading(name: str, headings: Iterable[str]) -> str | None:
+def _error_heading(name: str, headings: Iterable[str]) -> str | None:
     """The column that holds the errors of the column `name`."""
     own = {heading_key(name) + suffix for suffix in SPELLINGS["error"]}
     return next((other for other in headings if heading_key(other) in own), None)
@@ -83,10 +118,10 @@ def _holds_numbers(column: Column) -> bool:
     return bool(present) and all(map(number.fullmatch, present))
 
 
-def wide_quantities(source: Source, rest: dict[str, Column]) -> list[str]:
+def _wide_quantities(source: Source, rest: dict[str, Column]) -> list[str]:
     """The columns that hold observations, in a table with one for each quantity."""
     if source.survey:
-        others = {error_heading(name, rest) for name in rest}
+        others = {_error_heading(name, rest) for name in rest}
         return [
             name
             for name, column in rest.items()
@@ -100,7 +135,7 @@ def wide_quantities(source: Source, rest: dict[str, Column]) -> list[str]:
     return source.choose(rest)
 
 
-def long_quantity(source: Source, roles: dict[str, Column]) -> dict[str, Any]:
+def _long_quantity(source: Source, roles: dict[str, Column]) -> dict[str, Any]:
     if "quantity" in roles:
         if "" in roles["quantity"].cells:
             raise roles["quantity"].refuse("", "does not name a quantity. Fill it in.")

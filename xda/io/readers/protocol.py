@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -95,9 +94,6 @@ class Reader:
         """The keyword-only parameters of `read`."""
         parameters = inspect.signature(self.read).parameters
         return {name: one for name, one in parameters.items() if one.kind is one.KEYWORD_ONLY}
-
-    def tables(self, source: Source, options: dict[str, Any]) -> Iterable[xr.Dataset]:
-        return self.read(source, **options)
 
 
 def match_name(name: str, candidates: Iterable[str]) -> str | None:

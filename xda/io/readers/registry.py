@@ -4,8 +4,8 @@ import importlib
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from functools import cache, wraps
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -48,27 +48,18 @@ def register_reader(
         raise SettingsError(f"{name!r} is one of xda's own formats. Choose another name.")
     if not callable(read) or not (detect is None or callable(detect)):
         raise SettingsError(f"read and detect of {name!r} must be functions of a Source.")
-    _registered[name.lower()] = _UsersReader.of(name.lower(), read, detect)
+    _registered[name.lower()] = _users_reader(name.lower(), read, detect)
 
 
-class _UsersReader(Reader):
+def _users_reader(name: str, read: Read, detect: Callable[[Source], bool] | None = None) -> Reader:
     """One whose tables may be DataFrames, and are checked."""
 
-    @classmethod
-    def of(cls, name: str, read: Read, detect: Callable[[Source], bool] | None = None) -> Reader:
-        def detect_file(source: Source) -> bool:
-            return detect is not None and source.data is None and detect(source)
+    def detect_file(source: Source) -> bool:
+        return detect is not None and source.data is None and detect(source)
 
-        reader = cls(name, detect_file, read, generality=-100)  # type: ignore[arg-type]
-        if taken := sorted(reader.options.keys() & {"paths", *_COMMON_OPTIONS}):
-            raise SettingsError(
-                f"The reader {name!r} has the option {taken[0]!r}, which open_observations keeps "
-                "for itself. Rename it."
-            )
-        return reader
-
-    def tables(self, source: Source, options: dict[str, Any]) -> Iterator[xr.Dataset]:
-        result: Any = self.read(source, **options)
+    @wraps(read)  # which keeps its options
+    def read_tables(source: Source, **options: Any) -> Iterator[xr.Dataset]:
+        result: Any = read(source, **options)
         is_several = isinstance(result, Iterable) and not isinstance(result, Table)
         for table in result if is_several else [result]:
             if isinstance(table, pd.DataFrame):
@@ -77,10 +68,18 @@ class _UsersReader(Reader):
                 yield table.compute()
             else:
                 raise ObservationError(
-                    f"The reader {self.name!r} gave an unusable {type(table).__name__} for "
+                    f"The reader {name!r} gave an unusable {type(table).__name__} for "
                     f"{source.path}. Return a DataFrame, or a Dataset with `quantity` and `value` "
                     "along `obs`."
                 )
+
+    reader = Reader(name, detect_file, read_tables, generality=-100)
+    if taken := sorted(reader.options.keys() & {"paths", *_COMMON_OPTIONS}):
+        raise SettingsError(
+            f"The reader {name!r} has the option {taken[0]!r}, which open_observations keeps "
+            "for itself. Rename it."
+        )
+    return reader
 
 
 def _is_table(table: object) -> bool:
@@ -100,7 +99,7 @@ def readers(format: Format = None) -> dict[str, Reader]:
     """Every reader by name, in the order in which they are tried; or that of a function."""
     if callable(format):
         name = getattr(format, "__name__", type(format).__name__)
-        return {name: _UsersReader.of(name, format)}
+        return {name: _users_reader(name, format)}
     return _registered | _built_in()
 
 
@@ -125,17 +124,10 @@ def reader_for(source: Source, format: Format) -> Reader:
     )
 
 
-class RawTable(NamedTuple):
-    """A table as its reader gave it."""
-
-    source: Source
-    table: xr.Dataset
-
-
 def read_sources(
     sources: Sequence[Source], format: Format, options: dict[str, Any]
-) -> list[RawTable]:
-    """The tables of all files. Each reader gets those of the options that are its own."""
+) -> list[tuple[Source, xr.Dataset]]:
+    """Each table of each file. A reader gets those of the options that are its own."""
     known = [name for reader in readers(format).values() for name in reader.options]
     if unknown := sorted(options.keys() - known):
         hint = suggest(unknown[0], [*known, *_COMMON_OPTIONS])
@@ -145,7 +137,7 @@ def read_sources(
         reader = reader_for(source, format)
         own = {name: value for name, value in options.items() if name in reader.options}
         unused -= own.keys()
-        tables += [RawTable(source, table) for table in reader.tables(source, own)]
+        tables += [(source, table) for table in reader.read(source, **own)]
     if unused:
         raise SettingsError(f"{sorted(unused)} do not apply to {listed(sources)}. Remove them.")
     return tables

@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from xda.errors import SettingsError
-from xda.io.files import expand_paths
 from xda.io.readers.protocol import Source
-from xda.io.readers.registry import read_sources, reader_for
+from xda.io.readers.registry import reader_for
 from xda.io.readers.rows import flagged_rows, row_units, usable_rows
 
 
@@ -36,17 +33,12 @@ class FileSummary:
     columns: tuple[str, ...]
 
 
-def describe_observations_file(
-    path: str | Path, *, format: str | None = None, **options: Any
-) -> FileSummary:
-    """The format, quantities and columns of one file; `options` as for `open_observations`."""
-    files = expand_paths(path)
-    if len(files) > 1:
-        raise SettingsError(f"{path} names {len(files)} files. Describe one at a time.")
-    source = Source(files[0], None, survey=True)
-    name = reader_for(source, format).name
+def describe_observations_file(path: Path) -> FileSummary:
+    """The format, quantities and columns of one file."""
+    source = Source(path, None, survey=True)
+    reader = reader_for(source, None)
     found, columns = {}, {}
-    for _, table in read_sources([source], name, options):
+    for table in reader.read(source):
         columns.update(dict.fromkeys(str(key) for key in table.variables if key != "obs"))
         usable, size = usable_rows(table), table.sizes["obs"]
         rows = pd.DataFrame(index=range(size)).assign(
@@ -62,4 +54,4 @@ def describe_observations_file(
                 flagged=int(own["flagged"].sum()),
                 without_error=int(own["lacking"].sum()),
             )
-    return FileSummary(name, found, tuple(columns))
+    return FileSummary(reader.name, found, tuple(columns))

@@ -26,9 +26,7 @@ class Packing:
 
         A value equal to what `stored` decodes to keeps its bits, which repacking need not give.
         """
-        attrs = {key: self.attrs[key] for key in _DECODING if key in self.attrs}
-        flat = xr.Dataset({"old": ("n", stored.ravel(), attrs)})
-        old = self._decode(flat).reshape(stored.shape)
+        old = self._decode(stored.ravel()).reshape(stored.shape)
         absent = np.isnan(values)
         changed = ~absent & (values != old)
         left_out = int(np.count_nonzero(absent & ~np.isnan(old)))
@@ -38,13 +36,12 @@ class Packing:
         updated[changed] = self._encode(values[changed], stored[changed])
         return updated, left_out
 
-    @staticmethod
-    def _decode(flat: xr.Dataset) -> np.ndarray:
+    def _decode(self, stored: np.ndarray) -> np.ndarray:
+        attrs = {key: self.attrs[key] for key in _DECODING if key in self.attrs}
         # xarray warns of two fill values at each decoding, and opening the file has done so.
-        attrs, stored = flat.variables["old"].attrs, flat["old"].values
-        extra = attrs.pop("missing_value", ())
+        missing = np.isin(stored, attrs.pop("missing_value", ()))
+        flat = xr.Dataset({"old": ("n", stored, attrs)})
         old = xr.decode_cf(flat, decode_times=False, decode_timedelta=False)["old"].values
-        missing = np.isin(stored, extra)
         return np.where(missing, np.nan, old) if missing.any() else old
 
     def _encode(self, values: np.ndarray, before: np.ndarray) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from xda.io.cluster import active_client, require_visible, unfinished
-from xda.io.netcdf import NETCDF_LOCK, raw_variable
 from xda.io.restarts.packing import Packing
 from xda.io.restarts.placement import Positions
-from xda.io.writing import naming_failures
+from xda.io.writing import changing_variable, naming_failures
 
 
 def copy_stored(source: Path, copy: Path) -> None:
@@ -77,7 +75,7 @@ class Patch:
         inside: Any = ...
         if any((np.diff(pick) != 1).any() for pick in picks.values()):
             inside = np.ix_(*(pick - pick.min() for pick in picks.values()))
-        with self.file_lock, naming_failures(self.path), self._variable() as variable:
+        with self.file_lock, changing_variable(self.path, self.name) as variable:
             stored = np.array(variable[box or ...])
             updated, left_out = self.packing.update(stored[inside], values)
             if updated is not None:
@@ -85,34 +83,15 @@ class Patch:
                 variable[box or ...] = stored
         return left_out
 
-    @contextmanager
-    def _variable(self) -> Iterator[Any]:
-        self.path.stat()  # either library would recreate a copy that a clean-up has removed
-        if self.path.is_dir():
-            import zarr
 
-            yield zarr.open_array(str(self.path), path=self.name, mode="r+")
-            return
-        with NETCDF_LOCK:
-            import netCDF4
-
-            group, _, name = self.name.rpartition("/")
-            with netCDF4.Dataset(self.path, "r+") as handle:
-                yield raw_variable(handle[group] if group else handle, name)
-
-
-@dataclass(frozen=True)
-class BlockWriter:
-    """Writes each block of a variable, whose first axis is the members, to their files."""
-
-    patches: list[Patch]
-    dims: tuple[Hashable, ...]
-
-    def write(self, block: np.ndarray, location: list[tuple[int, int]]) -> np.ndarray:
-        members, *spans = (slice(*span) for span in location)
-        region = dict(zip(self.dims, spans, strict=True))
-        left_out = 0
-        if block.size:
-            for row, patch in enumerate(self.patches[members]):
-                left_out += patch.write(block[row, ...], region)
-        return np.full((1,) * block.ndim, left_out)
+def write_block(
+    block: np.ndarray, patches: list[Patch], dims: tuple[Hashable, ...], block_info: Any = None
+) -> np.ndarray:
+    """Write a block along the members and `dims` to their files, and count the NaNs left out."""
+    members, *spans = (slice(*span) for span in block_info[0]["array-location"])
+    region = dict(zip(dims, spans, strict=True))
+    left_out = 0
+    if block.size:
+        for row, patch in enumerate(patches[members]):
+            left_out += patch.write(block[row, ...], region)
+    return np.full((1,) * block.ndim, left_out)

@@ -22,7 +22,7 @@ from xda.io.grib import is_grib
 from xda.io.netcdf import keeping_files_open
 from xda.io.output import atomic_outputs
 from xda.io.restarts.packing import Packing
-from xda.io.restarts.patching import BlockWriter, Patch, copy_all
+from xda.io.restarts.patching import Patch, copy_all, write_block
 from xda.io.restarts.placement import Placement
 from xda.io.writing import write_datasets
 
@@ -158,11 +158,11 @@ class Restarts:
                 data = da.broadcast_to(data, (len(self._places), *data.shape))
             patches = [self._patch(name, place, copy_of[place.path]) for place in self._places]
             token = uuid.uuid4().hex
-            # One copy of the writer in the graph, not one for each block.
-            writer = dask.delayed(BlockWriter(patches, dims), f"xda-files-{token}", traverse=False)
             counts = data.map_blocks(
-                _write_block,
-                writer=writer,
+                write_block,
+                # One copy of them in the graph, not one for each block.
+                patches=dask.delayed(patches, f"xda-files-{token}", traverse=False),
+                dims=dims,
                 name=f"xda-patch-{token}",
                 chunks=(1,) * data.ndim,
                 meta=np.empty((0,) * data.ndim, int),
@@ -207,10 +207,6 @@ class Restarts:
         packing = Packing(f"{name!r} of {place.path}", dict(stored.attrs), fill)
         inside = f"{self._group}/{name}".lstrip("/")
         return Patch(copy, inside, self._positions[name, place], packing, write_lock(copy))
-
-
-def _write_block(block: np.ndarray, writer: BlockWriter, block_info: Any = None) -> np.ndarray:
-    return writer.write(block, block_info[0]["array-location"])
 
 
 def _numeric(state: xr.Dataset) -> list[Hashable]:

@@ -10,8 +10,7 @@ import xarray as xr
 
 from xda.errors import StoreError
 from xda.io.store.arrays import StoredArray, replace_file
-from xda.io.store.attributes import plain, typed
-from xda.io.store.values import Kind
+from xda.io.store.values import Kind, plain, typed
 from xda.io.writing import CF_LINKS
 
 FORMAT_VERSION = 1

@@ -16,8 +16,8 @@ from xarray.core import indexing
 
 from xda.errors import SettingsError, StoreError
 from xda.io.store.arrays import StoredArray
-from xda.io.store.attributes import restored
 from xda.io.store.manifest import FILES, LOCK, STORE_PREFIX, Manifest, details
+from xda.io.store.values import restored
 
 Reading = Literal["memory", "lazy", "dask"]
 

@@ -1,17 +1,24 @@
-"""How each kind of value is held: numbers as they are, dates as CF integers, text as UTF-8."""
+"""How values are held: numbers as they are, dates as CF integers, and text as UTF-8.
 
+Attributes are JSON: plainly for any reader, and with their types for xda.
+"""
+
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
 
-from xda.io.store.attributes import dtype_name
+from xda.io.ensembles.origin import Origin, Place
 
 _NO_DATE = np.iinfo(np.int64).min
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _CFTIME_UNITS = "microseconds since 1970-01-01"
+_CONTAINERS = {"list": list, "tuple": tuple, "set": set}
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class Kind:
         if dtype.kind not in "biufcmMSUTO":
             raise TypeError(f"values of type {dtype} cannot be stored")
         if dtype.kind != "O":
-            return cls(dtype_name(dtype))
+            return cls(_dtype_name(dtype))
         known = values[~pd.isna(values)]
         if all(isinstance(item, str) for item in known):
             return cls(dtype.str)
@@ -68,7 +75,7 @@ class Kind:
             return self
         letters = {self.letter, other.letter}
         if (len(letters) == 1 and "O" not in letters) or letters <= set("biufc"):
-            return Kind(dtype_name(np.result_type(self.dtype, other.dtype)))
+            return Kind(_dtype_name(np.result_type(self.dtype, other.dtype)))
         if self.is_text and other.is_text and "S" not in letters:
             return Kind("|O")
         before, now = (kind.calendar or np.dtype(kind.dtype) for kind in (self, other))
@@ -107,3 +114,69 @@ class Kind:
                 )
             return dates
         return stored.astype(self.dtype, copy=False)
+
+
+def plain(value: Any) -> Any:
+    """The nearest value in strict JSON."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = (value.astype(str) if value.dtype.kind in "mM" else value).tolist()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    finite = isinstance(value, float) and math.isfinite(value)
+    return value if finite or value is None or isinstance(value, int | str) else str(value)
+
+
+def typed(value: Any) -> Any:
+    """JSON from which `restored` makes an equal value. Objects of other types become text."""
+    if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind in "OT":
+            return ["objects", typed(value.tolist())]
+        array = np.asarray(value)
+        shape = list(array.shape) if isinstance(value, np.ndarray) else None
+        return ["numpy", array.dtype.str, shape, array.tobytes().hex()]
+    if isinstance(value, Origin):  # what `write_restarts` needs to know of the members' files
+        places = [[label, str(p.path), p.dim, p.index] for label, p in value.places.items()]
+        return ["origin", *map(typed, (places, value.group, value.mesh))]
+    if isinstance(value, np.dtype):
+        return ["dtype", _dtype_name(value)]
+    if isinstance(value, bytes):
+        return ["bytes", value.hex()]
+    if isinstance(value, Mapping):
+        return {str(key): typed(item) for key, item in value.items()}
+    for tag, container in _CONTAINERS.items():
+        if isinstance(value, container):
+            return [tag, *map(typed, value)]  # type: ignore[call-overload]
+    if isinstance(value, float) and not math.isfinite(value):
+        return ["float", str(value)]
+    return plain(value)
+
+
+def restored(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: restored(item) for key, item in value.items()}
+    match value:
+        case ["numpy", dtype, shape, data]:
+            array = np.frombuffer(bytes.fromhex(data), dtype).copy()
+            return array[0] if shape is None else array.reshape(shape)
+        case ["objects", items]:
+            return np.array(restored(items), object)
+        case ["origin", places, group, mesh]:
+            found = {label: Place(Path(path), *rest) for label, path, *rest in restored(places)}
+            return Origin(found, group, mesh)
+        case ["dtype", name]:
+            return np.dtype(name)
+        case ["bytes", data]:
+            return bytes.fromhex(data)
+        case ["float", text]:
+            return float(text)
+        case [tag, *items]:
+            return _CONTAINERS[tag](map(restored, items))
+    return value
+
+
+def _dtype_name(dtype: np.dtype) -> str:
+    return "T" if dtype.kind == "T" else dtype.str

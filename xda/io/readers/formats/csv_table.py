@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -42,20 +41,12 @@ def read(
     known.update(*headings.SPELLINGS.values())
     text = source.text(encoding)
     found, delimiter = split_table(path, text, lambda name: heading_key(name) in known, delimiter)
-    rest = _by_name(path, found)
-    roles = headings.assign_roles(source, rest, named)
-
-    measured: dict[str, Column] = {}
-    errors: dict[str, Column] = {}
-    if "value" not in roles:
-        measured = {name: rest.pop(name) for name in headings.wide_quantities(source, rest)}
-        for name in measured:
-            if other := headings.error_heading(name, rest):
-                errors[name] = rest.pop(other)
-    numeric = [*(roles[role] for role in headings.NUMERIC if role in roles), *measured.values()]
+    table = headings.Headings(source, found, named)
+    numeric = [table.roles[role] for role in headings.NUMERIC if role in table.roles]
+    numeric += table.measured.values()
     markers = [missing] if isinstance(missing, str | int | float) else list(missing)
     if _has_units_row(found, numeric, markers):
-        for group in (roles, measured, errors, rest):
+        for group in (table.roles, table.measured, table.errors, table.rest):
             group.update({name: _lift_units(column) for name, column in group.items()})
 
     marks = set().union(*(cells.decimal_marks(column.cells) for column in numeric))
@@ -63,22 +54,7 @@ def read(
     if len(marks) == 1:
         usual = marks.pop()
     parser = _Parser(decimal, usual, markers, time_format, dayfirst)
-    shared = _shared_columns(roles, rest, parser)
-    if "value" in roles:
-        yield xr.Dataset(shared | headings.long_quantity(source, roles))
-    for name, column in measured.items():
-        table = {"quantity": name, "value": parser.variable(column)}
-        if name in errors:
-            table["error"] = parser.variable(errors[name])
-        yield xr.Dataset(shared | table)
-
-
-def _by_name(path: Path, found: list[Column]) -> dict[str, Column]:
-    columns: dict[str, Column] = {}
-    for column in found:
-        if columns.setdefault(column.name, column) is not column:
-            raise ObservationError(f"{path} has two columns named {column.name!r}. Rename one.")
-    return columns
+    yield from table.tables(_shared_columns(table.roles, table.rest, parser), parser.variable)
 
 
 def _has_units_row(found: list[Column], numeric: list[Column], missing: list[Any]) -> bool:

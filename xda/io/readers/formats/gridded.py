@@ -19,7 +19,7 @@ def detect(source: Source) -> bool:
 
 
 def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterator[xr.Dataset]:
-    yield from Variables(source, columns, {}).tables()
+    return Variables(source, columns, {}).tables()
 
 
 READER = Reader("gridded", detect, read, generality=60)
