@@ -14,8 +14,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from xda.experiments.catalogue import find_rows
+from xda.experiments.scores import run_trial
 from xda.experiments.setups import LORENZ63_EVERY_25, LORENZ96
-from xda.experiments.trial import run_trial
 
 SEED = 1
 # By experiment: DAPPER's module for it, then by row label DAPPER's class and its arguments.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from numbers import Integral
 from typing import Any, overload
 
 import numpy as np
@@ -21,7 +20,7 @@ from xda.grid.times import elapsed, find_times
 from xda.models.forecast import Forecaster
 from xda.models.protocol import Model, check_is_model
 from xda.obs.table import VERTICAL_COLUMNS, Table, as_times, observations
-from xda.settings import names
+from xda.settings import names, whole_number
 
 
 @overload
@@ -86,8 +85,7 @@ def grid_network(
     for dim, stride in strides.items():
         if dim not in state.dims:
             raise SettingsError(f"every: {dim!r} is no dimension. {suggest(dim, state.dims)}")
-        if not isinstance(stride, Integral) or stride < 1:
-            raise SettingsError(f"every must be a whole number of at least 1, not {stride!r}.")
+        whole_number("every", stride, 1)
     state = state.isel({dim: slice(None, None, stride) for dim, stride in strides.items()})
     if variables is None:
         skipped = describing_variables(state)
@@ -140,8 +138,7 @@ def synthetic_observations(
         raise StateError(
             f"The truth is one state along `time`, as truth_run makes, not {dict(truth.sizes)}."
         )
-    if not isinstance(seed, Integral) or int(seed) < 0:
-        raise SettingsError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    seed = whole_number("seed", seed, 0)
     if isinstance(network, xr.Dataset):
         labels = network["value"].attrs if "value" in network else {}
         network = network.assign(value=("obs", np.zeros(network.sizes.get("obs", 1)), labels))

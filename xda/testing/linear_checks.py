@@ -33,6 +33,7 @@ class LinearChecks:
         self.state, self.form = as_dataset(state), split(state)[1]
         self.values = {name: self.state[name].values for name in names}
         self.eps = max(float(np.finfo(values.dtype).eps) for values in self.values.values())
+        self.allowed = max(1e-6, 100 * self.eps ** (2 / 3))  # between differences and the tangent
         self.tolerance, self.random = tolerance, numbered_generator(0)
         self.sizes = {n: np.abs(np.nan_to_num(v)).max() or 1.0 for n, v in self.values.items()}
         self.direction = self._draw(1)
@@ -44,7 +45,7 @@ class LinearChecks:
             found = self._difference(step)
             gap = self._norm({name: found[name] - tangent[name] for name in found})
             best = min(best, gap / (self._norm(found) or 1.0))
-            if best <= self._allowed + self.tolerance:
+            if best <= self.allowed + self.tolerance:
                 return
         raise ModelError(
             f"differences between forecasts come no closer to it than {best:.3g} of their size."
@@ -55,16 +56,12 @@ class LinearChecks:
         sensitivity = self._draw(-1)
         back = _dot(self.direction, self._apply("adjoint", sensitivity))
         if linear_part(self.model, "tangent") is None:
-            forward, allowed = [self._difference(step) for step in _STEPS], self._allowed
+            forward, allowed = [self._difference(step) for step in _STEPS], self.allowed
         else:
             forward, allowed = [self._apply("tangent", self.direction)], 1e3 * self.eps
         gaps = [abs(_dot(each, sensitivity) - back) / (self._norm(each) or 1.0) for each in forward]
         if not (gap := np.fmin.reduce(gaps)) <= allowed + self.tolerance:
             raise ModelError(f"<M dx, dy> and <dx, M' dy> differ by {gap:.3g} of their size.")
-
-    @property
-    def _allowed(self) -> float:
-        return max(1e-6, 100 * self.eps ** (2 / 3))
 
     def _draw(self, power: int) -> Vector:
         return {

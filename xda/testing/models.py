@@ -8,9 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.cycling.schedule import checked_times
-from xda.engine.explicit.covariances import (
-    first_member,
-)
+from xda.engine.explicit.covariances import first_member
 from xda.errors import ModelError, SettingsError, XdaError, suggest
 from xda.grid.components import SOLE, split
 from xda.grid.labels import describing_variables, member_dimension
@@ -74,11 +72,10 @@ def check_model(
     if middle is None:
         middle = later(start, float(elapsed(np.array([end]), start)[0]) / 2)
     trial = _Trial(model, state, checked_times([start, middle, end]), variables, tolerance)
-    chosen = [name for name in _CHECKS if name not in names(skip)]
-    if trial.member is None or trial.state.sizes[trial.member] < 2:
-        chosen = [name for name in chosen if name != "members"]
-    lacking = [kind for kind in ("tangent", "adjoint") if getattr(model, kind, None) is None]
-    chosen = [name for name in chosen if name not in lacking]
+    left_out = {kind for kind in ("tangent", "adjoint") if getattr(model, kind, None) is None}
+    if trial.state.sizes.get(trial.member, 1) < 2:
+        left_out.add("members")
+    chosen = [name for name in _CHECKS if name not in (*left_out, *names(skip))]
     for name in chosen:
         with _checking(name):
             getattr(trial, name)()
@@ -135,15 +132,13 @@ class _Trial:
 
     def run(self, state: xr.Dataset, start: Any, end: Any) -> xr.Dataset:
         given = state.copy(deep=True)
-        result = forecast_of(Unguarded(self.model.forecast), self.form, given, start, end).copy(
-            deep=True
-        )
+        result = forecast_of(Unguarded(self.model.forecast), self.form, given, start, end)
         with _checking("input"):
             for name in {*state.variables, *given.variables}:
                 both = name in state.variables and name in given.variables
                 if not both or not given.variables[name].identical(state.variables[name]):
                     raise ModelError(f"it changed {name!r} in the state it was given. Copy it.")
-        return result
+        return result.copy(deep=True)
 
     def output(self) -> None:
         for name in (*self.names, *self.state.indexes):
@@ -241,7 +236,5 @@ class _Trial:
 
     def require_equal(self, first: xr.Dataset, second: xr.Dataset, when: str) -> None:
         if found := self.differences(first, second):
-            listed = ", ".join(
-                f"{name!r} differs by up to {gap:.3g}" for name, gap in found.items()
-            )
-            raise ModelError(f"{listed} {when}.")
+            gaps = [f"{name!r} differs by up to {gap:.3g}" for name, gap in found.items()]
+            raise ModelError(f"{', '.join(gaps)} {when}.")

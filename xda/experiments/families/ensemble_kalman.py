@@ -13,22 +13,16 @@ def _after(factor: float) -> MultiplicativeInflation:
     return MultiplicativeInflation(factor, when="posterior")
 
 
+_RING_LETKF = LETKF(GaspariCohn(14.56), _after(1.04), rotate=True)
+QG_LETKF = LETKF(GaspariCohn(12), _after(1.04))
+
 ROWS = (
     Row(LORENZ96, "EnKF", EnKF(inflation=_after(1.06)), 40, 0.220, "DAPPER"),
     Row(LORENZ96, "ETKF", ETKF(inflation=_after(1.013), rotate=True), 24, 0.188, "DAPPER"),
     Row(LORENZ96, "DEnKF", DEnKF(inflation=_after(1.01)), 40, 0.183, "DAPPER"),
     Row(LORENZ96, "EnSRF", EnSRF(inflation=_after(1.02), rotate=True), 28, 0.181, "DAPPER"),
     Row(LORENZ96, "EAKF", EAKF(inflation=_after(1.02), rotate=True), 28, 0.181, "DAPPER"),
-    Row(
-        LORENZ96,
-        "LETKF",
-        LETKF(localization=GaspariCohn(14.56), inflation=_after(1.04), rotate=True),
-        7,
-        0.215,
-        "DAPPER",
-    ),
+    Row(LORENZ96, "LETKF", _RING_LETKF, 7, 0.215, "DAPPER"),
     Row(LORENZ63_EVERY_25, "ETKF", ETKF(inflation=_after(1.02), rotate=True), 10, 0.638, "DAPPER"),
-    Row(
-        QUASI_GEOSTROPHIC, "LETKF", LETKF(localization=GaspariCohn(12), inflation=_after(1.04)), 16
-    ),
+    Row(QUASI_GEOSTROPHIC, "LETKF", QG_LETKF, 16),
 )

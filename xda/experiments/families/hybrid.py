@@ -8,14 +8,11 @@ Each row was tuned coarsely on another seed.
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from xda.covariance.inflation import MultiplicativeInflation
 from xda.covariance.localization import GaspariCohn
-from xda.covariance.models.matrix import MatrixCovariance
 from xda.engine.method import Method
 from xda.experiments.experiment import Experiment, Row
-from xda.experiments.families.variational import climate_covariance
+from xda.experiments.families.variational import climate_share
 from xda.experiments.setups import LORENZ96
 from xda.methods.ensemble.etkf import LETKF
 from xda.methods.variational.envar import EnVar
@@ -42,12 +39,11 @@ def _letkf(cutoff: float, factor: float) -> LETKF:
 
 
 def _var3d(experiment: Experiment, share: float) -> Var3D:
-    climate = np.cov(climate_covariance(experiment.model)["u"].values.T)
-    return Var3D(MatrixCovariance(share * climate), tolerance=1e-3)
+    return Var3D(climate_share(experiment, share), tolerance=1e-3)
 
 
 def _envar(share: float, weight: float, method: LETKF) -> Callable[[Experiment], Method]:
-    return lambda on: EnVar(_var3d(on, share).covariance, weight, method=method, tolerance=1e-3)
+    return lambda on: EnVar(climate_share(on, share), weight, method=method, tolerance=1e-3)
 
 
 def _gain(share: float, weight: float, method: LETKF) -> Callable[[Experiment], Method]:

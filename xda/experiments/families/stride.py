@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.covariance.inflation import MultiplicativeInflation
-from xda.covariance.localization import GaspariCohn
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import BlockKernel, block_kernel
 from xda.engine.blocks.variable import Block
@@ -17,6 +15,7 @@ from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis
 from xda.errors import SettingsError
 from xda.experiments.experiment import Row
+from xda.experiments.families.ensemble_kalman import QG_LETKF
 from xda.experiments.setups import QUASI_GEOSTROPHIC
 from xda.grid.horizontal.base import Grid
 from xda.grid.stencil import Stencil
@@ -52,8 +51,7 @@ def _interpolate_increments(block: Block, kernel: BlockKernel, stencil: Stencil)
 
 
 def _row(label: str, kind: type[LETKF], stride: int) -> Row:
-    inflation = MultiplicativeInflation(1.04, when="posterior")
-    method = kind(localization=GaspariCohn(12), inflation=inflation, stride=stride)
+    method = kind(QG_LETKF.localization, QG_LETKF.inflation, stride=stride)
     return Row(QUASI_GEOSTROPHIC, label, method, 16, may_diverge=kind is InterpolatedIncrements)
 
 

@@ -18,12 +18,7 @@ import xarray as xr
 from xda.covariance.models.matrix import MatrixCovariance
 from xda.engine.method import Method
 from xda.experiments.experiment import Experiment, Row
-from xda.experiments.setups import (
-    LORENZ63_EVERY_8,
-    LORENZ63_EVERY_25,
-    LORENZ96,
-    LORENZ96_EVERY_4,
-)
+from xda.experiments.setups import LORENZ63_EVERY_8, LORENZ63_EVERY_25, LORENZ96, LORENZ96_EVERY_4
 from xda.methods.ensemble.enoi import EnOI
 from xda.methods.kalman.oi import OI
 from xda.methods.variational.var3d import Var3D
@@ -34,22 +29,22 @@ _SEED = 1000  # of the climatology, which no truth shares
 
 
 @cache
-def climate_covariance(model: BuiltinModel) -> xr.Dataset:
+def _climate(model: BuiltinModel) -> xr.Dataset:
     """2,000 states of a free run, one unit of time apart, as an ensemble."""
     run = replace(model, output_every=1.0).forecast(model.initial_state(seed=_SEED), 0.0, 2000.0)
     return run.drop_vars("time").rename(time="member")
 
 
-def _static(kind: Callable[..., Method], share: float, **settings: Any) -> Callable[..., Method]:
-    def build(experiment: Experiment) -> Method:
-        climate = np.cov(climate_covariance(experiment.model)["u"].values.T)
-        return kind(MatrixCovariance(share * climate), **settings)
+def climate_share(experiment: Experiment, share: float) -> MatrixCovariance:
+    return MatrixCovariance(share * np.cov(_climate(experiment.model)["u"].values.T))
 
-    return build
+
+def _static(kind: Callable[..., Method], share: float, **settings: Any) -> Callable[..., Method]:
+    return lambda on: kind(climate_share(on, share), **settings)
 
 
 def _enoi(experiment: Experiment) -> Method:
-    return EnOI(climate_covariance(experiment.model).isel(member=slice(400)), 0.02)
+    return EnOI(_climate(experiment.model).isel(member=slice(400)), 0.02)
 
 
 def _var4d(experiment: Experiment, share: float, lag: int, reference: float, source: str) -> Row:
