@@ -101,6 +101,17 @@ def test_components_are_scored_apart(pair):
     state, truth = (xr.DataTree.from_dict({"sea": each, "air": 2 * each}) for each in pair)
     found = diagnostics.rmse(state, truth)
     assert found["air"].sst == pytest.approx(2 * diagnostics.rmse(*pair).sst.item())
+    sea = xr.DataTree.from_dict({"sea": pair[1]})
+    assert list(diagnostics.rmse(state, sea).children) == ["sea"]
+    for wrong, options, words in [
+        (sea, {"variables": "sst"}, "no component 'air'"),
+        (xr.DataTree.from_dict({"ice": pair[1]}), {}, "no component 'sea' or 'air'"),
+        (truth, {"variables": "ss"}, "Did you mean 'sst'"),
+        (pair[1], {}, "needs a coupled truth"),
+        (None, {}, "needs a truth"),
+    ]:
+        with pytest.raises(xda.XdaError, match=words):
+            diagnostics.rmse(state, wrong, **options)
 
 
 @pytest.mark.parametrize("score", [diagnostics.spread_and_error, diagnostics.crps])

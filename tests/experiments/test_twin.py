@@ -89,3 +89,13 @@ def test_forcing_is_estimated(obs):
     method = xda.ETKF(inflation=xda.MultiplicativeInflation(1.04))
     run = xda.cycle(initial, MODEL, obs, method, times=TIMES)
     assert float(run["ensemble"].forcing.mean()) == pytest.approx(8, abs=0.25)
+
+
+def test_a_network_keeps_the_units_of_levels_that_its_first_variable_lacks():
+    state = xr.Dataset(
+        {"ssh": ("x", [1.0, 2.0]), "t": (("depth", "x"), np.ones((2, 2)))},
+        {"x": [0.0, 1.0], "depth": ("depth", [0.5, 1.0], {"units": "km"})},
+    )
+    network = xda.grid_network(state, error=1.0)
+    assert network["depth"].attrs["units"] == "km"
+    np.testing.assert_array_equal(network["depth"], [np.nan, np.nan, 0.5, 0.5, 1.0, 1.0])

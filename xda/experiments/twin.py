@@ -14,9 +14,10 @@ from xda.engine.analyze import observe
 from xda.errors import ObservationError, SettingsError, StateError, suggest, warn
 from xda.grid.components import SOLE, split
 from xda.grid.labels import describing_variables, holds_dates, member_dimension
-from xda.grid.layout import as_dataset
+from xda.grid.layout import as_dataset, floating_variables
 from xda.grid.masks import is_mask
 from xda.grid.times import elapsed, find_times
+from xda.io.readers.opening import join_observations
 from xda.models.forecast import Forecaster
 from xda.models.protocol import Model, check_is_model
 from xda.obs.table import VERTICAL_COLUMNS, Table, as_times, observations
@@ -47,9 +48,8 @@ def truth_run(model: Model, initial: Any, times: Any) -> xr.Dataset | xr.DataTre
 def _along_time(states: Iterator[xr.Dataset], times: np.ndarray) -> xr.Dataset:
     state = next(states)
     first = state.isel(time=0, missing_dims="ignore").drop_vars("time", errors="ignore")
-    fixed = describing_variables(state) | {
-        n for n, v in state.variables.items() if is_mask(str(n), v)
-    }
+    masks = {name for name, variable in state.variables.items() if is_mask(str(name), variable)}
+    fixed = describing_variables(state) | masks
     kept = {name: [state.variables[name].values] for name in state.data_vars if name not in fixed}
     dims = {name: state.variables[name].dims for name in kept}
     for state in states:
@@ -88,10 +88,8 @@ def grid_network(
         whole_number("every", stride, 1)
     state = state.isel({dim: slice(None, None, stride) for dim, stride in strides.items()})
     if variables is None:
-        skipped = describing_variables(state)
-        known = {str(n): v.variable for n, v in state.items() if n not in skipped}
-        known = {n: v for n, v in known.items() if v.dtype.kind == "f" and not is_mask(n, v)}
-        variables = [name for name, variable in known.items() if variable.ndim] or list(known)
+        floating = floating_variables(state)
+        variables = [name for name in floating if state[name].ndim] or floating
     parts = []
     for name in names(variables):
         if name not in state.data_vars:
@@ -107,11 +105,7 @@ def grid_network(
         parts.append(observations(quantity=name, value=np.nan, error=error, **columns))
     if not parts:
         raise StateError("There is no variable to observe.")
-    for column in {key for part in parts for key in part.coords}:
-        parts = [
-            p if column in p else p.assign_coords({column: p["value"] * np.nan}) for p in parts
-        ]
-    return xr.concat(parts, "obs")
+    return join_observations(parts)
 
 
 def synthetic_observations(

@@ -64,6 +64,17 @@ def as_dataset(state: xr.Dataset | xr.DataArray | xr.DataTree) -> xr.Dataset:
     return state
 
 
+def floating_variables(state: xr.Dataset) -> list[str]:
+    """The data variables of floating-point numbers, but for masks and what describes the grid."""
+    describing = describing_variables(state)
+    return [
+        name
+        for name, variable in state.data_vars.variables.items()
+        if isinstance(name, str) and variable.dtype.kind == "f"
+        if name not in describing and not is_mask(name, variable)
+    ]
+
+
 def units_in(state: xr.Dataset, name: str) -> str:
     """The units of the variable that has this name, or else this standard name."""
     alike = (key for key in state.data_vars if state[key].attrs.get("standard_name") == name)
@@ -91,18 +102,9 @@ class Layout:
         self._mask = mask
         self._fields: dict[str, Field] = {}
         masks = mask.values() if isinstance(mask, Mapping) else [mask]
-        describing = describing_variables(state) | set(positions)
-        describing |= self._levels.describing(self._positions.horizontal_dims())
+        describing = self._levels.describing(self._positions.horizontal_dims()) | set(positions)
         describing |= {name for name in masks if isinstance(name, str)}
-        self.floating = [
-            name
-            for name, variable in state.variables.items()
-            if isinstance(name, str)
-            and name not in state.coords
-            and name not in describing
-            and variable.dtype.kind == "f"
-            and not is_mask(name, variable)
-        ]
+        self.floating = [name for name in floating_variables(state) if name not in describing]
         for purpose, choice in (("mask", mask), ("vertical", vertical)):
             if isinstance(choice, Mapping):
                 for name in choice:

@@ -7,21 +7,19 @@ import xarray as xr
 
 from xda.errors import StateError, suggest
 from xda.grid.components import SOLE, Components, components_of
-from xda.grid.labels import describing_variables, is_time, member_dimension
-from xda.grid.masks import is_mask
+from xda.grid.labels import is_time, member_dimension
+from xda.grid.layout import floating_variables
 
 
 def forcible(state: xr.Dataset) -> list[str]:
     """The fields of a state: not its grid, its masks, or parameters that are a single number."""
-    member, describing = member_dimension(state), describing_variables(state)
+    member = member_dimension(state)
+    dims = {name: state.variables[name].dims for name in floating_variables(state)}
     return [
-        str(name)
-        for name, variable in state.data_vars.variables.items()
-        if variable.dtype.kind == "f"
-        and (member is None or member in variable.dims)
-        and any(dim != member and not is_time(state, dim) for dim in variable.dims)
-        and name not in describing
-        and not is_mask(str(name), variable)
+        name
+        for name in dims
+        if (member is None or member in dims[name])
+        and any(dim != member and not is_time(state, dim) for dim in dims[name])
     ]
 
 

@@ -11,9 +11,8 @@ from xda.cycling.schedule import checked_times
 from xda.engine.explicit.covariances import first_member
 from xda.errors import ModelError, SettingsError, XdaError, suggest
 from xda.grid.components import SOLE, split
-from xda.grid.labels import describing_variables, member_dimension
-from xda.grid.layout import as_dataset
-from xda.grid.masks import is_mask
+from xda.grid.labels import member_dimension
+from xda.grid.layout import as_dataset, floating_variables
 from xda.grid.times import elapsed, later
 from xda.kernels.random import numbered_generator
 from xda.models.error.noise import without_noise
@@ -113,14 +112,7 @@ class _Trial:
         self.model = model
         self.form = split(state)[1]
         self.member = member_dimension(self.state)
-        fixed = describing_variables(self.state)
-        floating = [
-            str(name)
-            for name, field in self.state.items()
-            if field.dtype.kind == "f"
-            and name not in fixed
-            and not is_mask(str(name), field.variable)
-        ]
+        floating = floating_variables(self.state)
         self.names = floating if variables is None else names(variables)
         for name in set(self.names) - set(floating):
             raise SettingsError(f"variables: {name!r} is no field. {suggest(name, floating)}")

@@ -44,16 +44,15 @@ _REMEDIES = {
 def check(stats: RunStatistics) -> Findings:
     found = [*_dropped(stats), *_skipped(stats), *_unusable(stats)]
     unjudged = []
-    fit_checks = (fit.AgainstObservations, stats.observed), (fit.AgainstTruth, stats.verified)
     for series in stats.observed:
         found += _rejections(stats, series)
-    for fit_check, all_series in fit_checks:
-        for series in all_series:
-            if fit.can_judge(series.cycles.loc[stats.spin_up :]):
-                found += fit_check(stats, series).findings()
-            else:
-                against = "the truth" if series.rows is None else "observations"
-                unjudged.append(f"{series.name} against {against}")
+    for series in (*stats.observed, *stats.verified):
+        fit_check = fit.AgainstTruth if series.rows is None else fit.AgainstObservations
+        if fit.can_judge(series.cycles.loc[stats.spin_up :]):
+            found += fit_check(stats, series).findings()
+        else:
+            against = "the truth" if series.rows is None else "observations"
+            unjudged.append(f"{series.name} against {against}")
     # A bias adds error that no spread covers, and more spread is not its cure.
     biased = {each.subject for each in found if each.kind == "bias"}
     narrow = ("collapse", "spread_too_small")

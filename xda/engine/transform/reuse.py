@@ -10,9 +10,9 @@ import xarray as xr
 from xda.engine.transform.weights import PRIOR_MEMBER
 from xda.errors import SettingsError, StateError, suggest
 from xda.grid.encoding import unpacked
-from xda.grid.labels import describing_variables, is_time, member_dimension
-from xda.grid.layout import as_dataset
-from xda.grid.masks import MaskChoice, find_mask, is_mask
+from xda.grid.labels import is_time, member_dimension
+from xda.grid.layout import as_dataset, floating_variables
+from xda.grid.masks import MaskChoice, find_mask
 from xda.obs.interpolation import discard_fills
 from xda.settings import names
 
@@ -51,13 +51,7 @@ def apply_weights(
         )
     state, like = as_dataset(ensemble), like or {}
     member = _matching_members(weights, state)
-    skipped = describing_variables(state)
-    able = [
-        str(name)
-        for name, each in state.data_vars.items()
-        if member in each.dims and each.dtype.kind == "f"
-        if name not in skipped and not is_mask(str(name), each.variable)
-    ]
+    able = [name for name in floating_variables(state) if member in state.variables[name].dims]
     chosen = able if variables is None else names(variables)
     for name in {*chosen, *like} - set(able):
         raise StateError(

@@ -44,7 +44,6 @@ def check_structure(first: Member, other: Member, names: Sequence[Hashable]) -> 
 
 
 def missing_variable(name: Hashable, lacking: Member, having: Member) -> StateError:
-    """The error for a variable that only some members have."""
     return StateError(
         f"{lacking.title} lacks the variable {name!r}, which {having.title} has. "
         "Leave that file out, or choose what all members have with variables=."

@@ -57,7 +57,6 @@ def formula_terms(variable: xr.Variable) -> dict[str, str]:
 
 
 def is_horizontal(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable holds horizontal positions."""
     return bool(
         _HORIZONTAL_NAME.fullmatch(str(name).lower())
         or any(has_role(name, role) for role in ("longitude", "latitude", "X", "Y"))
@@ -68,7 +67,6 @@ def is_horizontal(name: Hashable, variable: xr.Variable) -> bool:
 
 
 def is_vertical(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable looks like a vertical coordinate."""
     return bool(
         _VERTICAL_NAME.fullmatch(str(name).lower())
         or any(has_role(name, role) for role in ("depth", "height", "pressure", "level"))
@@ -79,7 +77,6 @@ def is_vertical(name: Hashable, variable: xr.Variable) -> bool:
 
 
 def holds_valid_time(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable holds the time at which the state is valid."""
     standard_name = attribute(variable, "standard_name")
     return standard_name not in _LABEL_STANDARD_NAMES and bool(
         standard_name == "time"

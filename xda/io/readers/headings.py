@@ -106,7 +106,6 @@ def _assign_roles(
 
 
 def _error_heading(name: str, headings: Iterable[str]) -> str | None:
-    """The column that holds the errors of the column `name`."""
     own = {heading_key(name) + suffix for suffix in SPELLINGS["error"]}
     return next((other for other in headings if heading_key(other) in own), None)
 

@@ -91,7 +91,6 @@ class Reader:
 
     @property
     def options(self) -> dict[str, inspect.Parameter]:
-        """The keyword-only parameters of `read`."""
         parameters = inspect.signature(self.read).parameters
         return {name: one for name, one in parameters.items() if one.kind is one.KEYWORD_ONLY}
 
