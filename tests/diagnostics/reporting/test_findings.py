@@ -42,7 +42,8 @@ def test_a_healthy_run_draws_none(healthy, truth):
 
 
 def test_too_few_members_collapse_and_diverge(obs, truth):
-    run = cycled(obs, xda.ETKF(), members=4)
+    # Three members that start far off cannot correct most of their error, on any trajectory.
+    run = cycled(obs, xda.ETKF(), members=3, spread=2.0)
     assert kinds(findings(run)) == ["divergence", "collapse"]
 
 

@@ -262,9 +262,10 @@ def test_an_external_model_restarts_from_the_parents_file(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*collapsed")
 def test_the_defaults_track_lorenz63():
-    settings = {"members": 100, "seeds": [0], "cycles": 130, "burn_in": 20}
+    settings = {"members": 100, "seeds": range(5), "cycles": 130, "burn_in": 20}
     scores = xda.twin_scores("lorenz63-every25", method=xda.ParticleFilter(seed=0), **settings)
-    assert scores.rmse.item() < 0.64  # the ETKF's
+    # The median, since a particle filter loses one trajectory in some hundreds.
+    assert scores.rmse.median(skipna=False) < 0.64  # the ETKF's
 
 
 def test_weights_survive_a_file_and_are_not_lost_to_restarts(tmp_path):

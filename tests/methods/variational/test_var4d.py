@@ -98,6 +98,7 @@ def test_a_sliding_window_from_toml_through_a_resumed_run(tmp_path):
 def test_dates_outliers_and_bounds():
     model, day = xda.Lorenz96(time_unit="5 days"), np.datetime64("2020-01-01T00")
     state, hours = model.initial_state(), np.array([6, 11, 12, 12], "m8[h]")
+    state = state - state.u.mean()  # so that many points are below the bound
     value = [0.0, 0.0, 500.0, np.nan]
     obs = xda.observations(quantity="u", value=value, error=5, x=np.arange(4), time=day + hours)
     method, times = xda.Var4D(xda.SpatialCovariance(1.0, 2)), [day, day + hours[-1]]

@@ -67,7 +67,8 @@ def test_output_inside_the_window_on_any_calendar():
 def test_initial_states_are_seeded():
     model = xda.Lorenz96()
     xr.testing.assert_identical(model.initial_state(5).isel(member=[0, 1]), model.initial_state(2))
-    assert (model.initial_state(seed=1).u - model.initial_state().u).std() > 3
+    wide = xda.Lorenz96(size=400)  # so that no two independent states are alike by chance
+    assert (wide.initial_state(seed=1).u - wide.initial_state().u).std() > 3
     near = model.initial_state(50, seed=3, spread=0.1).u - model.initial_state(seed=3).u
     assert float(np.sqrt((near**2).mean())) == pytest.approx(0.1, rel=0.06)
 

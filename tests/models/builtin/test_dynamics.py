@@ -19,6 +19,7 @@ def lorenz96(t, u):
 @pytest.mark.parametrize(("kind", "slope"), [(xda.Lorenz63, lorenz63), (xda.Lorenz96, lorenz96)])
 def test_lorenz_converges_to_scipy_at_fourth_order(kind, slope):
     state = kind().initial_state()
+    state.u[:] = 5 * np.sin(1 + np.arange(state.u.size))  # a start that rounding does not decide
     exact = solve_ivp(slope, (0, 0.4), state.u.values, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
     coarse, fine = (abs(kind(dt=dt).forecast(state, 0, 0.4).u - exact).max() for dt in (2e-3, 1e-3))
     assert fine < 1e-6
@@ -26,7 +27,7 @@ def test_lorenz_converges_to_scipy_at_fourth_order(kind, slope):
 
 
 def test_lorenz96_starts_in_its_climate():
-    u = xda.Lorenz96().initial_state(100).u
+    u = xda.Lorenz96().initial_state(1000).u  # enough for a sampling error of 0.01
     assert float(u.mean()) == pytest.approx(2.3, abs=0.15)
     assert float(u.std()) == pytest.approx(3.6, abs=0.15)
 
