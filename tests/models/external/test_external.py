@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import cftime
@@ -311,3 +312,17 @@ def test_a_script_is_found_by_its_plain_name(tmp_path):
     (tmp_path / "model.sh").write_text('cp "$1" "$2"')
     model = xda.ExternalModel(["sh", "model.sh", "./made", "{output}"], directory=tmp_path)
     np.testing.assert_array_equal(model.forecast(pair(), 0, 1).u, [[5, 6], [5, 6]])
+
+
+def test_a_field_that_is_taken_for_a_constant_is_not_lost_in_silence():
+    state = xr.Dataset({"u": ("x", [1.0, 2]), "h": ("x", [3.0, np.nan])})
+    script = (
+        "import netCDF4, shutil, sys\n"
+        "with netCDF4.Dataset(shutil.copy('input.nc', 'output.nc'), 'a') as nc:\n"
+        "    for name in sys.argv[1]: nc[name][:] += 1"
+    )
+    only_u, both = (xda.ExternalModel([sys.executable, "-c", script, v]) for v in ("u", "uh"))
+    assert only_u.forecast(state, 0, 1).u.values.tolist() == [2, 3]
+    with pytest.warns(xda.XdaWarning, match="changed 'h'"):
+        both.forecast(state, 0, 1)
+    assert both.forecast(state.expand_dims("member"), 0, 1).h[0, 0] == 4

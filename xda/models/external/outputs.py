@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from xda.errors import ModelError, ObservationError, suggest
+from xda.errors import ModelError, ObservationError, suggest, warn
 from xda.grid.components import SOLE, components_of, naming_component
 from xda.grid.labels import attribute, is_time, time_coordinate
+from xda.grid.layout import floating_variables
 from xda.grid.times import elapsed
 from xda.io.ensembles.agreement import same_units, same_values
 from xda.io.ensembles.chunking import StoredShape, choose_chunks
@@ -238,6 +239,8 @@ def join_outputs(
     histories = [output.history[component] for output in outputs if component in output.history]
     if 0 < len(histories) < len(outputs):
         raise ModelError(f"Only {len(histories)} of {len(outputs)} members wrote its history.")
+    if len(outputs) == 1:  # without other members, only its name says what is a constant
+        _warn_of_changed_constants(state, expected.open(outputs[0].final[component]))
     final, final_times = _stacked(state, expected, [output.final[component] for output in outputs])
     path, times = _stacked(state, expected, histories) if histories else (final, final_times)
     own = next((d for d, n in state.sizes.items() if n == 1 and is_time(state, d)), None)
@@ -279,6 +282,18 @@ def join_outputs(
     result = result.set_coords([name for name in state.coords if name in result.variables])
     restarts = [str(restart_of(component, output.restart)) for output in outputs]
     return result.assign_coords(source_file=("member", np.array(restarts, object)))
+
+
+def _warn_of_changed_constants(state: xr.Dataset, output: xr.Dataset) -> None:
+    for name in floating_variables(state):
+        old, new = state.variables[name], output.variables.get(name)
+        if "member" in old.dims or not old.ndim or new is None or new.sizes != old.sizes:
+            continue
+        if not same_values(old.values, new.transpose(*old.dims).values, rounding=True):
+            warn(
+                f"The program has changed {name!r}, which is taken for a constant of the grid and "
+                "keeps its old values. If it is a field, use state.expand_dims('member')."
+            )
 
 
 def _like(times: np.ndarray, expected: Expected) -> Any:
