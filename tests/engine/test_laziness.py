@@ -1,6 +1,7 @@
 """The graph that `analyze` builds: when it runs, what each task needs, and how large it is."""
 
 import pickle
+import tracemalloc
 
 import dask
 import dask.array as da
@@ -100,3 +101,17 @@ def test_fields_from_files_are_read_again_rather_than_held(tmp_path):
         total = posterior.sst.sum().compute(scheduler="synchronous")
     assert 0 < max(held) <= 4  # of 36
     assert np.isclose(total, xda.analyze(prior, obs, xda.ETKF()).posterior.sst.sum())
+
+
+def test_an_analysis_in_memory_holds_working_copies_of_one_block_at_a_time():
+    lon, lat = np.arange(360.0), np.arange(-60.0, 60.0)
+    prior = ensemble(lon, lat, np.arange(20.0), members=20).astype("f4")
+    obs, method = scattered(lat=(-50, 50), depth=5.0), letkf("500 km", inflation=xda.RTPS(0.5))
+    with dask.config.set(scheduler="sync"):
+        xda.analyze(prior, obs, method)  # loads the kernels
+        tracemalloc.start()
+        xda.analyze(prior, obs, method)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    # The blocks of the result and their join make 2. All working copies at once would add 4.
+    assert peak < 3 * prior.nbytes

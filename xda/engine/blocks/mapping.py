@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial, update_wrapper
 from typing import Any
 
 import numpy as np
@@ -26,14 +27,25 @@ def map_blocks(
     arguments: Iterable[tuple],
 ) -> list[Result]:
     """`function(block, *its arguments)` for each Block. `variables` come from `block_inputs`."""
-    tasks, jobs = step.tasks, []
-    slices = block_slices(step.setup.blocks(grid))
+    slices, jobs = block_slices(step.setup.blocks(grid)), []
     for index, (block, own) in enumerate(zip(slices, arguments, strict=True)):
         shape = tuple(each.stop - each.start for each in block)
         inputs = [variable[index] for variable in variables]
-        opened = tasks.bundle(open_block, grid.space, grid.block_positions(block), shape, inputs)
-        jobs.append((opened, *own))
-    return tasks.map(function, jobs)
+        jobs.append((grid.space, grid.block_positions(block), shape, inputs, *own))
+    task = update_wrapper(partial(_on_block, function), function, assigned=["__name__"])
+    return step.tasks.map(task, jobs)
+
+
+def _on_block(
+    function: Callable[..., Any],
+    space: Space,
+    positions: tuple,
+    shape: tuple[int, ...],
+    inputs: Sequence["BlockInput"],
+    *arguments: Any,
+) -> Any:
+    """A block is opened within its task, so that only running tasks hold working copies."""
+    return function(open_block(space, positions, shape, inputs), *arguments)
 
 
 def join_blocks(
