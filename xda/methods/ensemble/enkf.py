@@ -7,9 +7,7 @@ import numpy as np
 
 from xda.covariance.inflation import Inflations
 from xda.covariance.localization import Localization, Taper
-from xda.engine.observed.innovations import (
-    Departures,
-)
+from xda.engine.observed.innovations import Departures
 from xda.engine.step import Step
 from xda.grid.tasks import Result
 from xda.kernels import random

@@ -10,10 +10,7 @@ from xda.engine.blocks.reach import Reach
 from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis, System
 from xda.engine.transform.method import TransformMethod
-from xda.engine.transform.regression import (
-    Regression,
-    refuse_max_observations,
-)
+from xda.engine.transform.regression import Regression, refuse_max_observations
 from xda.errors import SettingsError
 from xda.grid.tasks import Result
 from xda.kernels.ensemble.schur import solve_tapered

@@ -11,10 +11,7 @@ from xda.engine.blocks.reach import Reach
 from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis, System
 from xda.engine.transform.method import TransformMethod
-from xda.engine.transform.regression import (
-    SerialRegression,
-    refuse_max_observations,
-)
+from xda.engine.transform.regression import SerialRegression, refuse_max_observations
 from xda.grid.tasks import Result
 from xda.kernels.compiling import plain
 from xda.kernels.ensemble.serial import serial_weights, sweep

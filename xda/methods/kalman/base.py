@@ -20,12 +20,7 @@ from xda.engine.explicit.covariances import (
     vector_of,
 )
 from xda.engine.method import Checkpoint, Method
-from xda.engine.observed.innovations import (
-    Departures,
-    Stacked,
-    compare,
-    report,
-)
+from xda.engine.observed.innovations import Departures, Stacked, compare, report
 from xda.engine.observed.whitening import whiten
 from xda.engine.setup import Setup
 from xda.engine.step import Outcome, Outcomes, Step, Steps

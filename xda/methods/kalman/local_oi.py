@@ -10,10 +10,7 @@ from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Selector, stacked_points
 from xda.engine.blocks.update import Kernels, block_kernel
 from xda.engine.blocks.variable import Block
-from xda.engine.observed.innovations import (
-    Departures,
-    Stacked,
-)
+from xda.engine.observed.innovations import Departures, Stacked
 from xda.engine.step import Step
 from xda.errors import SettingsError
 from xda.grid.horizontal.base import Grid

@@ -8,18 +8,11 @@ import numpy as np
 
 from xda.covariance.localization import Localization, Taper, as_localization
 from xda.covariance.models.base import Covariance, Root, check_is_covariance
-from xda.engine.explicit.covariances import (
-    vector_of,
-)
+from xda.engine.explicit.covariances import vector_of
 from xda.engine.explicit.factors import FactorEnsemble, analyse_locally
 from xda.engine.explicit.increments import add_increments, posterior_mean
 from xda.engine.method import Method
-from xda.engine.observed.innovations import (
-    background_limits,
-    check_background,
-    compare,
-    report,
-)
+from xda.engine.observed.innovations import background_limits, check_background, compare, report
 from xda.engine.step import Outcome, Step
 from xda.errors import SettingsError
 from xda.grid.vector import StateVector

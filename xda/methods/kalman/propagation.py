@@ -3,9 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xda.engine.explicit.covariances import (
-    first_member,
-)
+from xda.engine.explicit.covariances import first_member
 from xda.engine.explicit.linear import (
     as_rows,
     forecast_without_noise,

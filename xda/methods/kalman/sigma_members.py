@@ -9,10 +9,7 @@ from xda.covariance.inflation import anomalies
 from xda.covariance.localization import Localization
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import update_state
-from xda.engine.observed.innovations import (
-    Departures,
-    compare,
-)
+from xda.engine.observed.innovations import Departures, compare
 from xda.engine.observed.whitening import whiten
 from xda.engine.setup import Setup
 from xda.engine.step import Companion, Step

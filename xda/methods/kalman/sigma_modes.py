@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from xda.covariance.models.base import Covariance, Root
-from xda.engine.explicit.covariances import (
-    dense_root,
-)
+from xda.engine.explicit.covariances import dense_root
 from xda.errors import SettingsError
 from xda.grid.vector import StateVector
 from xda.kernels.gaussian.sigma import leading

@@ -14,9 +14,7 @@ from xda.engine.blocks.select import Selector
 from xda.engine.blocks.update import block_kernel
 from xda.engine.blocks.variable import Block
 from xda.engine.draws import Draws
-from xda.engine.observed.innovations import (
-    Departures,
-)
+from xda.engine.observed.innovations import Departures
 from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis, System
 from xda.engine.transform.method import TransformMethod

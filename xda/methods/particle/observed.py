@@ -9,10 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xda.engine.observed.innovations import (
-    Departures,
-    compare,
-)
+from xda.engine.observed.innovations import Departures, compare
 from xda.engine.observed.whitening import whiten
 from xda.engine.step import Step, Steps
 from xda.grid.components import naming_component

@@ -18,10 +18,7 @@ from xda.engine.explicit.covariances import (
     root_of,
     vector_of,
 )
-from xda.engine.explicit.linear import (
-    forecast_without_noise,
-    ordered_like,
-)
+from xda.engine.explicit.linear import forecast_without_noise, ordered_like
 from xda.engine.method import Checkpoint, Method, same_settings
 from xda.engine.request import Request
 from xda.engine.setup import Setup

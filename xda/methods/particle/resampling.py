@@ -10,9 +10,7 @@ import xarray as xr
 from xda.engine.blocks.update import in_every_block, update_state
 from xda.engine.blocks.variable import COUNTS, Block
 from xda.engine.moments import LOG_WEIGHT, with_log_weights
-from xda.engine.observed.innovations import (
-    report,
-)
+from xda.engine.observed.innovations import report
 from xda.engine.step import Companion, Outcome, Step
 from xda.errors import StateError
 from xda.grid.labels import member_dimension

@@ -10,13 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from xda.engine.explicit.linear import (
-    observation_tangent,
-)
-from xda.engine.observed.innovations import (
-    Departures,
-    compare,
-)
+from xda.engine.explicit.linear import observation_tangent
+from xda.engine.observed.innovations import Departures, compare
 from xda.engine.observed.whitening import whiten
 from xda.engine.step import Step
 from xda.grid.layout import Arrays

@@ -12,10 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda.engine.method import Method
-from xda.engine.observed.innovations import (
-    background_limits,
-    check_background,
-)
+from xda.engine.observed.innovations import background_limits, check_background
 from xda.engine.setup import Setup
 from xda.engine.step import Step
 from xda.errors import warn

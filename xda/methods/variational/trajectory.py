@@ -6,11 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xda.engine.explicit.linear import (
-    forecast_without_noise,
-    linear_forecast,
-    ordered_like,
-)
+from xda.engine.explicit.linear import forecast_without_noise, linear_forecast, ordered_like
 from xda.engine.window import Window
 from xda.errors import ModelError
 from xda.grid.layout import Arrays

@@ -7,13 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.models.base import Covariance, Root, check_is_covariance
-from xda.engine.explicit.covariances import (
-    vector_of,
-)
+from xda.engine.explicit.covariances import vector_of
 from xda.engine.explicit.increments import add_increments, posterior_mean
-from xda.engine.explicit.linear import (
-    observation_tangent,
-)
+from xda.engine.explicit.linear import observation_tangent
 from xda.engine.step import Outcome, Step
 from xda.grid.layout import Arrays
 from xda.methods.variational.base import Linearisation, Variational, evaluate

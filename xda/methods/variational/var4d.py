@@ -14,19 +14,11 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.models.base import Covariance, Root, check_is_covariance
-from xda.engine.explicit.covariances import (
-    mean_and_root,
-    vector_of,
-)
+from xda.engine.explicit.covariances import mean_and_root, vector_of
 from xda.engine.explicit.increments import add_increments
-from xda.engine.explicit.linear import (
-    ObservationTangent,
-    observation_tangent,
-)
+from xda.engine.explicit.linear import ObservationTangent, observation_tangent
 from xda.engine.method import Checkpoint
-from xda.engine.observed.innovations import (
-    background_limits,
-)
+from xda.engine.observed.innovations import background_limits
 from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.window import Window
 from xda.errors import ModelError, SettingsError

@@ -13,11 +13,7 @@ from xda.engine.transform.method import TransformMethod
 from xda.engine.transform.strong_coupling import assimilate_coupled
 from xda.engine.window import Window
 from xda.errors import SettingsError, StateError, suggest
-from xda.grid.components import (
-    SOLE,
-    Components,
-    require_same_members,
-)
+from xda.grid.components import SOLE, Components, require_same_members
 from xda.methods.wrappers.base import Wrapper
 from xda.settings import names
 
