@@ -94,5 +94,4 @@ from .obs.status import Status as Status
 from .obs.table import observations as observations
 from .obs.vectors import RotatedVector as RotatedVector
 
-__all__: list[str]
 __version__: str
