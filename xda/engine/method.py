@@ -14,6 +14,7 @@ from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.window import Window
 from xda.errors import SettingsError, StateError
 from xda.grid.components import Components, naming_component
+from xda.grid.units import split_amount
 from xda.obs.status import Status
 from xda.settings import Settings, describe
 
@@ -89,6 +90,12 @@ class Method(Settings):
         """One cycle, from the states at the window's start."""
         steps = window.steps(window.forecast(states))
         return steps, self.assimilate_all(steps)
+
+    def _check_duration(self, name: str) -> None:
+        """Refuse a setting that is neither None nor a length of time, such as "6 h"."""
+        value = getattr(self, name)
+        if value is not None and not 0 < split_amount(value)[0] < np.inf:
+            raise self._refuse(name, "a positive length of time")
 
     def _check_component(self, request: Request, name: str, state: xr.Dataset) -> None:
         title = type(self).__name__

@@ -19,6 +19,11 @@ from xda.engine.explicit.covariances import (
     root_of,
     vector_of,
 )
+from xda.engine.explicit.model_error import (
+    check_model_error_per,
+    error_period,
+    require_noise_described,
+)
 from xda.engine.method import Checkpoint, Method
 from xda.engine.observed.innovations import Departures, Stacked, compare, report
 from xda.engine.observed.whitening import whiten
@@ -29,11 +34,9 @@ from xda.errors import ModelError, SettingsError
 from xda.grid.components import Components
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
-from xda.grid.units import split_amount
 from xda.grid.vector import StateVector
 from xda.kernels.gaussian.kalman import compress, spread, symmetric, update
 from xda.methods.kalman.estimate import Estimate
-from xda.models.error.noise import without_noise
 from xda.models.forecast import Forecast
 from xda.obs.interpolation import Sample
 
@@ -71,9 +74,7 @@ class GaussianFilter(Method):
             check_covariance(getattr(self, name), self._label(name))
         if not all(isinstance(each, MultiplicativeInflation) for each in self._inflations):
             raise self._refuse("inflation", "an xda.MultiplicativeInflation")
-        if self.model_error_per is not None:
-            if self.model_error is None or not split_amount(self.model_error_per)[0] > 0:
-                raise self._refuse("model_error_per", "a positive time, given with model_error")
+        check_model_error_per(self)
 
     @property
     def unsupported(self) -> Collection[str]:
@@ -92,11 +93,7 @@ class GaussianFilter(Method):
 
     def begin(self, window: Window, initial: Components) -> Checkpoint:
         name = window.only_component(self, "its one covariance would have to span them all")
-        if without_noise(window.model) is not window.model and self.model_error is None:
-            raise SettingsError(
-                f"{type(self).__name__} runs the model inside {type(window.model).__name__}, "
-                "without its noise. Give the covariance of that noise as model_error=."
-            )
+        require_noise_described(self, window)
         setup = window.setups.of(name, initial[name])
         state, root, _ = self._start(setup, initial[name])
         first = Estimate.of(window.setups.of(name, state), vector_of(setup).slices, state, root)
@@ -205,9 +202,7 @@ class GaussianFilter(Method):
         if self.model_error is None:
             return np.zeros((0, estimate.vector.size))
         root = self._root("model_error", estimate.setup, estimate.vector)
-        if self.model_error_per is None:
-            return root
-        return root * math.sqrt(window.length / window.duration(self.model_error_per))
+        return root * math.sqrt(window.length / error_period(self, window))
 
     def _update(self, step: Step, prior: Estimate) -> Update:
         samples, observed = self.project(step, prior)

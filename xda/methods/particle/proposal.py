@@ -19,6 +19,7 @@ from xda.engine.explicit.covariances import (
     vector_of,
 )
 from xda.engine.explicit.linear import forecast_without_noise, ordered_like
+from xda.engine.explicit.model_error import check_model_error_per, error_period
 from xda.engine.method import Checkpoint, Method, same_settings
 from xda.engine.request import Request
 from xda.engine.setup import Setup
@@ -28,7 +29,6 @@ from xda.errors import SettingsError, StateError
 from xda.grid.components import Components, member_labels, naming_component
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
-from xda.grid.units import split_amount
 from xda.kernels.particle import proposals
 from xda.kernels.particle.resampling import Scheme
 from xda.methods.particle.base import ParticleMethod, prior_log_weights
@@ -65,9 +65,8 @@ class ProposalFilter(ParticleMethod):
             if each is None:
                 raise self._refuse("model_error", "a covariance, or 0, for each component")
             check_covariance(each, f"{type(self).__name__}: model_error")
-        for name in ("model_error_per", "every"):
-            if getattr(self, name) is not None and not split_amount(getattr(self, name))[0] > 0:
-                raise self._refuse(name, "a positive length of time")
+        check_model_error_per(self)
+        self._check_duration("every")
 
     @property
     def unsupported(self) -> Collection[str]:
@@ -113,7 +112,8 @@ class ProposalFilter(ParticleMethod):
         return checkpoint
 
     def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
-        spans, scale, done = self._sub_steps(window), self._scale(window), 0.0
+        spans, done = self._sub_steps(window), 0.0
+        scale = window.length / error_period(self, window)
         members = member_labels(next(iter(states.values())))
         gained = np.zeros(len(members))
         for number, (start, end, share) in enumerate(spans, 1):
@@ -188,12 +188,6 @@ class ProposalFilter(ParticleMethod):
     def _error_of(self, component: str) -> CovarianceLike:
         given = self.model_error
         return given.get(component) if isinstance(given, Mapping) else given
-
-    def _scale(self, window: Window) -> float:
-        """This window's Q over `model_error`."""
-        if self.model_error_per is None:
-            return 1.0
-        return window.length / window.duration(self.model_error_per)
 
     def _sub_steps(self, window: Window) -> list[tuple[Any, Any, float]]:
         """Each one's start, end and share of the window, cut as a noise wrapper cuts them."""

@@ -8,7 +8,7 @@ and J = v'v / 2 + sum_k |R^-1/2 (y_k - H(x_k))|² / 2. The strong constraint has
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,11 @@ from xda.covariance.models.base import Covariance, Root, check_is_covariance
 from xda.engine.explicit.covariances import mean_and_root, vector_of
 from xda.engine.explicit.increments import add_increments
 from xda.engine.explicit.linear import ObservationTangent, observation_tangent
+from xda.engine.explicit.model_error import (
+    check_model_error_per,
+    error_period,
+    require_noise_described,
+)
 from xda.engine.method import Checkpoint
 from xda.engine.observed.innovations import background_limits
 from xda.engine.step import Outcome, Outcomes, Step, Steps
@@ -26,7 +31,6 @@ from xda.grid.components import Components
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
 from xda.grid.times import elapsed, later
-from xda.grid.units import split_amount
 from xda.methods.variational.base import Linearisation, Variational, evaluate
 from xda.methods.variational.trajectory import Trajectory, run_trajectory
 from xda.models.builtin.base import BuiltinModel
@@ -75,11 +79,8 @@ class Var4D(Variational):
             check_is_covariance(self.model_error, "model_error")
             if self.lag > 1:
                 raise self._refuse("lag", "1 with model_error (make the windows longer)")
-        if self.model_error_per is not None:
-            if self.model_error is None or not split_amount(self.model_error_per)[0] > 0:
-                raise self._refuse("model_error_per", "a positive time, given with model_error")
-        if self.time_step is not None and not 0 < split_amount(self.time_step)[0] < np.inf:
-            raise self._refuse("time_step", "a positive time")
+        check_model_error_per(self)
+        self._check_duration("time_step")
 
     @property
     def unsupported(self) -> Collection[str]:
@@ -93,7 +94,7 @@ class Var4D(Variational):
 
     def begin(self, window: Window, initial: Components) -> Checkpoint:
         name = window.only_component(self, "its control vector and adjoint are of one Dataset")
-        model, inner = window.model, without_noise(window.model)
+        inner = without_noise(window.model)
         for kind in ("adjoint", "tangent"):
             if linear_part(inner, kind) is None:
                 raise SettingsError(
@@ -101,11 +102,7 @@ class Var4D(Variational):
                     "Give xda.FunctionModel a tangent and an adjoint, or use xda.EnVar, which "
                     "needs neither."
                 )
-        if inner is not model and self.model_error is None:
-            raise SettingsError(
-                f"Var4D runs the model inside {type(model).__name__}, without its noise. Give the "
-                "covariance of that noise as model_error=."
-            )
+        require_noise_described(self, window)
         state, setup = initial[name].compute(), window.setups.of(name, initial[name])
         if setup.layout.member is not None:
             state = mean_and_root(vector_of(setup), state)[0]
@@ -218,7 +215,7 @@ class _Problem:
         self.controls = {0: _Controls(self.root, slice(0, self.size), 1.0)}  # by stop
         if method.model_error is not None:
             q = method.model_error.resolve(self.analysed, self.valid[self.places])
-            per = _length(method.model_error_per, window) or window.length
+            per = error_period(method, window)
             for stop, leg in enumerate(np.diff(stops), 1):
                 own = slice(self.size, self.size + q.size)
                 self.controls[stop] = _Controls(q, own, np.sqrt(leg / per))
@@ -311,15 +308,11 @@ class _Problem:
         return control
 
 
-def _length(amount: Any, window: Window) -> float | None:
-    return None if amount is None else window.duration(amount)
-
-
 def _time_step(method: Var4D, window: Window) -> float | None:
+    if method.time_step is not None:
+        return window.duration(method.time_step)
     model = without_noise(window.model)
-    if method.time_step is None and isinstance(model, BuiltinModel):
-        return model.dt * model._unit
-    return _length(method.time_step, window)
+    return model.dt * model._unit if isinstance(model, BuiltinModel) else None
 
 
 def _nearest_stops(since: np.ndarray, window: Window, step: float | None) -> np.ndarray:
