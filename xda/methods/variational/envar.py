@@ -82,17 +82,16 @@ class EnVar(Variational):
         step.require_ensemble(self)
         own = step.in_memory()
         filtered = self.inner.assimilate(own)
-        guesses = _Trajectories(screened(own, filtered))
-        at_end, throughout = self._roots(own, guesses)
-        first, status = guesses.guess(throughout)
-        again = None if guesses.linear else lambda control: guesses.guess(throughout, control)[0]
-        found = self.solve(guesses.step, throughout.size, first, status, again)
-        after = (
-            again(found.control).values if again else first.values + first.forward(found.control)
-        )
+        guess = FirstGuess(screened(own, filtered))
+        at_end, throughout = self._roots(own, guess)
+        found, first = guess.solve(self, throughout)
+        if guess.linear:
+            after = first.values + first.forward(found.control)
+        else:
+            after = guess.at(throughout, found.control)[0].values
         shifts = {
             name: increment - mean_change(own.prior[name], filtered.posterior[name])
-            for name, increment in guesses.vector.unpack(at_end.apply(found.control)).items()
+            for name, increment in guess.vector.unpack(at_end.apply(found.control)).items()
         }
         filtered = replace(
             filtered,
@@ -102,22 +101,21 @@ class EnVar(Variational):
         )
         return recentred(step, own, filtered, shifts, after)
 
-    def _roots(self, step: Step, guesses: "_Trajectories") -> tuple[Root, Root]:
+    def _roots(self, step: Step, guess: FirstGuess) -> tuple[Root, Root]:
         """U from one control vector to the window's end, and to all that H reads."""
-        vector, valid, path = guesses.vector, guesses.valid, step.trajectory
+        vector, valid, path = guess.vector, guess.valid, step.trajectory
         weight = self.weight
         if weight is None:
             weight = 1.0 if self.covariance is None else 0.5
         parts = []
         if weight < 1 and self.covariance is not None:
             static = self.covariance.resolve(vector, valid)
-            held = static if guesses.places is None else _Held(static, guesses.places)
-            parts.append((math.sqrt(1 - weight), static, held))
+            parts.append((math.sqrt(1 - weight), static, guess.held(static)))
         if weight > 0:
             localizer = self._localizer(step, vector)
             end = whole = localizer(self._factors(step, step, vector), valid)
             if path is not None:
-                long, present = guesses.read
+                long, present = guess.read_vector, guess.read_valid
                 whole = localizer.along(long)(self._factors(step, path, long), present)
             parts.append((math.sqrt(weight), end, whole))
         return (
@@ -140,27 +138,3 @@ class EnVar(Variational):
                 factors[name] = anomalies(np.asarray(prior[name], float))
                 factors[name] /= math.sqrt(vector.layout.members - 1)
         return factors
-
-
-class _Trajectories(FirstGuess):
-    """A first guess whose increments are given at every time that H reads, rather than held."""
-
-    def __init__(self, step: Step) -> None:
-        super().__init__(step)
-        self.places, self._places = self._places, None
-        self.read = self._vector, self._valid
-
-
-class _Held(Root):
-    """A state's increment at every time: `places` gives each point's place in the state."""
-
-    def __init__(self, root: Root, places: np.ndarray) -> None:
-        self.root, self.places = root, places
-        self.size, self.state_size = root.size, len(places)
-
-    def _apply(self, v: np.ndarray) -> np.ndarray:
-        return self.root.apply(v)[self.places]
-
-    def _adjoint(self, x: np.ndarray) -> np.ndarray:
-        sums = [np.bincount(self.places, column, self.root.state_size) for column in x.T]
-        return self.root.adjoint(np.column_stack(sums))

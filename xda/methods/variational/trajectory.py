@@ -16,25 +16,18 @@ from xda.kernels.compiling import plain
 from xda.models.builtin.lorenz import Lorenz63, Lorenz96
 from xda.models.builtin.tangent import DifferentiableModel
 from xda.models.error.noise import without_noise
+from xda.models.protocol import Model
 
 
-def run_trajectory(
-    window: Window,
-    vector: StateVector,
-    valid: np.ndarray,
-    state: xr.Dataset,
-    times: Sequence[Any],
-    increment: Callable[[int], np.ndarray | None],
-) -> "Trajectory":
-    """A Trajectory, without labels between the stops where the model and the state allow that."""
-    model = without_noise(window.model)
-    bare = type(model) in (Lorenz63, Lorenz96)  # a subclass may have its own forecast
-    if bare and isinstance(model, DifferentiableModel):
+def trajectory_type(model: Model, state: xr.Dataset, valid: np.ndarray) -> type["Trajectory"]:
+    """One without labels between the stops, where the model and the state allow that."""
+    model = without_noise(model)
+    # Exact types, since a subclass may have its own forecast.
+    if isinstance(model, DifferentiableModel) and type(model) in (Lorenz63, Lorenz96):
         alone = state.variables.keys() == {model.variable, *model._grid}
-        bare = alone and bool(valid.all()) and model._field(state).dtype == float
-    return (_PlainTrajectory if bare else Trajectory)(
-        window, vector, valid, state, times, increment
-    )
+        if alone and valid.all() and model._field(state).dtype == float:
+            return _PlainTrajectory
+    return Trajectory
 
 
 class Trajectory:

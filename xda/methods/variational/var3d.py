@@ -1,7 +1,7 @@
 """3D-Var: the increment U v that minimises v'v / 2 + |R^-1/2 (y - H(x + U v))|² / 2."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from xda.engine.explicit.increments import add_increments, posterior_mean
 from xda.engine.explicit.linear import observation_tangent
 from xda.engine.step import Outcome, Step
 from xda.grid.layout import Arrays
-from xda.methods.variational.base import Linearisation, Variational, evaluate
+from xda.methods.variational.base import Linearisation, Solution, Variational, evaluate
 from xda.obs.linear import is_interpolation
 
 
@@ -39,91 +39,83 @@ class Var3D(Variational):
         check_is_covariance(self.covariance)
 
     def assimilate(self, step: Step) -> Outcome:
-        guesses = FirstGuess(step)
-        root = self.covariance.resolve(guesses.vector, guesses.valid)
-        return guesses.analyse(self, root)
-
-
-class FirstGuess:
-    """H of a prior's mean plus an increment that holds through the window, in memory."""
-
-    def __init__(self, given: Step) -> None:
-        self.given, self.step = given, given.in_memory()
-        self.vector = vector_of(given.setup)
-        self.valid = self.vector.valid(self.step.prior)
-        # H reads the trajectory if there is one, whose points map onto those of the state.
-        self._read = read = self.step.trajectory or self.step
-        self._vector, self._valid, self._places = self.vector, self.valid, None
-        if read is not self.step:
-            self._vector = vector_of(read.setup, tuple(self.vector.slices))
-            self._valid, self._places = self._vector.valid(read.prior), self._held()
-        self.linear = is_interpolation(read.plan, self._vector)
-        self._mean = None
-        if not self.linear:
-            self._mean = np.where(self._valid, self._vector.pack(read.prior), 0.0).mean(axis=0)
-
-    def analyse(self, method: Variational, root: Root) -> Outcome:
-        """Minimise over the controls of `root`, and add the increment to every member."""
-        first, status = self.guess(root)
-        again = None if self.linear else lambda control: self.guess(root, control)[0]
-        found = method.solve(self.step, root.size, first, status, again)
-        increment = root.apply(found.control)
-        posterior, counts = add_increments(self.given, self.vector.unpack(increment))
-        results, step = found.results, self.given
-        if step.tasks.lazy and self.linear:
-            after = posterior_mean(step, posterior, first.values)
+        guess = FirstGuess(step.in_memory())
+        root = self.covariance.resolve(guess.vector, guess.valid)
+        found = guess.solve(self, guess.held(root))[0]
+        posterior, counts = add_increments(step, guess.vector.unpack(root.apply(found.control)))
+        results = found.results
+        if step.tasks.lazy and guess.linear:
+            results["posterior_mean"] = posterior_mean(step, posterior, results["prior_mean"])
         else:
             loaded = posterior.dataset.compute() if step.tasks.lazy else posterior.dataset
-            after = self._after(Arrays(posterior.layout, loaded))
-        results["posterior_mean"] = after
+            results["posterior_mean"] = guess.observed(Arrays(posterior.layout, loaded))
         return Outcome(
             posterior, results, counts, diagnostics=found.diagnostics, series=found.series
         )
 
-    def guess(
-        self, root: Root, control: np.ndarray | None = None
-    ) -> tuple[Linearisation, np.ndarray]:
-        """The guess at a control, by default zero, and the observations' status there."""
-        read, places = self._read, self._places
+
+class FirstGuess:
+    """H of a prior's mean plus an increment, for a step in memory.
+
+    H reads the trajectory if there is one, and otherwise the state. `vector` and `valid` are of the
+    state; `read_vector` and `read_valid` are of what H reads.
+    """
+
+    def __init__(self, step: Step) -> None:
+        self.step, self._read = step, step.trajectory or step
+        self.read_vector = self.vector = vector_of(step.setup)
+        self.read_valid = self.valid = self.vector.valid(step.prior)
+        self._places = None
+        if step.trajectory is not None:
+            self.read_vector = vector_of(self._read.setup, tuple(self.vector.slices))
+            self.read_valid = self.read_vector.valid(self._read.prior)
+            self._places = self._places_in_state()
+        self.linear = is_interpolation(self._read.plan, self.read_vector)
+
+    def held(self, root: Root) -> Root:
+        """A root of the state as one of what H reads: its increment holds through the window."""
+        return root if self._places is None else _Held(root, self._places)
+
+    def solve(self, method: Variational, root: Root) -> tuple[Solution, Linearisation]:
+        """Minimise over the controls of a root of what H reads. Also returns the first guess."""
+        first, status = self.at(root, np.zeros(root.size))
+        again = None if self.linear else lambda control: self.at(root, control)[0]
+        return method.solve(self.step, root.size, first, status, again), first
+
+    def at(self, root: Root, control: np.ndarray) -> tuple[Linearisation, np.ndarray]:
+        """The guess at a control, which is zero if H is linear, and the observations' status."""
+        read = self._read
         arrays = read.prior
-        if self._mean is not None:
-            increment = np.zeros(root.state_size) if control is None else root.apply(control)
-            arrays = self._moved(increment)
+        if not self.linear:
+            arrays = self._moved(root.apply(control) if control.any() else 0.0)
         values, status = evaluate(read.plan, arrays, read.table)
-        h = cache(
-            lambda: observation_tangent(
-                read.setup, read.plan, read.table, arrays, self._vector, self._valid
-            )
-        )
+        about = arrays, self.read_vector, self.read_valid
+        h = cache(lambda: observation_tangent(read.setup, read.plan, read.table, *about))
+        return Linearisation(
+            values, lambda v: h().matrix @ root.apply(v), lambda y: root.adjoint(h().transposed @ y)
+        ), status
 
-        def forward(control: np.ndarray) -> np.ndarray:
-            increment = root.apply(control)
-            return h().matrix @ (increment if places is None else increment[places])
-
-        def adjoint(weights: np.ndarray) -> np.ndarray:
-            x = h().transposed @ weights
-            return root.adjoint(x if places is None else np.bincount(places, x, root.state_size))
-
-        return Linearisation(values, forward, adjoint), status
-
-    def _moved(self, increment: np.ndarray) -> Arrays:
-        """What H reads, with the mean plus `increment` in every member."""
-        prior, vector = self._read.prior, self._vector
-        held = increment if self._places is None else increment[self._places]
-        mean = vector.pack(prior).mean(axis=0) if self._mean is None else self._mean
-        new, valid = vector.unpack(mean + held), vector.unpack(self._valid)
-        return prior.replace({n: np.where(valid[n], new[n], prior[n]) for n in new})
-
-    def _after(self, posterior: Arrays) -> np.ndarray:
+    def observed(self, posterior: Arrays) -> np.ndarray:
         """H of the analysis, as it stands after any bounds."""
         read, vector = self._read, self.vector
         if self._places is not None or not self.linear:
             with np.errstate(invalid="ignore"):
                 change = (vector.pack(posterior) - vector.pack(self.step.prior)).mean(axis=0)
-            posterior = self._moved(np.where(self.valid, change, 0.0))
+            change = np.where(self.valid, change, 0.0)
+            posterior = self._moved(change if self._places is None else change[self._places])
         return evaluate(read.plan, posterior, read.table)[0]
 
-    def _held(self) -> np.ndarray:
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return np.where(self.read_valid, self.read_vector.pack(self._read.prior), 0.0).mean(axis=0)
+
+    def _moved(self, increment: np.ndarray | float) -> Arrays:
+        """What H reads, with the mean plus `increment` in every member."""
+        prior, vector = self._read.prior, self.read_vector
+        new, valid = vector.unpack(self._mean + increment), vector.unpack(self.read_valid)
+        return prior.replace({n: np.where(valid[n], new[n], prior[n]) for n in new})
+
+    def _places_in_state(self) -> np.ndarray:
         """For each point of the trajectory's vector, its place in the state's."""
         member, parts = self.vector.layout.member, []
         for name, part in self.vector.slices.items():
@@ -136,3 +128,18 @@ class FirstGuess:
             gone = {dim: 0 for dim in end if end[dim] != path.get(dim)}
             parts.append(variable.isel(gone).set_dims(path).values.ravel())
         return np.concatenate(parts)
+
+
+class _Held(Root):
+    """A state's increment at every time: `places` gives each point's place in the state."""
+
+    def __init__(self, root: Root, places: np.ndarray) -> None:
+        self.root, self.places = root, places
+        self.size, self.state_size = root.size, len(places)
+
+    def _apply(self, v: np.ndarray) -> np.ndarray:
+        return self.root.apply(v)[self.places]
+
+    def _adjoint(self, x: np.ndarray) -> np.ndarray:
+        sums = [np.bincount(self.places, column, self.root.state_size) for column in x.T]
+        return self.root.adjoint(np.column_stack(sums))

@@ -5,10 +5,10 @@
 and J = v'v / 2 + sum_k |R^-1/2 (y_k - H(x_k))|² / 2. The strong constraint has no v_k.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -32,7 +32,7 @@ from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
 from xda.grid.times import elapsed, later
 from xda.methods.variational.base import Linearisation, Variational, evaluate
-from xda.methods.variational.trajectory import Trajectory, run_trajectory
+from xda.methods.variational.trajectory import Trajectory, trajectory_type
 from xda.models.builtin.base import BuiltinModel
 from xda.models.builtin.tangent import linear_part
 from xda.models.error.noise import without_noise
@@ -43,6 +43,8 @@ from xda.obs.table import Table
 # Up to these sizes, one batch of tangents gives the Jacobian, and the inner loop needs no model.
 MOST_DENSE_CONTROLS = 100
 _MOST_DENSE_VALUES = 10**6
+
+_Tangents: TypeAlias = Callable[[int], ObservationTangent]  # of H, by stop
 
 
 @dataclass(frozen=True)
@@ -116,13 +118,13 @@ class Var4D(Variational):
         # Of the earlier times, only this window's start and the next one's need a stop.
         problem = _Problem(self, window, name, carried.get("window_start", state), earlier[:2])
         setup, table, prior = problem.setup, window.table, problem.trajectory()
-        plan = problem.groups[-1].plan if problem.groups else setup.plan(table)
+        plan = problem.groups[max(problem.groups)].plan if problem.groups else setup.plan(table)
         step = Step(
             setup, prior.arrays(-1), table, plan, Tasks(), cycle=window.cycle, time=window.end
         )
         first, status = problem.guess(prior)
         limits = np.full(len(table), np.inf)
-        for group in problem.groups:
+        for group in problem.groups.values():
             limits[group.rows] = background_limits(setup, group.plan)
         background = None if self.model_error is None else problem.root.size
         found = self.solve(
@@ -162,7 +164,6 @@ class Var4D(Variational):
 class _Group(NamedTuple):
     """The observations that meet the trajectory at one stop."""
 
-    stop: int
     rows: np.ndarray
     table: Table
     plan: Plan
@@ -174,13 +175,6 @@ class _Controls(NamedTuple):
     root: Root
     part: slice
     scale: float
-
-
-class _Slope(NamedTuple):
-    """The tangent of H for the observations of one stop."""
-
-    rows: np.ndarray
-    h: ObservationTangent
 
 
 class _Problem:
@@ -204,12 +198,12 @@ class _Problem:
         stops = np.unique([0.0, window.length, *met])
         inside = [later(window.start, stop) for stop in stops[1:-1]]
         self.times = [*earlier, window.start, *inside, window.end]
-        self.groups = []
+        self.groups: dict[int, _Group] = {}  # by stop
         for stop in np.unique(met):
             rows = np.flatnonzero(met == stop)
             part = window.table if len(rows) == len(met) else window.table.take(rows)
             number = len(earlier) + int(np.searchsorted(stops, stop))
-            self.groups.append(_Group(number, rows, part, setup.plan(part)))
+            self.groups[number] = _Group(rows, part, setup.plan(part))
 
         self.size = self.root.size
         self.controls = {0: _Controls(self.root, slice(0, self.size), 1.0)}  # by stop
@@ -232,10 +226,9 @@ class _Problem:
                 moves = stop in self.controls and control.any()
                 return self._increment(stop, control[:, None])[0] if moves else None
 
-            trajectory = run_trajectory(
-                self.window, self.vector, self.valid, self.state, self.times, increment
-            )
-            self._latest = control, trajectory
+            kind = trajectory_type(self.window.model, self.state, self.valid)
+            run = kind(self.window, self.vector, self.valid, self.state, self.times, increment)
+            self._latest = control, run
         return self._latest[1]
 
     def again(self, control: np.ndarray) -> Linearisation | None:
@@ -248,24 +241,22 @@ class _Problem:
     def guess(self, trajectory: Trajectory) -> tuple[Linearisation, np.ndarray]:
         count = len(self.window.table)
         values, status = np.empty(count), np.empty(count, np.int8)
-        for stop, rows, table, plan in self.groups:
+        for stop, (rows, table, plan) in self.groups.items():
             values[rows], status[rows] = evaluate(plan, trajectory.arrays(stop), table)
 
         @cache
-        def slopes() -> dict[int, _Slope]:
-            found = {}
-            for stop, rows, table, plan in self.groups:
-                about = trajectory.arrays(stop), self.vector, self.valid
-                found[stop] = _Slope(rows, observation_tangent(self.setup, plan, table, *about))
-            return found
+        def h(stop: int) -> ObservationTangent:
+            _, table, plan = self.groups[stop]
+            about = trajectory.arrays(stop), self.vector, self.valid
+            return observation_tangent(self.setup, plan, table, *about)
 
-        jacobian = cache(lambda: self._forward(trajectory, slopes(), np.eye(self.size)))
+        jacobian = cache(lambda: self._forward(trajectory, h, np.eye(self.size)))
         if self.dense:
             return Linearisation(values, lambda v: jacobian() @ v, lambda y: y @ jacobian()), status
         return Linearisation(
             values,
-            lambda v: self._forward(trajectory, slopes(), v[:, None])[:, 0],
-            lambda y: self._adjoint(trajectory, slopes(), y),
+            lambda v: self._forward(trajectory, h, v[:, None])[:, 0],
+            lambda y: self._adjoint(trajectory, h, y),
         ), status
 
     def _increment(self, stop: int, controls: np.ndarray) -> np.ndarray:
@@ -275,31 +266,25 @@ class _Problem:
         rows[:, self.places] = scale * root.apply(controls[part]).T
         return rows
 
-    def _forward(
-        self, trajectory: Trajectory, slopes: dict[int, _Slope], controls: np.ndarray
-    ) -> np.ndarray:
+    def _forward(self, trajectory: Trajectory, h: _Tangents, controls: np.ndarray) -> np.ndarray:
         """From controls (size, m) to observations (n, m)."""
         observed = np.zeros((len(self.window.table), controls.shape[1]))
         moves = self._increment(0, controls)
-        for stop in range(max(slopes, default=-1) + 1):
+        for stop in range(max(self.groups, default=-1) + 1):
             if stop:
                 moves = trajectory.linear("tangent", stop, moves)
                 if stop in self.controls:
                     moves += self._increment(stop, controls)
-            if stop in slopes:
-                rows, h = slopes[stop]
-                observed[rows] = h.matrix @ moves.T
+            if stop in self.groups:
+                observed[self.groups[stop].rows] = h(stop).matrix @ moves.T
         return observed
 
-    def _adjoint(
-        self, trajectory: Trajectory, slopes: dict[int, _Slope], weights: np.ndarray
-    ) -> np.ndarray:
+    def _adjoint(self, trajectory: Trajectory, h: _Tangents, weights: np.ndarray) -> np.ndarray:
         """From observations (n,) to controls (size,)."""
         control, sensitivity = np.zeros(self.size), np.zeros(self.vector.size)
-        for stop in range(max(slopes, default=-1), -1, -1):
-            if stop in slopes:
-                rows, h = slopes[stop]
-                sensitivity += h.transposed @ weights[rows]
+        for stop in range(max(self.groups, default=-1), -1, -1):
+            if stop in self.groups:
+                sensitivity += h(stop).transposed @ weights[self.groups[stop].rows]
             if stop in self.controls:
                 root, part, scale = self.controls[stop]
                 control[part] = scale * root.adjoint(sensitivity[self.places])
