@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -13,7 +14,8 @@ from xda.engine.setup import Setup
 from xda.errors import StateError
 from xda.grid.components import SOLE
 from xda.grid.layout import Array, Arrays
-from xda.grid.tasks import Result, Tasks
+from xda.grid.tasks import Result, Tasks, is_lazy
+from xda.models.forecast import surviving
 from xda.obs.plan import Plan
 from xda.obs.table import Table
 
@@ -87,6 +89,14 @@ class Step:
         trajectory = self.trajectory and self.trajectory.in_memory()
         return replace(self, prior=prior, tasks=Tasks(), trajectory=trajectory)
 
+    def replaced(self, arrays: Mapping[str, np.ndarray]) -> Arrays:
+        """The prior with new values from memory, each chunked as the one that it replaces."""
+        new: dict[str, Array] = dict(arrays)
+        for name, values in arrays.items():
+            if is_lazy(old := self.prior[name]):
+                new[name] = da.from_array(values, old.chunks, name=False)
+        return self.prior.replace(new)
+
     def with_prior(self, setup: Setup, prior: xr.Dataset) -> "Step":
         """The same analysis of a state with other labels, such as other members."""
         new = Step.of(setup, prior, self.table)
@@ -97,8 +107,7 @@ class Step:
     def aligned(self, earlier: xr.Dataset) -> Arrays:
         """An earlier ensemble with the prior's members, and NaN for what only the prior has."""
         layout, now = self.setup.layout, self.prior.dataset
-        if earlier.sizes.get(layout.member, 1) != layout.members:
-            earlier = earlier.sel({layout.member: now[layout.member].values})
+        earlier = surviving(earlier, now)
         missing = {
             name: now.variables[name].copy(data=now.variables[name].data * np.nan)
             for name in layout.state_variables()

@@ -10,9 +10,7 @@ from xda.engine.step import Outcome, Step
 class FreeRun(Method):
     """Leave the state as it is. Every observation is scored, and flagged as passive."""
 
-    @property
-    def respects_weights(self) -> bool:
-        return True
+    respects_weights = True
 
     def assimilate(self, step: Step) -> Outcome:
         return unchanged(step)

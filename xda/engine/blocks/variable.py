@@ -21,6 +21,7 @@ COUNTS = {
     "masked": "points left as they were, being masked or missing in every member",
     "clamped": "values of members that were moved to a bound",
 }
+UPDATED = list(COUNTS).index("updated")
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from xda.covariance.random_fields import RandomField
 from xda.covariance.sampler import Sampler
 from xda.engine.step import Step
 from xda.errors import SettingsError, suggest
+from xda.grid.components import member_labels
 from xda.grid.gather import read_again
-from xda.grid.labels import attribute, is_time, member_dimension
+from xda.grid.labels import attribute, is_time, member_dimension, series_dims
 from xda.grid.layout import Field, as_dataset
 from xda.grid.units import conversion
 from xda.kernels import random
@@ -80,8 +81,7 @@ def _from_states(step: Step, inflation: AdditiveInflation, key: int) -> dict[str
     if isinstance(given, xr.DataArray) and len(setup.fields) == 1 and given.name not in state:
         given = given.rename(setup.fields[0].name)
     states, member = as_dataset(given), setup.layout.member
-    times = [dim for dim, size in states.sizes.items() if size > 1 and is_time(states, dim)]
-    along = member_dimension(states) or next(iter(times), None)
+    along = member_dimension(states) or next(iter(series_dims(states)), None)
     fields = [field for field in setup.fields if field.name in states.data_vars]
     if along is None or states.sizes[along] < 2 or not fields:
         raise SettingsError(
@@ -89,8 +89,7 @@ def _from_states(step: Step, inflation: AdditiveInflation, key: int) -> dict[str
             f"{' or '.join(field.name for field in setup.fields)}. For a field of standard "
             "deviations, use xda.RandomField(std)."
         )
-    labels = state.variables[member].values if member in state.variables else None
-    ranks = np.arange(setup.layout.members) if labels is None else labels.argsort().argsort()
+    ranks = member_labels(state).argsort().argsort()
     order = np.argsort(random.uniform(key, np.arange(states.sizes[along]))[0])
     drawn = {}
     for field in fields:

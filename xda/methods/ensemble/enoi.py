@@ -6,7 +6,6 @@ With X the static anomalies, scaled so that B = X X', and S, d and T as in `etkf
 """
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,16 +43,14 @@ class EnOI(Method):
     alpha: float = 1.0
     localization: Taper | Localization | None = None
 
+    unsupported = ("hx", "log")
+
     def __post_init__(self) -> None:
         check_is_ensemble(self.ensemble, "EnOI")
         # A store knows a Dataset by its values even when it is lazy.
         object.__setattr__(self, "ensemble", as_dataset(self.ensemble))
         self._check_number("alpha", above=True)
         as_localization(self.localization)
-
-    @property
-    def unsupported(self) -> Collection[str]:
-        return "hx", "log"
 
     def assimilate(self, step: Step) -> Outcome:
         factors = FactorEnsemble.of(step, self, self._nominal)

@@ -1,16 +1,14 @@
 """Cycling a mean and a covariance. A filter supplies how they pass through the model and H."""
 
 import math
-from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import Inflations, MultiplicativeInflation, as_inflations
-from xda.engine.blocks.variable import COUNTS, BlockVariable, VariableSettings
+from xda.engine.blocks.variable import COUNTS, UPDATED, BlockVariable, VariableSettings
 from xda.engine.explicit.covariances import (
     CovarianceLike,
     check_covariance,
@@ -69,16 +67,14 @@ class GaussianFilter(Method):
     model_error_per: float | str | None = None
     inflation: Inflations = None
 
+    unsupported = ("hx", "log")
+
     def __post_init__(self) -> None:
         for name in ("covariance", "model_error"):
             check_covariance(getattr(self, name), self._label(name))
         if not all(isinstance(each, MultiplicativeInflation) for each in self._inflations):
             raise self._refuse("inflation", "an xda.MultiplicativeInflation")
         check_model_error_per(self)
-
-    @property
-    def unsupported(self) -> Collection[str]:
-        return ("hx", "log")
 
     def predict(self, window: Window, estimate: Estimate) -> tuple[xr.Dataset, np.ndarray]:
         """The mean state in memory at the window's end, and a root (k, n) without model error."""
@@ -148,10 +144,7 @@ class GaussianFilter(Method):
         else:
             values = (prior.mean + change.weights @ change.root)[None]
         new, counts = _written(setup, vector, arrays, values, change)
-        for name, array in new.items():
-            if given.variables[name].chunks is not None:
-                new[name] = da.from_array(array)
-        return Outcome(step.prior.replace(new), outcome.results, counts, series=series)
+        return Outcome(step.replaced(new), outcome.results, counts, series=series)
 
     def _forecast(
         self, window: Window, estimate: Estimate, noise: np.ndarray
@@ -271,8 +264,7 @@ def _written(
             )
             variable.reached[:] = True
             new[name], counts[index] = variable.close()
-    updated = list(COUNTS).index("updated")
-    counts[:, updated] *= change.used
+    counts[:, UPDATED] *= change.used
     if change.counts is not None:
-        counts[:, updated] = change.counts[:, updated]
+        counts[:, UPDATED] = change.counts[:, UPDATED]
     return new, counts

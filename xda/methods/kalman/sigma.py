@@ -68,7 +68,7 @@ class SigmaPointFilter(GaussianFilter):
     def _observe(self, step: Step, estimate: Estimate, factor: float = 1.0) -> Observed:
         """H of an estimate whose spread is multiplied by `factor`."""
         if is_interpolation(step.plan, estimate.vector):  # linear, so the points would add nothing
-            values, status = sampled(replace(step, prior=estimate.arrays), 1)
+            values, status = sampled(replace(step, prior=estimate.arrays))
             root = factor * estimate.observed_root(step)
             return Observed(values[0], root, status)
         if estimate.points is None:
@@ -79,7 +79,7 @@ class SigmaPointFilter(GaussianFilter):
             with np.errstate(invalid="ignore"):
                 moves = np.where(estimate.valid, estimate.points - estimate.mean, 0.0)
             points = estimate.mean + factor * moves
-        values, status = sampled(as_members(step, estimate, points), len(points))
+        values, status = sampled(as_members(step, estimate, points))
         mean, root = rule.moments(values)
         return Observed(mean, np.where(np.isfinite(mean), root, 0.0), status)
 

@@ -1,6 +1,7 @@
 """Vectors as the members of an ensemble, to pass them through H or a local analysis."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from xda.covariance.inflation import anomalies
 from xda.covariance.localization import Localization
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import update_state
-from xda.engine.observed.innovations import Departures, compare
+from xda.engine.observed.innovations import Departures, compare, member_values
 from xda.engine.observed.whitening import whiten
 from xda.engine.setup import Setup
 from xda.engine.step import Companion, Step
@@ -34,19 +35,18 @@ class Observed:
         return [Sample(values[piece.rows], self.status[piece.rows]) for piece in step.plan.pieces]
 
 
-def _gathered(step: Step, parts: list[np.ndarray], blank: np.ndarray) -> np.ndarray:
-    """(p, *blank.shape) from an array for each piece. Rows in no piece are `blank`."""
-    whole = np.full((len(step.table), *blank.shape), blank)
-    for piece, part in zip(step.plan.pieces, parts, strict=True):
-        whole[piece.rows] = part
-    return whole
+def _status(step: Step, pieces: Sequence[Sample | Departures]) -> np.ndarray:
+    """(p,) in the order of the table; 0 for rows in no piece."""
+    status = np.zeros(len(step.table), np.int8)
+    for piece, own in zip(step.plan.pieces, pieces, strict=True):
+        status[piece.rows] = own.status
+    return status
 
 
-def sampled(step: Step, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """H (width, p) of a step's `width` members, and its status (p,)."""
+def sampled(step: Step) -> tuple[np.ndarray, np.ndarray]:
+    """H (N, p) of a step's members, and its status (p,)."""
     samples = step.observe(step.prior)
-    values = _gathered(step, [each.values for each in samples], np.full(width, np.nan))
-    return values.T, _gathered(step, [each.status for each in samples], np.zeros((), np.int8))
+    return member_values(step.plan, step.tasks, samples).T, _status(step, samples)
 
 
 def as_members(step: Step, estimate: Estimate, points: np.ndarray) -> Step:
@@ -80,7 +80,7 @@ def update_locally(
     new, counts, *_ = update_state(members, state, analysis.kernels, levels=reach.is_vertical)
     with np.errstate(invalid="ignore"):
         moved = np.where(prior.valid, vector.pack(new) - prior.mean, 0.0)
-    status = _gathered(members, [each.status for each in departures], np.zeros((), np.int8))
+    status = _status(members, departures)
     # The members' pieces need not be those of the single state.
     departures = compare(step, replace(observed, status=status).samples(step, rows))
     return moved.mean(axis=0), basis.T @ anomalies(moved) / math.sqrt(count), departures, counts

@@ -50,20 +50,15 @@ class ParticleMethod(Method):
     regularization: float | None = 0.0
     cycling_regularization: ClassVar[float] = 0.0  # what None stands for while cycling
 
+    respects_weights = True
+    selects_members = True
+
     def __post_init__(self) -> None:
         self._check_integer("seed", 0)
         self._check_choice("resampling", *SCHEMES)
         self._check_number("threshold", 0, 1)
         if self.regularization is not None:
             self._check_number("regularization")
-
-    @property
-    def respects_weights(self) -> bool:
-        return True
-
-    @property
-    def selects_members(self) -> bool:
-        return True
 
     def check(self, request: Request) -> None:
         super().check(request)

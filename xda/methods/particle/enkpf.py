@@ -47,6 +47,8 @@ class EnKPF(ParticleMethod):
     regularization: float | None = None
     cycling_regularization: ClassVar[float] = 1.0
 
+    respects_weights = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_number("effective_size", 0, 1, above=True)
@@ -54,10 +56,6 @@ class EnKPF(ParticleMethod):
             self._check_number("gamma", 0, 1)
             if self.effective_size != EnKPF.effective_size:
                 raise self._refuse("effective_size", "left out when gamma is given")
-
-    @property
-    def respects_weights(self) -> bool:
-        return False
 
     def assimilate_all(self, steps: Steps) -> Outcomes:
         observed = self.observe(steps)

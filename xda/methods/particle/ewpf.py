@@ -1,6 +1,5 @@
 """The equivalent-weights particle filter (van Leeuwen 2010; Ades and van Leeuwen 2013)."""
 
-from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -38,16 +37,14 @@ class EWPF(ProposalFilter):
     nudging: float = 2.0
     nudging_from: float = 0.0
 
+    # The forecast that it would check against has already been nudged towards an outlier.
+    unsupported = (*ProposalFilter.unsupported, "background_check")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_number("retain", high=1.0, above=True)
         self._check_number("nudging")
         self._check_number("nudging_from", high=1.0)
-
-    @property
-    def unsupported(self) -> Collection[str]:
-        # The forecast that it would check against has already been nudged towards an outlier.
-        return (*super().unsupported, "background_check")
 
     def drift(self, transition: Transition, progress: float) -> np.ndarray | None:
         if progress <= self.nudging_from or not self.nudging or not transition.is_observed:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda.covariance.random_fields import RandomField
-from xda.engine.blocks.variable import COUNTS
+from xda.engine.blocks.variable import UPDATED
 from xda.engine.explicit.covariances import (
     CovarianceLike,
     check_covariance,
@@ -37,7 +37,6 @@ from xda.models.error.noise import AdditiveNoise, without_noise
 from xda.models.forecast import Forecast
 
 MOST_OBSERVATIONS = 5000  # in one window; a dense matrix over them then takes 200 MB
-_UPDATED = list(COUNTS).index("updated")
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,9 @@ class ProposalFilter(ParticleMethod):
     threshold: float = 0.5
     resampling: Scheme = "systematic"
     seed: int = 0
+
+    # A clamped or transformed move no longer has the density that weighs it.
+    unsupported: ClassVar[Collection[str]] = ("hx", "log", "bounds")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,11 +69,6 @@ class ProposalFilter(ParticleMethod):
             check_covariance(each, f"{type(self).__name__}: model_error")
         check_model_error_per(self)
         self._check_duration("every")
-
-    @property
-    def unsupported(self) -> Collection[str]:
-        # A clamped or transformed move no longer has the density that weighs it.
-        return ("hx", "log", "bounds")
 
     def drift(self, transition: Transition, progress: float) -> np.ndarray | None:
         """The mean move (N, r) of an earlier sub-step, which ends this far through the window."""
@@ -217,7 +214,7 @@ def _counted(part: ComponentTransition, outcome: Outcome) -> np.ndarray:
     counts, slices = np.array(outcome.counts), part.vector.slices
     for index, name in enumerate(part.step.setup.analysed):
         if name in slices:
-            counts[index, _UPDATED] = part.valid[slices[name]].sum()
+            counts[index, UPDATED] = part.valid[slices[name]].sum()
     return counts
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xda.engine.explicit.linear import observation_tangent
-from xda.engine.observed.innovations import Departures, compare
+from xda.engine.observed.innovations import Departures, compare, member_values
 from xda.engine.observed.whitening import whiten
 from xda.engine.step import Step
 from xda.grid.layout import Arrays
@@ -61,9 +61,7 @@ class ComponentTransition:
 
     def residuals(self, samples: list[Sample]) -> np.ndarray:
         """R^-1/2 (y - h) (N, p)."""
-        hx = np.zeros((len(self.step.table), self.step.setup.layout.members))
-        for piece, sample in zip(self.step.plan.pieces, samples, strict=True):
-            hx[piece.rows] = sample.values
+        hx = member_values(self.step.plan, self.step.tasks, samples)
         return self._whitened(self.step.table["value"][:, None] - hx).T
 
     def tangent(self) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import dask.array as da
 import numpy as np
 
 from xda.engine.explicit.increments import add_increments
@@ -10,8 +9,7 @@ from xda.engine.method import Method
 from xda.engine.step import Outcome, Step
 from xda.engine.transform.method import TransformMethod, require_filter
 from xda.errors import SettingsError
-from xda.grid.layout import Array, Arrays
-from xda.grid.tasks import is_lazy
+from xda.grid.layout import Array
 from xda.methods.variational.base import evaluate
 
 
@@ -50,11 +48,6 @@ def recentred(
     counts = np.column_stack([np.maximum(counts, filtered.counts)[:, :-1], clamped])
     after = along if step.trajectory else evaluate(step.plan, posterior, step.table)[0]
     if given.tasks.lazy:
-        arrays = {name: _like(posterior[name], given.prior[name]) for name in shifts}
-        posterior = Arrays(posterior.layout, given.prior.dataset, arrays)
+        posterior = given.replaced({name: posterior[name] for name in shifts})
     results = filtered.results | {"posterior_mean": after}
     return replace(filtered, posterior=posterior, results=results, counts=counts)
-
-
-def _like(values: np.ndarray, other: Array) -> Array:
-    return da.from_array(values, other.chunks, name=False) if is_lazy(other) else values
