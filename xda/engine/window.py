@@ -13,10 +13,10 @@ from xda.engine.setup import Setup
 from xda.engine.step import Step, Steps
 from xda.errors import SettingsError
 from xda.grid.components import naming_component, require_same_members
-from xda.grid.labels import holds_dates, member_dimension
+from xda.grid.labels import holds_dates, member_dimension, same_values
 from xda.grid.masks import is_mask
 from xda.grid.times import duration, elapsed
-from xda.models.forecast import ROUNDING, Forecast, Forecaster, same_values
+from xda.models.forecast import ROUNDING, Forecast, Forecaster
 from xda.models.protocol import Model
 from xda.obs.table import Table
 
@@ -35,7 +35,7 @@ class Setups:
         key = tuple((name, v.dims, v.shape) for name, v in state.variables.items())
         if key in known:
             setup, fixed = known[key]
-            if all(same_values(state.variables[name], old) for name, old in fixed.items()):
+            if all(same_values(state.variables[n].values, old.values) for n, old in fixed.items()):
                 return setup
         member = member_dimension(state)
         # In memory, since the files behind this state go when its cycle is done.

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Hashable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.errors import StateError
@@ -87,12 +88,20 @@ def holds_dates(values: np.ndarray | xr.Variable) -> bool:
 
 
 def same_values(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two arrays of one shape hold the same bits or equal objects. NaN equals NaN."""
+    """Whether two arrays of one shape hold the same bits or equal values. NaN equals NaN."""
     if first is second:
         return True
-    if first.dtype.kind == "O":
-        return bool(np.array_equal(first, second))
-    return first.tobytes() == second.tobytes()
+    if first.dtype == second.dtype and first.dtype.kind != "O":
+        return first.tobytes() == second.tobytes()
+    differ = first != second
+    return bool(pd.isna(first[differ]).all() and pd.isna(second[differ]).all())
+
+
+def same_labels(first: xr.Variable, second: xr.Variable) -> bool:
+    """Whether two coordinates agree, in any order of dimensions and to single precision."""
+    if first.dtype.kind == second.dtype.kind == "f":
+        first, second = first.astype(np.float32), second.astype(np.float32)
+    return first.broadcast_equals(second)
 
 
 def time_coordinate(state: xr.Dataset, dim: Hashable) -> str | None:

@@ -12,7 +12,7 @@ import xarray as xr
 from xda.errors import ModelError, ObservationError
 from xda.grid.components import SOLE, Components, Form, components_of, is_coupled, naming_component
 from xda.grid.gather import only_reads
-from xda.grid.labels import is_time, member_dimension, time_coordinate
+from xda.grid.labels import is_time, member_dimension, same_values, time_coordinate
 from xda.grid.masks import is_mask
 from xda.grid.times import elapsed
 from xda.grid.unchecked import is_chunked
@@ -165,7 +165,7 @@ def _in_order(output: xr.Dataset, before: xr.Dataset) -> xr.Dataset:
         old, new = before.variables.get(dim), output.variables.get(dim)
         if old is None or new is None or not old.dims == new.dims == (dim,) or new.size != size:
             continue
-        if not same_values(new, old) and (labels := new.to_index()).is_unique:
+        if not same_values(new.values, old.values) and (labels := new.to_index()).is_unique:
             order = labels.get_indexer(old.to_index())
             if (np.sort(order) == np.arange(size)).all():
                 output = output.isel({dim: order})
@@ -233,10 +233,3 @@ def _missing(output: xr.Dataset, before: xr.Dataset) -> dict[Any, xr.Variable]:
         if is_field and name not in before.coords and not is_mask(str(name), variable):
             raise ModelError(f"The forecast lacks the variable {name!r}, which went in.")
     return missing
-
-
-def same_values(variable: xr.Variable, known: xr.Variable) -> bool:
-    now, before = variable.values, known.values
-    if now.dtype.kind == "O" or now.dtype != before.dtype:
-        return bool(variable.equals(known))
-    return now is before or now.tobytes() == before.tobytes()

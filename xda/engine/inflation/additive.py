@@ -13,7 +13,7 @@ from xda.engine.step import Step
 from xda.errors import SettingsError, suggest
 from xda.grid.components import member_labels
 from xda.grid.gather import read_again
-from xda.grid.labels import attribute, is_time, member_dimension, series_dims
+from xda.grid.labels import attribute, is_time, member_dimension, same_labels, series_dims
 from xda.grid.layout import Field, as_dataset
 from xda.grid.units import conversion
 from xda.kernels import random
@@ -51,10 +51,7 @@ def require_same_grid(
     for dim in dims:
         same = dim in field.dims and given.sizes[dim] == state.sizes[dim]
         if same and dim in given.indexes and dim in state.indexes:
-            own, other = given.indexes[dim].values, state.indexes[dim].values
-            if own.dtype.kind == other.dtype.kind == "f":
-                own, other = own.astype(np.float32), other.astype(np.float32)
-            same = np.array_equal(own, other)
+            same = same_labels(given.variables[dim], state.variables[dim])
         if not same:
             raise SettingsError(
                 f"{what} differs from {field.name!r} along {dim!r}. Put it on the variable's "

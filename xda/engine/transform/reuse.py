@@ -10,7 +10,7 @@ import xarray as xr
 from xda.engine.transform.weights import PRIOR_MEMBER
 from xda.errors import SettingsError, StateError, suggest
 from xda.grid.encoding import unpacked
-from xda.grid.labels import is_time, member_dimension
+from xda.grid.labels import is_time, member_dimension, same_labels
 from xda.grid.layout import as_dataset, floating_variables
 from xda.grid.masks import MaskChoice, find_mask
 from xda.obs.interpolation import discard_fills
@@ -130,9 +130,7 @@ def _require_same_grid(matrix: xr.DataArray, state: xr.Dataset, name: str) -> No
         along = coordinate.dims and set(coordinate.dims) <= places
         if along and key in state.variables and not differing:
             own, other = coordinate.variable, state.variables[key]
-            if own.dtype.kind == other.dtype.kind == "f" and key != "time":
-                own, other = own.astype(np.float32), other.astype(np.float32)
-            if not own.broadcast_equals(other):
+            if not (own.broadcast_equals(other) if key == "time" else same_labels(own, other)):
                 differing.append(key)
     if differing:
         key = min(map(str, differing))
