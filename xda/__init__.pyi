@@ -64,7 +64,8 @@ from .methods.variational.var3d import Var3D as Var3D
 from .methods.variational.var4d import Var4D as Var4D
 from .methods.wrappers.coupled import Coupled as Coupled
 from .methods.wrappers.iau import IAU as IAU
-from .methods.wrappers.iterated import OuterLoop as OuterLoop, RunningInPlace as RunningInPlace
+from .methods.wrappers.outer_loop import OuterLoop as OuterLoop
+from .methods.wrappers.running_in_place import RunningInPlace as RunningInPlace
 from .methods.wrappers.smoother import Smoother as Smoother
 from .models.builtin.advection import Advection as Advection
 from .models.builtin.lorenz import Lorenz63 as Lorenz63, Lorenz96 as Lorenz96

@@ -9,7 +9,8 @@ from xda.covariance.inflation import MultiplicativeInflation
 from xda.experiments.experiment import Row
 from xda.experiments.setups import LORENZ63_EVERY_8, LORENZ63_EVERY_25
 from xda.methods.ensemble.etkf import ETKF
-from xda.methods.wrappers.iterated import OuterLoop, RunningInPlace
+from xda.methods.wrappers.outer_loop import OuterLoop
+from xda.methods.wrappers.running_in_place import RunningInPlace
 
 
 def _filter(variance_factor: float) -> ETKF:

@@ -1,18 +1,68 @@
 """The stochastic EnKF and the deterministic EnKF. `kernels.ensemble.gain` has their equations."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy import sparse
 
 from xda.covariance.inflation import Inflations
 from xda.covariance.localization import Localization, Taper
+from xda.engine.blocks.pairs import Pairs
+from xda.engine.blocks.reach import Reach
 from xda.engine.observed.innovations import Departures
 from xda.engine.step import Step
+from xda.engine.transform.local import LocalAnalysis, System
+from xda.engine.transform.method import TransformMethod
+from xda.engine.transform.regression import Regression, refuse_max_observations
+from xda.errors import SettingsError
 from xda.grid.tasks import Result
 from xda.kernels import random
 from xda.kernels.ensemble.gain import denkf_weights, enkf_weights
-from xda.methods.ensemble.gain import GainMethod
+from xda.kernels.ensemble.schur import solve_tapered
+
+MOST_OBSERVATIONS = 20_000
+MOST_PAIRS = 5_000_000
+_INSTEAD = "Use localize='observations' or EnSRF, which have no such limit."
+
+
+class GainMethod(TransformMethod):
+    """A method that moves each member by the gain times its own `member_innovations`."""
+
+    localize: str = "observations"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_choice("localize", "observations", "covariance")
+        if self.localize == "covariance" and self.stride > 1:
+            raise self._refuse("stride", "1 with localize='covariance', which has no local weights")
+        if self.localize == "covariance" and self.locality is not None:
+            refuse_max_observations(self.locality, "localize='covariance'")
+            tapers = self.locality.horizontal
+            if isinstance(tapers, Mapping) and len(set(tapers.values())) > 1:
+                raise SettingsError(
+                    "localize='covariance' needs one horizontal taper for all quantities, as a "
+                    f"covariance is symmetric. {_INSTEAD}"
+                )
+
+    def member_innovations(self, s: np.ndarray, d: np.ndarray) -> np.ndarray:
+        """D (p, N), from S and the prepared innovations."""
+        raise NotImplementedError
+
+    def local_analysis(
+        self, step: Step, departures: list[Result], reach: Reach | None
+    ) -> LocalAnalysis:
+        if self.localize == "observations" or reach is None:
+            return super().local_analysis(step, departures, reach)
+        if reach.placed:
+            _require_solvable(Pairs.of(reach))
+        return Regression(step, self.weigh, self.prepare(step, departures), reach, self._solve)
+
+    def _solve(self, pairs: Pairs, s: np.ndarray, d: np.ndarray) -> System:
+        tapers = [batch for _, batch in pairs.batches()]
+        upper = tapers[0] if len(tapers) == 1 else sparse.vstack(tapers, format="csr")
+        return s, solve_tapered(s, self.member_innovations(s, d), upper)
 
 
 @dataclass(frozen=True)
@@ -82,3 +132,23 @@ def perturbed(piece: Departures, key: int, rows: np.ndarray) -> Departures:
     noise = random.normal(random.streams(key, rows), np.arange(members))
     noise = (noise - noise.mean(axis=1, keepdims=True)) / np.sqrt(members - 1)
     return replace(piece, innovations=np.column_stack([piece.innovations, noise]))
+
+
+def _require_solvable(pairs: Pairs) -> None:
+    """Refuse from positions alone, before anything is read."""
+    if len(pairs) > MOST_OBSERVATIONS:
+        raise SettingsError(
+            f"localize='covariance' solves for all {len(pairs):,} observations at once, and takes "
+            f"at most {MOST_OBSERVATIONS:,}. {_INSTEAD}"
+        )
+    count = (int(pairs.neighbours.sum()) - len(pairs)) // 2
+    if count > MOST_PAIRS:
+        raise SettingsError(
+            f"{count:,} pairs of observations lie within the cutoff, and localize='covariance' "
+            f"takes at most {MOST_PAIRS:,}. {_INSTEAD}"
+        )
+    if (pairs.sees != pairs.sees.T).any():
+        raise SettingsError(
+            "Localization.variables lets one quantity update what another observes, but not the "
+            f"reverse, and localize='covariance' needs a symmetric covariance. {_INSTEAD}"
+        )
