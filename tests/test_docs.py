@@ -19,6 +19,7 @@ def blocks(page):
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr("xda.io.readers.registry._registered", {})  # a page may add a reader
     namespace = {"__name__": "__main__"}
     for number, code in enumerate(blocks(page), 1):
         exec(compile(code, f"{page.name}, block {number}", "exec"), namespace)
