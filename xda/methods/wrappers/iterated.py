@@ -44,6 +44,11 @@ def rerun(window: Window, first: Steps, states: Components, starts: Outcomes) ->
     return steps if whole else None
 
 
+def without_companions(outcomes: Outcomes) -> Outcomes:
+    """Each is a whole ensemble, which the first analysis need not keep through the iterations."""
+    return {name: replace(outcome, companions=()) for name, outcome in outcomes.items()}
+
+
 def reported(first: Outcomes, last: Outcomes, iterations: int, forecasts: int) -> Outcomes:
     """Prior statistics and adaptive inflation are of the forecast that saw no observation."""
     return {

@@ -17,7 +17,13 @@ from xda.engine.window import Window
 from xda.errors import SettingsError
 from xda.grid.components import Components
 from xda.methods.wrappers.base import assimilate_with, is_analysed
-from xda.methods.wrappers.iterated import Iterated, inflations_of, reported, rerun
+from xda.methods.wrappers.iterated import (
+    Iterated,
+    inflations_of,
+    reported,
+    rerun,
+    without_companions,
+)
 from xda.models.forecast import Forecast
 
 
@@ -80,7 +86,8 @@ class OuterLoop(Iterated):
             to_start[name] = [Companion(step.aligned(states[name]), (shift,), rotated=False)]
             undoing[name] = _MeanOnly(-factor / self.scale, 1 / self.scale)
 
-        outcomes = plain = assimilate_with(inner, first, to_start)
+        outcomes = assimilate_with(inner, first, to_start)
+        plain = without_companions(outcomes)
         iterations, forecasts = 0, 1
         while iterations < self.iterations and len(window.table):
             again, forecasts = rerun(window, first, states, outcomes), forecasts + 1

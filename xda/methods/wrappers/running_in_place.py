@@ -23,7 +23,13 @@ from xda.engine.window import Window
 from xda.errors import SettingsError
 from xda.grid.components import Components, joined_name
 from xda.methods.wrappers.base import assimilate_with, is_analysed
-from xda.methods.wrappers.iterated import Iterated, inflations_of, reported, rerun
+from xda.methods.wrappers.iterated import (
+    Iterated,
+    inflations_of,
+    reported,
+    rerun,
+    without_companions,
+)
 
 
 @dataclass(frozen=True)
@@ -84,7 +90,8 @@ class RunningInPlace(Iterated):
         if not len(window.table) or (self.spin_up is not None and window.cycle > self.spin_up):
             plain = inner.assimilate_all(first)
             return first, reported(plain, plain, 0, 1)
-        kept = plain = analyse(first, states, 0)
+        kept = analyse(first, states, 0)
+        plain = without_companions(kept)
         misfit, iterations, forecasts = _misfit(first, plain), 0, 1
         while iterations < self.iterations and not np.isnan(misfit).all():
             steps, forecasts = rerun(window, first, states, kept), forecasts + 1
