@@ -144,9 +144,8 @@ class _ComponentRecorder:
         for name, array in arrays.items():
             if name not in template.variables:
                 continue
-            dims = ["statistic"] * statistics + [
-                d for d in state.variables[name].dims if d != member
-            ]
+            dims = [dim for dim in state.variables[name].dims if dim != member]
+            dims = ["statistic", *dims] if statistics else dims
             wanted = template.variables[name].dims
             if tuple(dims) != wanted:
                 variable = xr.Variable(dims, array).isel(time=0, missing_dims="ignore")

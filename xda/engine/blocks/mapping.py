@@ -31,21 +31,15 @@ def map_blocks(
     for index, (block, own) in enumerate(zip(slices, arguments, strict=True)):
         shape = tuple(each.stop - each.start for each in block)
         inputs = [variable[index] for variable in variables]
-        jobs.append((grid.space, grid.block_positions(block), shape, inputs, *own))
+        where = grid.space, grid.block_positions(block), shape
+        jobs.append((step.tasks.bundle(partial, open_block, *where, inputs), *own))
     task = update_wrapper(partial(_on_block, function), function, assigned=["__name__"])
     return step.tasks.map(task, jobs)
 
 
-def _on_block(
-    function: Callable[..., Any],
-    space: Space,
-    positions: tuple,
-    shape: tuple[int, ...],
-    inputs: Sequence["BlockInput"],
-    *arguments: Any,
-) -> Any:
+def _on_block(function: Callable[..., Any], opener: Callable[[], Block], *arguments: Any) -> Any:
     """A block is opened within its task, so that only running tasks hold working copies."""
-    return function(open_block(space, positions, shape, inputs), *arguments)
+    return function(opener(), *arguments)
 
 
 def join_blocks(

@@ -52,7 +52,7 @@ def current_factors(
     if isinstance(given, xr.DataArray):
         given = xr.Dataset({field.name: given for field in fields})
     given = given.squeeze([d for d, n in given.sizes.items() if n == 1 and is_time(given, d)])
-    factors = {}
+    factors, low, high = {}, settings.minimum, settings.maximum
     for field in fields:
         if field.name not in given.data_vars:
             raise SettingsError(f"AdaptiveInflation: initial has no {field.name!r}. Add it.")
@@ -62,13 +62,9 @@ def current_factors(
             raise SettingsError(
                 f"{what} must be one number for {field.name!r}: it is not localised."
             )
-        if not is_chunked(factor) and (
-            ((factor < settings.minimum) | (factor > settings.maximum)).any()
-        ):
+        if not is_chunked(factor) and ((factor < low) | (factor > high)).any():
             raise SettingsError(f"{what} of {field.name!r} must lie between minimum and maximum.")
-        factors[field.name] = (
-            factor.astype(float).fillna(1).clip(settings.minimum, settings.maximum)
-        )
+        factors[field.name] = factor.astype(float).fillna(1).clip(low, high)
     return factors
 
 

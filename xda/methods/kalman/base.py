@@ -94,7 +94,7 @@ class GaussianFilter(Method):
         state, root, _ = self._start(setup, initial[name])
         first = Estimate.of(window.setups.of(name, state), vector_of(setup).slices, state, root)
         self._model_error(window, first)  # a faulty one is refused before any forecast
-        covariance = self._kept(first)[0]
+        covariance = self._carried(first)[0]
         covariance.attrs["member_dimension"] = setup.layout.member or "member"
         return {name: {"ensemble": state, "covariance": covariance}}
 
@@ -118,7 +118,7 @@ class GaussianFilter(Method):
 
         posterior, outcome = self._analyse(steps[name], prior, self._update(steps[name], prior))
         moments = {"prior": prior.moments(), "posterior": posterior.moments()}
-        kept, diagnostics = self._kept(posterior, carried)
+        kept, diagnostics = self._carried(posterior, carried)
         carry = {"covariance": kept}
         return steps, {
             name: replace(outcome, carry=carry, moments=moments, diagnostics=diagnostics)
@@ -136,14 +136,14 @@ class GaussianFilter(Method):
         posterior, outcome = self._analyse(single, prior, change)
 
         arrays, count = Arrays(setup.layout, loaded), setup.layout.members
-        series = {} if count > 1 else {"covariance": self._kept(posterior)[0]}
+        series = {} if count > 1 else {"covariance": self._carried(posterior)[0]}
         if basis is not None:
             rows = symmetric(change.transform[:, : len(root)]) @ change.root[: len(root)]
             moves = math.sqrt(count - 1) * basis @ (rows - prior.root)
             values = vector.pack(arrays) + change.weights @ change.root + moves
         else:
             values = (prior.mean + change.weights @ change.root)[None]
-        new, counts = _written(setup, vector, arrays, values, change)
+        new, counts = _masked_and_bounded(setup, vector, arrays, values, change)
         return Outcome(step.replaced(new), outcome.results, counts, series=series)
 
     def _forecast(
@@ -163,7 +163,9 @@ class GaussianFilter(Method):
         """Orthonormal combinations (N, r) of an ensemble's anomalies that serve as the root."""
         return np.eye(len(anomalies))
 
-    def _kept(self, estimate: Estimate, like: xr.Dataset | None = None) -> tuple[xr.Dataset, dict]:
+    def _carried(
+        self, estimate: Estimate, like: xr.Dataset | None = None
+    ) -> tuple[xr.Dataset, dict]:
         """The covariance to carry, and diagnostics of what that leaves out."""
         return estimate.dataset(like), {}
 
@@ -220,7 +222,9 @@ class GaussianFilter(Method):
 
     def _analyse(self, step: Step, prior: Estimate, change: Update) -> tuple[Estimate, Outcome]:
         mean = prior.mean + change.weights @ change.root
-        new, counts = _written(step.setup, prior.vector, prior.arrays, mean[None], change)
+        new, counts = _masked_and_bounded(
+            step.setup, prior.vector, prior.arrays, mean[None], change
+        )
         arrays = prior.arrays.replace(new)
         after = _with_spread(step, step.observe(arrays), change.observed)
         posterior = replace(prior, arrays=arrays, root=change.transform @ change.root, points=None)
@@ -247,7 +251,7 @@ def _with_spread(step: Step, samples: list[Sample], observed: np.ndarray) -> lis
     ]
 
 
-def _written(
+def _masked_and_bounded(
     setup: Setup, vector: StateVector, arrays: Arrays, values: np.ndarray, change: Update
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """New plain arrays within their bounds, with masked points as they were, and the COUNTS."""

@@ -17,6 +17,9 @@ from xda.grid.unchecked import with_values
 from xda.grid.vector import StateVector
 from xda.kernels.gaussian.kalman import compress, spread
 
+_DIMS = {"matrix": ("row", "column"), "root": ("mode", "column")}
+_MEANINGS = {"matrix": "error covariance", "root": "square root of the matrix"}
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -89,18 +92,10 @@ class Estimate:
         if like is not None:
             return with_values(like, values)
         slices = self.vector.slices
-        labels = {
-            "matrix": ("row", "error covariance"),
-            "root": ("mode", "square root of the matrix"),
+        variables: dict[str, tuple] = {
+            name: (_DIMS[name], array, {"long_name": _MEANINGS[name]})
+            for name, array in values.items()
         }
-        return xr.Dataset(
-            {
-                **{
-                    name: ((labels[name][0], "column"), array, {"long_name": labels[name][1]})
-                    for name, array in values.items()
-                },
-                "start": ("variable", [part.start for part in slices.values()]),
-                "stop": ("variable", [part.stop for part in slices.values()]),
-            },
-            {"variable": list(slices)},
-        )
+        variables["start"] = "variable", [part.start for part in slices.values()]
+        variables["stop"] = "variable", [part.stop for part in slices.values()]
+        return xr.Dataset(variables, {"variable": list(slices)})

@@ -124,9 +124,8 @@ def interpolate_locally(
                 if r is not None and term.rows is not None:
                     if variable.name not in term.rows:
                         continue
-                    observed = (term.rows[variable.name][first:last] @ r[rows].T)[
-                        ..., None
-                    ] * observed
+                    vertical = term.rows[variable.name][first:last] @ r[rows].T
+                    observed = vertical[..., None] * observed
                 w = np.moveaxis(weights @ observed, -1, 0)
                 change += ((values[members] - values[0]) * w).sum(axis=0)
             variable.values[0][first:last, columns] += change

@@ -86,7 +86,7 @@ class OI(Method):
         solved = solve(across[:, used] / error + correlation, right)
         z = np.zeros(len(table))
         z[used] = solved[:, 0] / error
-        increments = projection.vector.unpack(projection.spread(z))
+        increments = projection.vector.unpack(projection.increment(z))
         posterior, counts = add_increments(given, increments)
         explained = np.einsum("ij,ij->j", across, solved[:, 1:])
         results["prior_spread"] = np.sqrt(variance)
@@ -117,7 +117,7 @@ class _Projection:
             bh = root.apply(root.adjoint(self._h[part].T.toarray()))
             self.hbh[:, part], self._bh = self._h @ bh, bh if len(batches) == 1 else None
 
-    def spread(self, z: np.ndarray) -> np.ndarray:
+    def increment(self, z: np.ndarray) -> np.ndarray:
         """B H' z."""
         if self._bh is not None:
             return self._bh @ z

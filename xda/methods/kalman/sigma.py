@@ -110,9 +110,11 @@ class SigmaPointFilter(GaussianFilter):
         basis = centred_basis(len(anomalies) - 1)
         return basis @ leading_basis(basis.T @ anomalies, vector, self.rank or vector.size)[0]
 
-    def _kept(self, estimate: Estimate, like: xr.Dataset | None = None) -> tuple[xr.Dataset, dict]:
+    def _carried(
+        self, estimate: Estimate, like: xr.Dataset | None = None
+    ) -> tuple[xr.Dataset, dict]:
         if self.rank is None:
-            return super()._kept(estimate, like)
+            return super()._carried(estimate, like)
         basis, share = leading_basis(estimate.root, estimate.vector, self.rank)
         truncated = replace(estimate, root=basis.T @ estimate.root)
         return truncated.dataset(like, self.rank), {"variance_kept": share}

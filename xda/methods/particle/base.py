@@ -75,11 +75,11 @@ class ParticleMethod(Method):
         return super().begin(window, {name: _weighted(state) for name, state in initial.items()})
 
     def observe(self, steps: Steps) -> ObservedParticles:
-        _any(steps).require_ensemble(self)
+        _first(steps).require_ensemble(self)
         return ObservedParticles(steps)
 
     def draws(self, steps: Steps) -> Draws:
-        return _any(steps).draws(self.seed)
+        return _first(steps).draws(self.seed)
 
     def select(self, steps: Steps, increments: np.ndarray) -> Resampling:
         """Add `increments` (N,) to the prior's log weights, and resample if they grow uneven."""
@@ -110,7 +110,7 @@ class ParticleMethod(Method):
         copies = np.flatnonzero(parents != np.arange(members))
         strength = self.regularization
         if strength is None:  # jitter serves the next forecast; a single analysis it only blurs
-            strength = 0.0 if _any(steps).cycle is None else self.cycling_regularization
+            strength = 0.0 if _first(steps).cycle is None else self.cycling_regularization
         if not strength or not len(copies):
             return ()
         fields = [field for step in steps.values() if not step.idle for field in step.setup.fields]
@@ -147,7 +147,7 @@ class ParticleMethod(Method):
         return outcomes
 
     def _report_collapse(self, steps: Steps, size: float) -> None:
-        setup = _any(steps).setup
+        setup = _first(steps).setup
         if size < min(2, 1 + 0.1 * (setup.layout.members - 1)):
             message = (
                 f"{_when(steps)}the weights of {type(self).__name__} collapsed: "
@@ -159,10 +159,10 @@ class ParticleMethod(Method):
 
 
 def prior_log_weights(steps: Steps) -> np.ndarray:
-    return _log_weights(_any(steps).prior.dataset)
+    return _log_weights(_first(steps).prior.dataset)
 
 
-def _any(steps: Steps) -> Step:
+def _first(steps: Steps) -> Step:
     """For what all components share: their members, weights, cycle and time."""
     return next(iter(steps.values()))
 
@@ -180,5 +180,5 @@ def _weighted(state: xr.Dataset) -> xr.Dataset:
 
 
 def _when(steps: Steps) -> str:
-    step = _any(steps)
+    step = _first(steps)
     return "In this analysis " if step.cycle is None else f"At {step.time}, "

@@ -83,11 +83,11 @@ class LocalPF(TransformMethod):
     def local_analysis(
         self, step: Step, departures: list[Result], reach: Reach | None
     ) -> LocalAnalysis:
-        return Merging(step, departures, reach, Sampler(self, step.draws(self.seed)))
+        return Merging(step, departures, reach, Resampler(self, step.draws(self.seed)))
 
 
 @dataclass(frozen=True)
-class Sampler:
+class Resampler:
     """The work in observation space, on the S (p, N) and d (p,) of `Departures`."""
 
     method: LocalPF
@@ -96,12 +96,12 @@ class Sampler:
     def locally(self, pairs: Pairs, s: np.ndarray, d: np.ndarray) -> System:
         """The gains and parents (p, passes, N) of each observation."""
         method, rng, x = self.method, self._generator(), np.array(s, order="C")
-        gains, parents = self._nothing(*s.shape)
+        gains, parents = self._zeros(*s.shape)
         left = s.any(axis=1).astype(float)  # the power of each likelihood that is still to come
         for stage in range(method.passes):
             if not left.any():
                 break
-            prior, weights, logs = x.copy(), np.ones(x.shape), self._logs(x, d[:, None])
+            prior, weights, logs = x.copy(), np.ones(x.shape), self._log_likelihoods(x, d[:, None])
             nearby, remaining = np.zeros(x.shape), left[:, None] * logs
             for first, tapers in pairs.batches(every=True):
                 nearby += tapers.T @ remaining[first : first + tapers.shape[0]]
@@ -112,7 +112,9 @@ class Sampler:
                 starts, rows = tapers.indptr.tolist(), plain(tapers.indices, np.int64)
                 for i in np.flatnonzero(power[first : first + tapers.shape[0]]).tolist():
                     j, near = first + i, slice(starts[i], starts[i + 1])
-                    k = parents[j, stage] = self._draw(power[j] * self._logs(x[j], d[j]), rng)
+                    k = parents[j, stage] = self._draw(
+                        power[j] * self._log_likelihoods(x[j], d[j]), rng
+                    )
                     taper, g = tapers.data[near], gains[j, stage]
                     merge_rows(prior, x, weights, rows[near], taper, g, k, float(method.mixing))
         return gains, parents
@@ -120,9 +122,9 @@ class Sampler:
     def globally(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """Gains and parents (1, 2, 1, passes, N), with all the observations taken as one."""
         method, rng, x, left = self.method, self._generator(), np.array(s, order="C"), 1.0
-        gains, parents = self._nothing(1, s.shape[1])
+        gains, parents = self._zeros(1, s.shape[1])
         for stage in range(method.passes):
-            logs = left * self._logs(x, d[:, None]).sum(axis=0)
+            logs = left * self._log_likelihoods(x, d[:, None]).sum(axis=0)
             share = tempering(logs[None], method.effective_size * x.shape[1])[0]
             g = gains[0, stage] = _gains(share * logs)
             k = parents[0, stage] = self._draw(share * logs, rng)
@@ -136,11 +138,11 @@ class Sampler:
     def _generator(self) -> np.random.Generator:
         return self.draws.generator("local resampling")
 
-    def _nothing(self, count: int, members: int) -> System:
+    def _zeros(self, count: int, members: int) -> System:
         shape = count, self.method.passes, members
         return np.zeros(shape), np.zeros(shape, np.int64)
 
-    def _logs(self, s: np.ndarray, d: np.ndarray) -> np.ndarray:
+    def _log_likelihoods(self, s: np.ndarray, d: np.ndarray) -> np.ndarray:
         logs = (self.method.likelihood or GaussianLikelihood())((d - s) * (s.shape[-1] - 1) ** 0.5)
         if not np.isfinite(logs).all():
             raise SettingsError(
@@ -162,10 +164,10 @@ class Merging(SerialRegression):
     """The serial filters' tasks, with gains and parents in place of S and U."""
 
     def __init__(
-        self, step: Step, departures: list[Result], reach: Reach | None, sampler: Sampler
+        self, step: Step, departures: list[Result], reach: Reach | None, resampler: Resampler
     ) -> None:
-        super().__init__(step, sampler.globally, departures, reach, sampler.locally)
-        self.mixing = float(sampler.method.mixing)
+        super().__init__(step, resampler.globally, departures, reach, resampler.locally)
+        self.mixing = float(resampler.method.mixing)
 
     def local_kernel(self, near: list[int], selector: Selector) -> Result:
         pieces = [self.solved[index] for index in near]

@@ -103,7 +103,7 @@ class EnVar(Variational):
 
     def _roots(self, step: Step, guess: FirstGuess) -> tuple[Root, Root]:
         """U from one control vector to the window's end, and to all that H reads."""
-        vector, valid, path = guess.vector, guess.valid, step.trajectory
+        vector, valid, trajectory = guess.vector, guess.valid, step.trajectory
         weight = self.weight
         if weight is None:
             weight = 1.0 if self.covariance is None else 0.5
@@ -114,9 +114,9 @@ class EnVar(Variational):
         if weight > 0:
             localizer = self._localizer(step, vector)
             end = whole = localizer(self._factors(step, step, vector), valid)
-            if path is not None:
-                long, present = guess.read_vector, guess.read_valid
-                whole = localizer.along(long)(self._factors(step, path, long), present)
+            if trajectory is not None:
+                factors = self._factors(step, trajectory, guess.read_vector)
+                whole = localizer.along(guess.read_vector)(factors, guess.read_valid)
             parts.append((math.sqrt(weight), end, whole))
         return (
             StackedRoot([(scale, root) for scale, root, _ in parts]),

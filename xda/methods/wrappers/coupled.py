@@ -41,8 +41,8 @@ class Coupled(Method):
         if not isinstance(self.strong, bool | Mapping):
             raise self._refuse("strong", "True, False, or a mapping from components to lists")
         self._check_strong_names()
-        _ = self._whole, self._unwrapped  # each refuses what has no meaning
-        if self._whole is None and self._unwrapped is None:
+        _ = self._joint, self._unwrapped  # each refuses what has no meaning
+        if self._joint is None and self._unwrapped is None:
             for name, method in self.analysing.items():
                 if self.sources(name):
                     _require_takes_others(name, method)
@@ -85,8 +85,8 @@ class Coupled(Method):
                 f"Coupled has methods for {', '.join(self.methods)}, but the components are "
                 f"{', '.join(request.states)}. Give each one a method, or None."
             )
-        if self._whole is not None:
-            self._whole.check(request)
+        if self._joint is not None:
+            self._joint.check(request)
             return
         super().check(request)
         if self._unwrapped is not None:
@@ -96,8 +96,8 @@ class Coupled(Method):
             require_same_members(linked, "Strong coupling")
 
     def assimilate_all(self, steps: Steps) -> Outcomes:
-        if self._whole is not None:
-            return self._whole.assimilate_all(steps)
+        if self._joint is not None:
+            return self._joint.assimilate_all(steps)
         if self._unwrapped is not None or not self.strong:
             return super().assimilate_all(steps)  # in which a wrapper asks for a run
         methods = {n: None if step.idle else self.for_component(n) for n, step in steps.items()}
@@ -105,7 +105,7 @@ class Coupled(Method):
         return assimilate_coupled(steps, methods, sources)
 
     def begin(self, window: Window, initial: Components) -> Checkpoint:
-        if method := self._whole or self._unwrapped:
+        if method := self._joint or self._unwrapped:
             return method.begin(window, initial)
         for name, method in self.analysing.items():
             if method.runs_model:
@@ -116,15 +116,15 @@ class Coupled(Method):
         return super().begin(window, initial)
 
     def advance(self, window: Window, states: Components) -> tuple[Steps, Outcomes]:
-        if self._whole is not None:
-            return self._whole.advance(window, states)
+        if self._joint is not None:
+            return self._joint.advance(window, states)
         if self._unwrapped is not None:
             first = next(iter(self._wrappers.values()))
             return first.run(window, states, self._unwrapped, self._wrappers)
         return super().advance(window, states)
 
     @cached_property
-    def _whole(self) -> Method | None:
+    def _joint(self) -> Method | None:
         """The one method that treats the whole tree: its only component's, or a particle filter."""
         if len(self.methods) == len(self.analysing) == 1:
             return next(iter(self.analysing.values()))
@@ -148,7 +148,7 @@ class Coupled(Method):
     @cached_property
     def _unwrapped(self) -> "Coupled | None":
         """The methods inside the components' wrappers, whose one cycle goes around them all."""
-        if not self._wrappers or self._whole is not None:
+        if not self._wrappers or self._joint is not None:
             return None
         first, *others = self._wrappers.values()
         for other in others:
