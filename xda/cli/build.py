@@ -48,7 +48,7 @@ _WORDS: dict[Any, str] = {
 
 def settings_classes(base: Any = Settings) -> dict[str, type]:
     """The exported settings classes that derive from `base`, by name."""
-    exported = {name: getattr(xda, name) for name in dir(xda)}
+    exported = {name: getattr(xda, name) for name in xda.__all__}  # type: ignore[attr-defined]
     return {
         name: one
         for name, one in exported.items()
