@@ -290,6 +290,15 @@ def test_fields_do_not_pass_through_the_client(client, tmp_path, monkeypatch):
     assert max(moved["sockets"], moved["files"]) < size / 4  # one member, or one statistic
 
 
+def test_a_lazy_trajectory_that_starts_from_a_stored_checkpoint(client, tmp_path):
+    model = xda.Lorenz96(output_every=0.05)
+    initial, obs = model.initial_state(4), builders.single("u", x=3, time=[0.05, 0.15])
+    arguments, times = (model, obs, builders.letkf(3)), [0, 0.1, 0.2]
+    run = xda.cycle(initial.chunk(x=20), *arguments, times=times, store=tmp_path / "run.zarr")
+    expected = xda.cycle(initial, *arguments, times=times)
+    np.testing.assert_allclose(run["posterior"].u, expected["posterior"].u)
+
+
 def test_xda_run_sends_the_users_files_to_the_workers(cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     prior = members(tmp_path).compute()

@@ -266,7 +266,9 @@ def test_what_has_no_meaning_is_refused_with_the_reason(method, words):
         run(as_tree(merged()), method())
 
 
-@pytest.mark.parametrize("method", [PARTICLE, ROTATING], ids=["particles", "rotation"])
+@pytest.mark.parametrize(
+    "method", [PARTICLE, ROTATING, strongly(FILTER)], ids=["particles", "rotation", "strong"]
+)
 def test_members_must_stay_paired_through_a_forecast(method):
     def lose_one(tree, start, end):
         tree["air"] = tree["air"].to_dataset().isel(member=slice(1, None))
@@ -281,3 +283,42 @@ def test_components_must_agree_on_the_weights():
     prior["air"].coords["log_weight"] = "member", np.linspace(-1, 0, 8)
     with pytest.raises(xda.XdaError, match="A particle has one weight"):
         xda.analyze(prior, OBS, PARTICLE)
+
+
+CORRELATION = 0.7 ** abs(np.subtract.outer(range(10), range(10)))
+
+
+@pytest.mark.parametrize("method", [PARTICLES[0], *PARTICLES[2:]], ids=lambda m: type(m).__name__)
+def test_errors_may_be_correlated_between_components(method):
+    options = {"error_correlation": xda.ErrorCorrelation(CORRELATION), "times": [0, 1, 2]}
+    assert_same_runs(run(as_tree(merged()), method, **options), run(merged(), method, **options))
+
+
+def test_the_weights_honour_a_correlation_between_components():
+    prior, obs = merged(), builders.single(["w", "t"], value=0.5, error=2.0, x=1)
+    correlation, method = np.array([[1, 0.8], [0.8, 1]]), xda.ParticleFilter(threshold=0)
+    options = {"error_correlation": xda.ErrorCorrelation(correlation)}
+    posterior = xda.analyze(as_tree(prior), obs, method, **options).posterior
+    d = (0.5 - np.array([prior.w[:, 1], prior.t[:, 1]])) / 2
+    density = np.exp(-0.5 * (d * np.linalg.solve(correlation, d)).sum(axis=0))
+    assert_allclose(np.exp(posterior["air"].log_weight), density / density.sum())
+
+
+STILL = xda.FunctionModel(lambda state, start, end: state)
+
+
+def test_a_proposal_filter_replaces_the_noise_inside_a_coupled_model():
+    noisy = {name: xda.AdditiveNoise(STILL, xda.RandomField(1.0)) for name in NAMES}
+    inside, without = (
+        run(as_tree(merged()), xda.WEnKF(1.0), xda.CoupledModel(models))["ensemble"]
+        for models in (noisy, dict.fromkeys(NAMES, STILL))
+    )
+    xr.testing.assert_identical(inside, without)
+
+
+def test_components_that_would_get_the_same_noise_are_named():
+    twins = xr.DataTree.from_dict(dict.fromkeys(NAMES, builders.ring()))
+    first, second = (xda.AdditiveNoise(STILL, xda.RandomField(1.0), seed) for seed in (0, 1))
+    xda.CoupledModel({"ocean": first, "air": second}).forecast(twins, 0, 1)
+    with pytest.warns(xda.XdaWarning, match="'ocean' and 'air' draw the same noise for 'u'"):
+        xda.CoupledModel({"ocean": first, "air": first}).forecast(twins, 0, 1)

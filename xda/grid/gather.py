@@ -44,6 +44,8 @@ def read_again(array: Any) -> Any:
     graph = dict(array.__dask_optimize__(array.dask, array.__dask_keys__()))
     if not all(isinstance(task, GraphNode) for task in graph.values()):
         return array
+    if any(not task.dependencies <= graph.keys() for task in graph.values()):
+        return array  # a part of it is held by a cluster
     prefix = f"xda-read-again-{uuid.uuid4().hex[:8]}-"
     keys = {
         key: (prefix + key[0], *key[1:]) if isinstance(key, tuple) else prefix + key

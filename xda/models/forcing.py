@@ -13,7 +13,7 @@ from xda.grid.labels import member_dimension
 from xda.grid.times import elapsed
 from xda.grid.unchecked import with_values
 from xda.models.error.bias import BiasCorrected
-from xda.models.error.noise import AdditiveNoise, PerturbedTendencies
+from xda.models.error.noise import AdditiveNoise, PerturbedTendencies, around
 from xda.models.forecast import surviving
 from xda.settings import Settings
 
@@ -41,9 +41,7 @@ def with_forcing(model: Any, increments: Mapping[str, xr.Dataset], length: float
     """
     if not isinstance(model, _WRAPPERS):
         return _Forced(model, increments, length)
-    wrapper = object.__new__(type(model))
-    vars(wrapper).update(vars(model), model=with_forcing(model.model, increments, length))
-    return wrapper
+    return around(model, with_forcing(model.model, increments, length))
 
 
 @dataclass(frozen=True, eq=False)

@@ -276,6 +276,16 @@ def test_weights_survive_a_file_and_are_not_lost_to_restarts(tmp_path):
     config.write_text(CONFIG + 'restarts = "new"')
     with pytest.raises(SettingsError, match="weights of particles"):
         run_analysis(config)
+    config.write_text(
+        """
+        ensemble.sea.paths = "member_*.nc"
+        observations.paths = "obs.csv"
+        method = { name = "Coupled", methods.sea.name = "ParticleFilter" }
+        output.restarts = "new"
+        """
+    )
+    with pytest.raises(SettingsError, match="weights of particles"):
+        run_analysis(config)
     config.write_text(CONFIG)
     run_analysis(config)
     prior = xda.open_ensemble(tmp_path / "member_*.nc")

@@ -158,3 +158,15 @@ def test_what_does_not_fit_is_refused():
     }.items():
         with pytest.raises(xda.XdaError, match=message):
             call()
+
+
+def test_a_filter_that_draws_its_own_noise_finds_the_noise_inside():
+    forecast, truth = case(5)
+    bias, times = xda.fit_model_bias(forecast, truth), forecast.time.values[:2]
+    initial = forecast.isel(time=[0, 4, 8]).drop_vars("time").rename(time="member")
+    obs = xda.observations(quantity="q", value=0.0, error=1.0, x=0, time=times[1])
+    inside, without = (
+        xda.cycle(initial, xda.BiasCorrected(model, bias), obs, xda.WEnKF(1e-8), times=times)
+        for model in (xda.AdditiveNoise(PERSISTENCE, xda.RandomField(1.0)), PERSISTENCE)
+    )
+    xr.testing.assert_identical(inside["ensemble"], without["ensemble"])

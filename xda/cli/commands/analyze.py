@@ -13,7 +13,6 @@ from xda.io.files import expand_paths
 from xda.io.output import atomic_outputs
 from xda.io.restarts.writing import Restarts
 from xda.io.writing import write_csv, write_datasets
-from xda.methods.particle.base import ParticleMethod
 
 
 def run_analysis(config_path: Path, *, overwrite: bool = False) -> str:
@@ -85,7 +84,7 @@ def _check_output(config: AnalysisConfig) -> None:
             "'output.weights' and 'method.weights = true', for LETKF or ETKF, go together. "
             "Give both or neither."
         )
-    if config.output.restarts and isinstance(config.method, ParticleMethod):
+    if config.output.restarts and config.method.selects_members:
         raise SettingsError(
             "'output.restarts' can hold neither the weights of particles nor their parents' whole "
             "restarts. Write 'output.analysis', or cycle with `xda run`."

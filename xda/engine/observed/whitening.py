@@ -12,6 +12,7 @@ from xda.engine.observed.innovations import Departures, Stacked
 from xda.engine.step import Step
 from xda.grid.blocks import group_indices
 from xda.grid.tasks import Result
+from xda.obs.table import Table
 
 
 class _Correlated(NamedTuple):
@@ -19,6 +20,26 @@ class _Correlated(NamedTuple):
 
     rows: np.ndarray  # in the stacked pieces
     places: np.ndarray  # what the correlation knows them by
+
+
+class Decorrelation:
+    """C^-1/2 for some rows of a table, which may be of several components. It is symmetric."""
+
+    def __init__(
+        self, correlation: ErrorCorrelation | None, table: Table, rows: np.ndarray
+    ) -> None:
+        self._blocks = []
+        if correlation is not None:
+            position = np.zeros(len(table), np.int64)
+            position[rows] = np.arange(len(rows))
+            for block, places in correlation.blocks(table, np.sort(rows)):
+                self._blocks.append((position[block], correlation.inverse_root(places)))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Multiply values (rows, ...) in place, and return them."""
+        for block, root in self._blocks:
+            values[block] = root @ values[block]
+        return values
 
 
 def whiten(step: Step, departures: list[Result]) -> list[Result]:

@@ -16,7 +16,7 @@ from xda.engine.observed.innovations import Departures, compare
 from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.transform.method import TransformMethod
 from xda.errors import ObservationError
-from xda.grid.components import naming_component
+from xda.grid.components import naming_component, require_same_members
 from xda.grid.layout import Arrays, Layout
 from xda.grid.tasks import Result, Tasks
 from xda.kernels.spatial.taper import taper as taper_at
@@ -32,6 +32,10 @@ def assimilate_coupled(
     steps: Steps, methods: Mapping[str, Method | None], sources: Mapping[str, Sequence[str]]
 ) -> Outcomes:
     """Analyse each component with its own observations, and those of its `sources`."""
+    for name, linked in sources.items():  # a forecast may have dropped members of only some
+        require_same_members(
+            {n: steps[n].prior.dataset for n in (name, *linked)}, "Strong coupling"
+        )
     observed = {name for others in sources.values() for name in others}
     steps = _with_one_graph(steps, observed | {name for name in sources if sources[name]})
     shared = {}

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from xda.engine.observed.innovations import Departures, compare
-from xda.engine.observed.whitening import whiten
+from xda.engine.observed.whitening import Decorrelation
 from xda.engine.step import Step, Steps
 from xda.grid.components import naming_component
 from xda.grid.tasks import Tasks
@@ -53,6 +53,7 @@ class ObservedParticles:
             with naming_component(name):
                 self.components[name] = ObservedComponent.of(step)
         self._table, self.members = step.all_observations, step.setup.layout.members
+        self._correlation = step.setup.options.error_correlation
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -60,9 +61,10 @@ class ObservedParticles:
         parts = [
             residuals(piece)[piece.status == 0]
             for own in self.components.values()
-            for piece in whiten(own.step, own.departures)
+            for piece in own.departures
         ]
-        return np.concatenate([np.empty((0, self.members)), *parts])
+        scaled = np.concatenate([np.empty((0, self.members)), *parts])
+        return Decorrelation(self._correlation, self._table, self.rows)(scaled)
 
     @cached_property
     def rows(self) -> np.ndarray:

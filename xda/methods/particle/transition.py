@@ -4,7 +4,7 @@ The model errors of a tree's components are independent, so its moves are theirs
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from xda.engine.explicit.linear import observation_tangent
 from xda.engine.observed.innovations import Departures, compare, member_values
-from xda.engine.observed.whitening import whiten
+from xda.engine.observed.whitening import Decorrelation
 from xda.engine.step import Step
 from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
@@ -60,15 +60,15 @@ class ComponentTransition:
         return prior.replace(new)
 
     def residuals(self, samples: list[Sample]) -> np.ndarray:
-        """R^-1/2 (y - h) (N, p)."""
+        """(y - h) / error (p, N)."""
         hx = member_values(self.step.plan, self.step.tasks, samples)
-        return self._whitened(self.step.table["value"][:, None] - hx).T
+        return self._scaled(self.step.table["value"][:, None] - hx)
 
     def tangent(self) -> np.ndarray:
         step = self.step
         about = step.prior, self.vector, self.valid
         h = observation_tangent(step.setup, step.plan, step.table, *about)
-        return self._whitened(h.matrix @ self.root.T)
+        return self._scaled(h.matrix @ self.root.T)
 
     def coordinates(self) -> np.ndarray:
         size = np.linalg.norm(self.root, axis=0)
@@ -81,17 +81,9 @@ class ComponentTransition:
     def _departures(self) -> list[Departures]:
         return compare(self.step, self.samples) if self.screened is None else self.screened
 
-    def _whitened(self, columns: np.ndarray) -> np.ndarray:
-        """R^-1/2 times the used rows of `columns` (rows of the table, m)."""
-        step, rows = self.step, self.rows
-        scaled = np.zeros(columns.shape)
-        scaled[rows] = columns[rows] / step.table["error"][rows, None]
-        if step.setup.options.error_correlation is not None:
-            pairs = zip(step.plan.pieces, self._departures, strict=True)
-            whitened = whiten(step, [replace(own, anomalies=scaled[p.rows]) for p, own in pairs])
-            for piece, each in zip(step.plan.pieces, whitened, strict=True):
-                scaled[piece.rows] = each.anomalies
-        return scaled[rows]
+    def _scaled(self, columns: np.ndarray) -> np.ndarray:
+        """The used rows of `columns` (rows of the table, m), over their errors."""
+        return columns[self.rows] / self.step.table["error"][self.rows, None]
 
 
 class Transition:
@@ -129,20 +121,30 @@ class Transition:
     @cached_property
     def innovations(self) -> np.ndarray:
         """d(0) (N, p). Zero where h is undefined, which only makes a proposal less apt."""
-        return np.nan_to_num(np.hstack([part.residuals(part.samples) for part in self._parts]))
+        return np.nan_to_num(self._residuals([part.samples for part in self._parts]))
 
     def misfit(self, z: np.ndarray) -> np.ndarray:
         """d(z) = R^-1/2 (y - h(f + z @ root)) (N, p)."""
         moved = zip(self._parts, self.moved(z, rounded=False).values(), strict=True)
-        return np.hstack([part.residuals(part.step.observe(arrays)) for part, arrays in moved])
+        return self._residuals([part.step.observe(arrays) for part, arrays in moved])
 
     def tangent(self) -> np.ndarray:
         """S = R^-1/2 H root' (p, r), about the mean of the forecasts."""
-        return block_diag(*(part.tangent() for part in self._parts))
+        return self._decorrelated(block_diag(*(part.tangent() for part in self._parts)))
 
     def coordinates(self) -> np.ndarray:
         """The z (N, r) that come nearest to the forecasts' departures from their mean."""
         return np.hstack([part.coordinates() for part in self._parts])
+
+    def _residuals(self, samples: list[list[Sample]]) -> np.ndarray:
+        scaled = [part.residuals(own) for part, own in zip(self._parts, samples, strict=True)]
+        return self._decorrelated(np.concatenate(scaled)).T
+
+    @cached_property
+    def _decorrelated(self) -> Decorrelation:
+        rows = np.concatenate([part.step.rows[part.rows] for part in self._parts])
+        step = self._step
+        return Decorrelation(step.setup.options.error_correlation, step.all_observations, rows)
 
     def _streams(self, purpose: str) -> np.ndarray:
         layout, variables = self._step.setup.layout, self._step.prior.dataset.variables

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xda.engine.method import Method
 from xda.engine.observed.innovations import background_limits, check_background
+from xda.engine.observed.whitening import Decorrelation
 from xda.engine.setup import Setup
 from xda.engine.step import Step
 from xda.errors import warn
@@ -159,12 +160,7 @@ class Whitening:
     def __init__(self, setup: Setup, table: Table, status: np.ndarray) -> None:
         self.used, self.count = np.flatnonzero(status == 0), len(table)
         self.value, self.error = table["value"], table["error"][self.used]
-        correlation = setup.options.error_correlation
-        self.blocks = []
-        if correlation is not None:
-            for rows, places in correlation.blocks(table, self.used):
-                root = correlation.inverse_root(places)
-                self.blocks.append((np.searchsorted(self.used, rows), root))
+        self._decorrelated = Decorrelation(setup.options.error_correlation, table, self.used)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         return self._decorrelated(values[self.used] / self.error)
@@ -180,11 +176,6 @@ class Whitening:
             lambda control: self.apply(guess.forward(control)),
             lambda whitened: guess.adjoint(self.adjoint(whitened)),
         )
-
-    def _decorrelated(self, values: np.ndarray) -> np.ndarray:
-        for rows, root in self.blocks:
-            values[rows] = root @ values[rows]
-        return values
 
 
 def evaluate(plan: Plan, arrays: Arrays, table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ from xda.grid.times import elapsed
 from xda.grid.unchecked import is_chunked, with_values
 from xda.io.ensembles.agreement import same_units
 from xda.io.files import open_file
+from xda.models.error.noise import around, without_noise
 from xda.models.forecast import ROUNDING, output_of, time_dimension
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
@@ -70,6 +71,10 @@ class BiasCorrected(Settings):
             raise SettingsError(f"{source} lacks {', '.join(lacking)}. Fit it again.")
         # Contents in place of a path, so that a resumed run notices a file that has changed.
         object.__setattr__(self, "bias", bias.compute().copy(deep=True))
+
+    def _without_noise(self) -> "BiasCorrected":
+        inner = without_noise(self.model)
+        return self if inner is self.model else around(self, inner)
 
     @cached_property
     def _arrays(self) -> dict[Hashable, np.ndarray]:

@@ -219,9 +219,26 @@ class PerturbedTendencies(_Stochastic):
         return with_values(output, values)
 
 
-def without_noise(model: Model) -> Model:
-    """The model inside any wrappers that disturb it."""
-    return without_noise(model.model) if isinstance(model, _Stochastic) else model
+def without_noise(model: Any) -> Any:
+    """The model without the wrappers that disturb it, at any depth; itself if it has none."""
+    if isinstance(model, _Stochastic):
+        return without_noise(model.model)
+    return model._without_noise() if hasattr(model, "_without_noise") else model
+
+
+def noise_keys(model: Any) -> set[tuple[int, str]]:
+    """The seed and purpose of each draw that a model's wrappers make."""
+    keys = {(model.seed, model._purpose)} if isinstance(model, _Stochastic) else set()
+    if isinstance(model, Settings) and hasattr(model, "model"):
+        keys |= noise_keys(model.model)
+    return keys
+
+
+def around(wrapper: Any, model: Any) -> Any:
+    """A wrapper around another model, which keeps what it has prepared."""
+    copy = object.__new__(type(wrapper))
+    vars(copy).update(vars(wrapper), model=model)
+    return copy
 
 
 def _starts_at(output: xr.Dataset, dim: str, first: Any, last: Any) -> bool:

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.errors import ModelError, SettingsError
+from xda.errors import ModelError, SettingsError, warn
 from xda.grid.components import (
     SOLE,
     Components,
@@ -22,6 +22,7 @@ from xda.grid.components import (
 )
 from xda.grid.labels import holds_dates, member_dimension
 from xda.grid.times import duration, elapsed, later
+from xda.models.error.noise import noise_keys, without_noise
 from xda.models.forcing import require_forcing, with_forcing
 from xda.models.forecast import ROUNDING, checked, output_of, surviving
 from xda.models.increments import increments_of
@@ -61,6 +62,7 @@ class CoupledModel(Settings):
     def forecast(self, state: Any, start: Any, end: Any) -> xr.DataTree:
         parts, times, history = components_of(state), self._times(start, end), []
         self._require_models(parts)
+        self._warn_of_shared_noise(parts)
         whole = len(times) == 2  # then a model's own trajectory is the window's
         for first, last in pairwise(times):
             if self.exchange is not None:
@@ -91,6 +93,20 @@ class CoupledModel(Settings):
         for name, part in given.items():
             models[name] = with_forcing(models[name], {SOLE: part}, length)
         return replace(self, models=models).forecast(state, start, end)
+
+    def _without_noise(self) -> "CoupledModel":
+        models = {name: without_noise(model) for name, model in self.models.items()}
+        same = all(models[name] is model for name, model in self.models.items())
+        return self if same else replace(self, models=models)
+
+    def _warn_of_shared_noise(self, parts: Components) -> None:
+        for first, second in combinations(parts, 2):
+            alike = parts[first].data_vars.keys() & parts[second].data_vars.keys()
+            if alike and noise_keys(self.models[first]) & noise_keys(self.models[second]):
+                warn(
+                    f"The models of {first!r} and {second!r} draw the same noise for "
+                    f"{min(map(str, alike))!r}. Give each noise wrapper a seed of its own."
+                )
 
     def _require_models(self, components: Collection[str]) -> None:
         if set(components) != self.models.keys():
