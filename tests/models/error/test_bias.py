@@ -160,6 +160,7 @@ def test_what_does_not_fit_is_refused():
             call()
 
 
+@pytest.mark.filterwarnings("ignore:.*collapsed")
 def test_a_filter_that_draws_its_own_noise_finds_the_noise_inside():
     forecast, truth = case(5)
     bias, times = xda.fit_model_bias(forecast, truth), forecast.time.values[:2]
