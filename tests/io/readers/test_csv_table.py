@@ -118,7 +118,6 @@ def test_ambiguous_number(read, cell, point, comma):
         (CLEAN.replace("time,station", "depth,pressure"), "both depth and pressure"),
         (CLEAN.replace("0.25", "-1"), r"obs\.csv.*error"),
         (CLEAN.replace("value", "temp"), "quantities="),
-        ("lon,lat,quantity,value\n#DIV/0!,2,t,3\n", "line 2: '#DIV/0!' in column 'lon'"),
         (ROWS, "no header"),
         ("", "no header"),
     ],

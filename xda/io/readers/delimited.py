@@ -9,7 +9,6 @@ from xda.errors import ObservationError, warn
 from xda.io.readers.cells import Column
 
 _DELIMITERS = ",;\t| "
-_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?")
 _LONGEST_PREAMBLE = 500
 _NAME_AND_UNITS = re.compile(r"(.+?)\s*(?:[(\uff08](.*)[)\uff09]|\[(.*)\])")  # also full-width
 _SUMMARY = re.compile(r"(?i)(grand )?totals?:?|sum:?|average:?|mean:?")
@@ -97,7 +96,7 @@ def _records(
     def uncommented() -> Iterator[str]:
         nonlocal first, exhausted
         for number, line in enumerate(lines[start:], start + 1):
-            if not first and line.startswith("#") and not line.startswith(_SPREADSHEET_ERRORS):
+            if not first and line.startswith("#") and not line.startswith("#N/A"):
                 if line[1:2] != " " and line.count(delimiter) >= width - 1:
                     doubtful.append(number)
                 continue
