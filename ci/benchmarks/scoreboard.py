@@ -1,4 +1,4 @@
-"""Runs the rows of xda/cycling/experiments/families, and writes them into docs/scoreboard.md.
+"""Runs the rows of xda/experiments/families, and writes them into docs/scoreboard.md.
 
 Each family has a marked section there, and nothing outside it is touched. Exits with 1 if a row
 misses its reference figure or diverges.
