@@ -5,6 +5,10 @@ import numpy as np
 import xarray as xr
 
 import xda
+from xda.engine.options import Options
+from xda.engine.request import Request
+from xda.kernels import random
+from xda.obs.table import Table
 
 
 def ensemble(lon=None, lat=None, depth=None, members=6, seed=0, name="sst", **attrs):
@@ -42,6 +46,15 @@ def single(quantity="sst", value=2.0, error=0.5, **columns):
 
 def letkf(cutoff="4000 km", **settings):
     return xda.LETKF(localization=xda.GaspariCohn(cutoff), **settings)
+
+
+def draw_keys(prior, obs, seed, purpose):
+    """The key of each of some distinct observations, for a dense version of a stochastic method."""
+    (step,) = Request(prior, Table.of(obs), Options()).steps().values()
+    keys = np.zeros(obs.sizes["obs"], np.int64)
+    for piece, own in zip(step.plan.pieces, step.observation_keys(seed, purpose), strict=True):
+        keys[piece.rows] = random.streams(0, own)
+    return keys
 
 
 def statuses(analysis):

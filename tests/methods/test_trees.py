@@ -258,7 +258,6 @@ PARTICLE = xda.ParticleFilter()
         (lambda: xda.Smoother(strongly(xda.LocalPF())), "must be an ensemble filter"),
         (lambda: xda.OuterLoop(both(FILTER, None)(), scale=0.5), "every variable to be analysed"),
         (lambda: xda.WEnKF({"ocean": 1.0}), "one for each component"),
-        (lambda: xda.Smoother(xda.ETKF(xda.AdditiveInflation(0.1))), "the same noise"),
     ],
 )
 def test_what_has_no_meaning_is_refused_with_the_reason(method, words):

@@ -105,7 +105,7 @@ class AdditiveInflation(Inflation):
         scale: Multiplies the perturbations.
         everywhere: Whether points that no observation reaches are perturbed too. By default they
             are in `analyze`, but not in `cycle`, where nothing would check their growth.
-        seed: With the cycle and the member, it decides the noise. By default, the method's.
+        seed: With the time and the member, it decides the noise. By default, the method's.
     """
 
     noise: RandomField | float | Mapping[str, float] | xr.Dataset | xr.DataArray

@@ -17,7 +17,7 @@ from xda.grid.labels import holds_dates, same_values
 from xda.grid.layout import Array, Arrays, Field, Layout
 from xda.grid.masks import is_mask
 from xda.grid.tasks import LazyTasks, Result, Tasks, is_lazy
-from xda.grid.times import duration, since_epoch
+from xda.grid.times import duration, since_epoch, time_text
 from xda.kernels import random
 from xda.kernels.spatial import random_fields
 from xda.settings import names
@@ -138,13 +138,10 @@ class Sampler:
 
     def _moments(self, time: Any) -> tuple[list, np.ndarray]:
         """The labels of the draws that make up this time's, and their weights."""
-        if time is None:
-            return [""], np.ones(1)
+        if time is None or self.noise.time_scale is None:
+            return [time_text(time)], np.ones(1)
         dated = not isinstance(time, float | int) and holds_dates(np.asarray(time))
         now = float(since_epoch(np.array([time]))[0]) if dated else float(time)
-        if self.noise.time_scale is None:
-            # Rounded, so that 0.1 + 0.2 and 0.3 are the same time.
-            return [f"{now:.14g}"], np.ones(1)
         nodes, blend = random_fields.time_blend(now, duration(self.noise.time_scale, dated))
         return nodes.tolist(), blend
 

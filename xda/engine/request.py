@@ -51,6 +51,21 @@ class Request:
         for name, table in self.tables(self.table).items():
             with naming_component(name):
                 step = Step.of(self.setup(name), self.states[name], table)
-            idle = name in self.idle
-            steps[name] = replace(step, component=name, idle=idle, whole_table=self.table)
+            steps[name] = self.within(name, step, self.table)
+        times = [steps[name].time for name in sorted(steps) if steps[name].time is not None]
+        if len(steps) > 1 and times:
+            steps = {name: replace(step, whole_time=times[0]) for name, step in steps.items()}
         return steps
+
+    def within(self, name: str, step: Step, whole_table: Table) -> Step:
+        """A step as that of one component, among the observations of all."""
+        own = self.states[name].data_vars.keys()
+        # Only then do draws need its name, so a component draws as it would alone.
+        twin = any(other < name and own & s.data_vars.keys() for other, s in self.states.items())
+        return replace(
+            step,
+            component=name,
+            idle=name in self.idle,
+            whole_table=whole_table,
+            draws_as=name if twin else "",
+        )

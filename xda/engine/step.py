@@ -9,12 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import Inflation
-from xda.engine.draws import Draws
+from xda.engine.draws import Draws, latest_time, place_hashes, time_hashes
 from xda.engine.setup import Setup
 from xda.errors import StateError
 from xda.grid.components import SOLE
+from xda.grid.labels import single_time
 from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result, Tasks, is_lazy
+from xda.kernels import random
 from xda.models.forecast import surviving
 from xda.obs.plan import Plan
 from xda.obs.table import Table
@@ -45,12 +47,16 @@ class Step:
     trajectory: "Step | None" = None  # the forecast through the window, if H acts on that
     cycle: int | None = None  # counted from 1 while cycling
     time: Any = None  # of the analysis, where known
+    iteration: int = 0  # of a method that analyses a window again, and needs fresh draws for that
     carry: Mapping[str, xr.Dataset] = field(default_factory=dict)  # see Outcome
     companions: Sequence[Companion] = ()
     checks_background: bool = True  # False once another method has done that
     component: str = SOLE
     idle: bool = False  # whether `variables=` names nothing of this component
     whole_table: Table | None = None  # the observations of all components, if there are more
+    whole_time: Any = None  # what dates the draws of all components, if their times differ
+    draws_as: str = ""  # keeps its draws apart from those of a component with the same variables
+    joined: Sequence["Step"] = ()  # under strong coupling, the steps whose observations it has
 
     @classmethod
     def of(
@@ -60,10 +66,8 @@ class Step:
         for grid in setup.groups:
             setup.blocks(grid)
         tasks = setup.tasks(prior) if trajectory is None else trajectory.tasks
-        step = cls(setup, Arrays(setup.layout, prior), table, plan, tasks, trajectory)
-        if "time" in prior.coords and prior.variables["time"].size == 1:
-            step.time = prior.variables["time"].values.ravel()[0]
-        return step
+        arrays = Arrays(setup.layout, prior)
+        return cls(setup, arrays, table, plan, tasks, trajectory, time=single_time(prior))
 
     @property
     def all_observations(self) -> Table:
@@ -80,7 +84,26 @@ class Step:
         return self.plan.run(self.tasks, arrays, self.table)
 
     def draws(self, seed: int) -> Draws:
-        return Draws(seed, self.cycle, self.time)
+        time = self._draws_time
+        time = latest_time(self.all_observations) if time is None else time
+        return Draws(seed, time, self.iteration)
+
+    def observation_keys(self, seed: int, purpose: str) -> list[np.ndarray]:
+        """For each piece, the keys (n,) of its observations' draws. See `distinct_keys`."""
+        key = Draws(seed, None, self.iteration).key(purpose)
+        times = time_hashes(self.table, self._draws_time)
+        pairs = zip(self._place_hashes(), self.plan.pieces, strict=True)
+        return [random.streams(key, places + times[piece.rows]) for places, piece in pairs]
+
+    @property
+    def _draws_time(self) -> Any:
+        return self.time if self.whole_time is None else self.whole_time
+
+    def _place_hashes(self) -> list[np.ndarray]:
+        if self.joined:  # an observation is perturbed alike in every component
+            return [hashes for step in self.joined for hashes in step._place_hashes()]
+        known = self.prior.dataset, self.table, self.plan.pieces, self.component, self.draws_as
+        return self.setup.cached(place_hashes, lambda: place_hashes(*known), self.plan)
 
     def in_memory(self) -> "Step":
         if not self.tasks.lazy:

@@ -132,15 +132,9 @@ class Window:
             timed = replace(table, columns={**table.columns, "time": since})
             along = Step.of(self.setups.of(name, forecast.trajectory), forecast.trajectory, timed)
             trajectory = replace(along, cycle=self.cycle, table=table, carry=carry)
-        return replace(
-            Step.of(setup, forecast.state, table, trajectory),
-            cycle=self.cycle,
-            time=self.end,
-            carry=carry,
-            component=name,
-            idle=name in self.setups.request.idle,
-            whole_table=self.table,
-        )
+        step = Step.of(setup, forecast.state, table, trajectory)
+        step.cycle, step.time, step.carry = self.cycle, self.end, carry
+        return self.setups.request.within(name, step, self.table)
 
     def _at_end(self, table: Table) -> np.ndarray:
         if not len(table):

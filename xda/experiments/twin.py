@@ -16,11 +16,12 @@ from xda.grid.components import SOLE, split
 from xda.grid.labels import describing_variables, holds_dates, member_dimension
 from xda.grid.layout import as_dataset, floating_variables
 from xda.grid.masks import is_mask
-from xda.grid.times import elapsed, find_times
+from xda.grid.times import find_times, since_epoch
 from xda.io.readers.opening import join_observations
 from xda.models.forecast import Forecaster
 from xda.models.protocol import Model, check_is_model
-from xda.obs.table import VERTICAL_COLUMNS, Table, as_times, observations
+from xda.obs.identity import hash_rows, place_columns, repeats
+from xda.obs.table import Table, as_times, observations
 from xda.settings import names, whole_number
 
 
@@ -151,8 +152,9 @@ def synthetic_observations(
         obs = obs.assign_coords(time=("obs", np.repeat(chosen["time"].values, len(table))))
     if missing := int(np.isnan(exact).sum()):
         warn(f"{missing} observations lie outside the truth's grid or times, and are NaN.")
-    identity = {"quantity", "lon", "lat", *VERTICAL_COLUMNS, *truth.dims, *truth.coords}
-    noise = _noise(obs, sorted(str(name) for name in obs.variables if name in identity), seed)
+    noise = _noise(
+        obs, ["quantity", "time", *place_columns(truth, list(map(str, obs.variables)))], seed
+    )
     attrs = obs["value"].attrs
     return obs.assign(
         value=("obs", exact + obs["error"].values * noise, attrs), truth=("obs", exact, attrs)
@@ -174,17 +176,10 @@ def _indices(known: np.ndarray, times: Any) -> np.ndarray:
 
 def _noise(obs: xr.Dataset, identity: list[str], seed: int) -> np.ndarray:
     """Standard normal draws (n,), each from a hash of the seed and the row's `identity`."""
-    key = np.zeros(obs.sizes["obs"], np.uint64)
-    for name in identity:
-        column = obs.variables[name].values
-        if holds_dates(column):
-            column = elapsed(column, np.datetime64("2000-01-01", "us"))
-        if column.dtype.kind in "fiu":  # 3 * 0.1 and 0.3 are one time
-            column = np.round(column.astype(float), 9) + 0.0
-        hashed = pd.util.hash_array(column.astype(object) if column.dtype.kind == "U" else column)
-        salt = pd.util.hash_array(np.array([name], object))
-        key += np.where(pd.isna(column), np.uint64(0), pd.util.hash_array(hashed ^ salt))
-    repeat = pd.Series(key).groupby(key).cumcount().to_numpy(np.uint64)
+    columns = {name: obs.variables[name].values for name in identity}
+    columns |= {name: since_epoch(each) for name, each in columns.items() if holds_dates(each)}
+    key = hash_rows(columns, obs.sizes["obs"])
+    repeat = repeats(key).astype(np.uint64)
     offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
     bits = pd.util.hash_array(pd.util.hash_array(key ^ offset) + repeat)
     return ndtri(((bits >> np.uint64(12)) + 0.5) / 2.0**52)

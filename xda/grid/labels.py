@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -118,6 +119,17 @@ def time_coordinate(state: xr.Dataset, dim: Hashable) -> str | None:
 
 def is_time(state: xr.Dataset, dim: Hashable) -> bool:
     return named_as(dim, "time") or time_coordinate(state, dim) is not None
+
+
+def single_time(state: xr.Dataset) -> Any:
+    """The one time at which a state is valid, under any name; None if it does not say."""
+    single = {str(name): each for name, each in state.coords.variables.items() if each.size == 1}
+    for name in sorted(single, key=lambda name: (name != "time", name != "valid_time")):
+        each = single[name]
+        is_start = attribute(each, "standard_name") == "forecast_reference_time"
+        if named_as(name, "time") or (not is_start and (holds_dates(each) or marked_as(each, "T"))):
+            return each.values.ravel()[0]
+    return None
 
 
 def series_dims(state: xr.Dataset) -> list[Hashable]:

@@ -44,9 +44,20 @@ def since_epoch(times: np.ndarray) -> np.ndarray:
     """`elapsed` from a fixed origin: the start of 2000 in the times' own calendar, or else 0."""
     if times.dtype.kind != "O":
         return elapsed(times, np.datetime64("2000-01-01") if times.dtype.kind == "M" else 0.0)
-    date = next(time for time in times if hasattr(time, "calendar"))
+    date = next((time for time in times if hasattr(time, "calendar")), None)
+    if date is None:
+        return np.full(times.shape, np.nan)
     epoch = cftime.datetime(2000, 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero)
     return elapsed(times, epoch)
+
+
+def time_text(time: Any) -> str:
+    """A time as it keys random draws: 0.1 + 0.2 is 0.3, and a date is one in any resolution."""
+    if time is None or isinstance(time, str):
+        return str(time or "")
+    if not isinstance(time, float | int):
+        time = since_epoch(np.array([time]))[0]
+    return f"{float(time):.14g}"
 
 
 def _seconds(span: np.ndarray) -> np.ndarray:

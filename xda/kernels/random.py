@@ -2,7 +2,7 @@
 
 A draw is a pure function of a key and two counters, so no order of evaluation can change it:
 
-    key = random.key(seed, "observation errors", cycle)
+    key = random.key(seed, "observation errors", time)
     errors = random.normal(random.streams(key, random.labels(members)), rows)
 
 Each stream is a SplitMix64 sequence (Steele, Lea and Flood 2014), entered at a scrambled counter.
@@ -22,7 +22,7 @@ _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 def key(*parts: object) -> int:
-    """A signed 64-bit key from a seed, a purpose, a cycle or anything else, known by its text."""
+    """A signed 64-bit key from a seed, a purpose, a time or anything else, known by its text."""
     digest = hashlib.blake2b("\0".join(map(str, parts)).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little", signed=True)
 

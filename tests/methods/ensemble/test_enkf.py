@@ -77,17 +77,18 @@ def test_the_stochastic_error_falls_as_one_over_root_n():
     sizes, errors = [12, 48, 192], []
     for members in sizes:
         squares = []
-        for seed in range(16):
+        for seed in range(32):
             problem = conformance.LinearProblem()
             draws = np.random.default_rng(seed).normal(size=(members, 5))
             problem.initial = problem.initial.drop_vars("u").assign(u=(("member", "x"), draws))
             x = problem.run(xda.EnKF(seed=seed))["ensemble"].u.values
             mean, covariance = problem.kalman()[-1]
-            squares.append(
-                [np.mean((x.mean(0) - mean) ** 2), np.mean((np.cov(x.T) - covariance) ** 2)]
-            )
+            # Whitened, or the few widest directions would decide, with their heavy tails.
+            whiten = np.linalg.inv(np.linalg.cholesky(covariance + 1e-3 * np.eye(5)))
+            found = whiten @ (x.mean(0) - mean), whiten @ (np.cov(x.T) - covariance) @ whiten.T
+            squares.append([np.mean(error**2) for error in found])
         errors.append(np.sqrt(np.mean(squares, axis=0)))
-    # Sixteen seeds pin each error to about 15%, and so the slope to about 0.08.
+    # These seeds pin the slope to about 0.05.
     assert_allclose(np.polyfit(np.log(sizes), np.log(errors), 1)[0], -0.5, atol=0.2)
 
 

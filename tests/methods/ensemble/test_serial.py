@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import xda
 from tests import reference
-from tests.builders import ensemble, no_computing, ring, scattered
+from tests.builders import draw_keys, ensemble, no_computing, ring, scattered
 from tests.cycling.test_loop import growing, ring_obs
 from tests.methods import conformance
 from xda.engine.blocks import pairs
@@ -131,9 +131,7 @@ def test_the_schur_product_matches_the_explicit_gain(count, cutoff):
     prior, obs = ensemble(depth=[0, 10]), scattered(count, depth=np.linspace(0, 10, count))
     x, hx = flat(prior.sst), observed(prior, obs)
     k = gain(x, hx, obs, *tapers(prior.sst, obs, cutoff, 15))
-    noise = random.normal(
-        random.streams(random.key(0, "observations", None), np.arange(count)), np.arange(6)
-    ).T
+    noise = random.normal(draw_keys(prior, obs, 0, "observations"), np.arange(6)).T
     rules = xda.Localization(xda.GaspariCohn(f"{cutoff} km"), DEEP.vertical)
     for kind, seen in (
         (xda.DEnKF, (hx + hx.mean(0)) / 2),

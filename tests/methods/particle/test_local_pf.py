@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import xda
-from tests.builders import ensemble, ring, scattered
+from tests.builders import draw_keys, ensemble, ring, scattered
 from tests.methods import conformance
 from tests.methods.ensemble.test_serial import DEEP, WIDE, flat, observed, tapers
 from xda.cli.build import Builder
@@ -29,20 +29,21 @@ def moments(x, w):
     return mean, (w * (x - mean) ** 2).sum(0) / (1 - (w**2).sum(0))
 
 
-def dense(x, hx, obs, to_state, to_obs, method):
+def dense(x, hx, obs, to_state, to_obs, method, state):
     """The filter on the joint state [x | hx], with the coefficients r1 and r2 of the papers."""
     z, taper, (n, size) = np.hstack([x, hx]), np.hstack([to_state, to_obs]), x.shape
-    rng, left = random.generator(method.seed, "local resampling", None), np.ones(len(taper))
+    keys, left = draw_keys(state, obs, method.seed, "local resampling"), np.ones(len(taper))
 
     def logs(z):
         return stats.norm.logpdf(obs.value.values, z[:, size:], obs.error.values)
 
-    for _ in range(method.passes):
+    for stage in range(method.passes):
         prior, w = z.copy(), np.ones(z.shape)
         nearby = np.ascontiguousarray((logs(prior) * left @ to_obs).T)
         power = left * tempering(nearby, method.effective_size * n)
         left = left - power
         for i in np.flatnonzero(power):
+            rng = random.generator(keys[i], stage)
             k = resample(shares(power * logs(z))[:, i], method.resampling, rng)
             near = taper[i] > 1e-14
             w = w * (1 + np.outer(n * shares(power * logs(prior))[:, i] - 1, taper[i]))
@@ -67,7 +68,8 @@ def test_tapers_by_quantity_level_and_variable_match_the_dense_filter(monkeypatc
     to_state, to_obs = tapers(prior.sst, obs, np.where(salt, 5000, 7000)[:, None], 15)
     to_obs[np.ix_(salt, ~salt)] = 0
     for name, taper in (("salt", to_state), ("sst", to_state * ~salt[:, None])):
-        expected, _ = dense(flat(prior[name]), observed(prior, obs), obs, taper, to_obs, method)
+        hx = observed(prior, obs)
+        expected, _ = dense(flat(prior[name]), hx, obs, taper, to_obs, method, prior)
         assert_allclose(flat(posterior[name]), expected, atol=1e-8)
 
 
@@ -76,7 +78,7 @@ def test_a_nonlinear_hx_is_updated_as_part_of_the_state():
     method = xda.LocalPF(WIDE, mixing=0.8, resampling="stratified")
     hx = np.log(np.abs(observed(prior, obs)))
     analysis = xda.analyze(prior, obs, method, hx=xr.DataArray(hx, dims=("member", "obs")))
-    x, after = dense(flat(prior.sst), hx, obs, *tapers(prior.sst, obs), method)
+    x, after = dense(flat(prior.sst), hx, obs, *tapers(prior.sst, obs), method, prior)
     assert_allclose(flat(analysis.posterior.sst), x, atol=1e-8)
     assert_allclose(analysis.observations.posterior_mean, after.mean(0), atol=1e-8)
 

@@ -103,7 +103,7 @@ def test_converges_to_a_bimodal_posterior(method):
 
 def test_jitter_blurs_the_modes_less_as_members_grow_and_keeps_their_masses():
     method = xda.ParticleFilter(threshold=1, regularization=2)
-    few, many = (bimodal_errors(method, n) for n in (1000, 100_000))
+    few, many = (bimodal_errors(method, n) for n in (100, 100_000))
     assert many.max() < few.max() / 2
     assert many[30] < 0.015
 

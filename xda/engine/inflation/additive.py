@@ -11,7 +11,7 @@ from xda.covariance.random_fields import RandomField
 from xda.covariance.sampler import Sampler
 from xda.engine.step import Step
 from xda.errors import SettingsError, suggest
-from xda.grid.components import member_labels
+from xda.grid.components import joined_name, member_labels
 from xda.grid.gather import read_again
 from xda.grid.labels import attribute, is_time, member_dimension, same_labels, series_dims
 from xda.grid.layout import Field, as_dataset
@@ -26,16 +26,14 @@ def perturbations(
 ) -> dict[str, xr.Variable]:
     """Centred noise by variable. `position` in the list keeps two inflations' draws apart."""
     seed = seed if inflation.seed is None else inflation.seed
-    noise, purpose = inflation.random_field, f"additive inflation {position}"
+    noise, draws = inflation.random_field, step.draws(seed)
+    purpose = joined_name(f"additive inflation {position}", step.draws_as)
     if noise is None:
-        return _from_states(step, inflation, step.draws(seed).dated_key(purpose))
-    time = step.time
-    if noise.time_scale is None and step.cycle is not None:
-        purpose, time = f"{purpose} {step.cycle}", None
-    elif noise.time_scale is not None and time is None:
+        return _from_states(step, inflation, draws.key(purpose))
+    if noise.time_scale is not None and step.time is None:
         raise SettingsError("Noise with a time_scale needs a single `time` on the prior.")
     sampler = step.setup.cached((Sampler, position), lambda: _sampler(step, noise), inflation)
-    drawn = sampler.draw(step.prior.dataset, seed, purpose, time, centre=True)
+    drawn = sampler.draw(step.prior.dataset, seed, draws.named(purpose), draws.time, centre=True)
     return {
         field.name: xr.Variable(
             (sampler.layout.member, *field.dims), drawn[field.name] * inflation.scale, fastpath=True

@@ -145,7 +145,7 @@ def _also_seeing(step: Step, method: TransformMethod, others: Sequence[_Shared])
     )
     plan.foreign_samples = [sample for other in others for sample in other.samples]
     trajectory = step.trajectory and replace(step.trajectory, table=table, plan=plan)
-    return replace(step, table=table, plan=plan, trajectory=trajectory)
+    return replace(step, table=table, plan=plan, trajectory=trajectory, joined=parts)
 
 
 class _Foreign(Source):

@@ -40,9 +40,9 @@ def _root_and_shift(S: np.ndarray, d: np.ndarray, taper: np.ndarray) -> tuple[np
 
 
 @lru_cache(maxsize=4)
-def rotation(members: int, *parts: object) -> np.ndarray:
-    """A uniformly random orthogonal Q (N, N) with Q 1 = 1, keyed by `parts`."""
-    q, r = np.linalg.qr(generator("rotation", *parts).standard_normal((members - 1, members - 1)))
+def rotation(members: int, key: int) -> np.ndarray:
+    """A uniformly random orthogonal Q (N, N) with Q 1 = 1."""
+    q, r = np.linalg.qr(generator(key).standard_normal((members - 1, members - 1)))
     basis = _zero_sum_basis(members)
     return basis.T @ (q * np.sign(r.diagonal())) @ basis + 1 / members
 

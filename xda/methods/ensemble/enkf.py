@@ -11,6 +11,7 @@ from xda.covariance.inflation import Inflations
 from xda.covariance.localization import Localization, Taper
 from xda.engine.blocks.pairs import Pairs
 from xda.engine.blocks.reach import Reach
+from xda.engine.draws import distinct_keys, member_counters, perturbations
 from xda.engine.observed.innovations import Departures
 from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis, System
@@ -18,7 +19,6 @@ from xda.engine.transform.method import TransformMethod
 from xda.engine.transform.regression import Regression, refuse_max_observations
 from xda.errors import SettingsError
 from xda.grid.tasks import Result
-from xda.kernels import random
 from xda.kernels.ensemble.gain import denkf_weights, enkf_weights
 from xda.kernels.ensemble.schur import solve_tapered
 
@@ -74,7 +74,7 @@ class EnKF(GainMethod):
     Args:
         localization: A taper or a `Localization`.
         inflation: One inflation, or a list that is applied in order.
-        seed: With the cycle, the observation and the member, it decides each perturbation.
+        seed: With the time, the observation and the member, it decides each perturbation.
         localize: "observations" for a local analysis, or "covariance" for the Schur product.
         stride: Solve at every so many columns along each axis, and interpolate the weights.
     """
@@ -87,9 +87,10 @@ class EnKF(GainMethod):
     stride: int = 1
 
     def prepare(self, step: Step, departures: list[Result]) -> list[Result]:
-        key = step.draws(self.seed).key("observations")
-        pieces = zip(departures, step.plan.pieces, strict=True)
-        return step.tasks.map(perturbed, [(each, key, piece.rows) for each, piece in pieces])
+        keys = step.observation_keys(self.seed, "observations")
+        members = member_counters(step.prior.dataset)
+        pieces = zip(departures, keys, strict=True)
+        return step.tasks.map(perturbed, [(piece, own, members) for piece, own in pieces])
 
     def weigh(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
         return enkf_weights(s, d[:, 0], d[:, 1:], taper)
@@ -106,7 +107,7 @@ class DEnKF(GainMethod):
         localization: A taper or a `Localization`.
         inflation: One inflation, or a list that is applied in order.
         rotate: Mix the members by a random rotation that keeps their mean and covariance.
-        seed: With the cycle, it decides the rotation and any additive inflation.
+        seed: With the time, it decides the rotation and any additive inflation.
         localize: "observations" for a local analysis, or "covariance" for the Schur product.
         stride: Solve at every so many columns along each axis, and interpolate the weights.
     """
@@ -126,11 +127,10 @@ class DEnKF(GainMethod):
         return d[:, None] - s / 2
 
 
-def perturbed(piece: Departures, key: int, rows: np.ndarray) -> Departures:
+def perturbed(piece: Departures, keys: np.ndarray, members: np.ndarray) -> Departures:
     """The piece with [d | E] (n, 1 + N) for its innovations. E is centred."""
-    members = piece.anomalies.shape[1]
-    noise = random.normal(random.streams(key, rows), np.arange(members))
-    noise = (noise - noise.mean(axis=1, keepdims=True)) / np.sqrt(members - 1)
+    noise = perturbations(distinct_keys(keys, piece.status == 0), members)
+    noise /= np.sqrt(len(members) - 1)
     return replace(piece, innovations=np.column_stack([piece.innovations, noise]))
 
 

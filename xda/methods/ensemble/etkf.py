@@ -22,7 +22,7 @@ class ETKF(TransformMethod):
     Args:
         inflation: One inflation, or a list that is applied in order.
         rotate: Mix the members by a random rotation that keeps their mean and covariance.
-        seed: With the cycle, it decides the rotation and any additive inflation.
+        seed: With the time, it decides the rotation and any additive inflation.
         svd: Always solve by the SVD. By default it serves only ill-conditioned problems.
         weights: Also return the weights, for `apply_weights`.
     """
@@ -46,7 +46,7 @@ class LETKF(TransformMethod):
         localization: A taper or a `Localization`. With None, this is the ETKF.
         inflation: One inflation, or a list that is applied in order.
         rotate: Mix the members by a random rotation that keeps their mean and covariance.
-        seed: With the cycle, it decides the rotation and any additive inflation.
+        seed: With the time, it decides the rotation and any additive inflation.
         svd: Always solve by the SVD. By default it serves only ill-conditioned problems.
         weights: Also return the weights, for `apply_weights`.
         stride: Solve at every so many columns along each axis, and interpolate the weights.

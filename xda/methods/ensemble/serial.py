@@ -44,7 +44,7 @@ class EnSRF(SerialMethod):
         localization: A taper or a `Localization`. It multiplies covariances.
         inflation: One inflation, or a list that is applied in order.
         rotate: Mix the members by a random rotation that keeps their mean and covariance.
-        seed: With the cycle, it decides the rotation and any additive inflation.
+        seed: With the time, it decides the rotation and any additive inflation.
     """
 
     localization: Taper | Localization | None = None
@@ -65,7 +65,7 @@ class EAKF(SerialMethod):
         localization: A taper or a `Localization`. It multiplies the regression.
         inflation: One inflation, or a list that is applied in order.
         rotate: Mix the members by a random rotation that keeps their mean and covariance.
-        seed: With the cycle, it decides the rotation and any additive inflation.
+        seed: With the time, it decides the rotation and any additive inflation.
     """
 
     localization: Taper | Localization | None = None

@@ -23,7 +23,7 @@ class ParticleFilter(ParticleMethod):
     the members needed grow exponentially with their number.
 
     Args:
-        seed: With the cycle, it decides the resampling and the jitter.
+        seed: With the time, it decides the resampling and the jitter.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         threshold: Resample when the effective sample size is below this share of the members.
         regularization: The jitter that parts the copies of a particle, as a multiple of Scott's

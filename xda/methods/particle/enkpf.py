@@ -15,11 +15,9 @@ from typing import ClassVar
 import numpy as np
 
 from xda.engine.step import Outcomes, Steps
-from xda.kernels import random
 from xda.kernels.particle.resampling import Scheme, effective_size, least
 from xda.kernels.threads import single_threaded_blas
 from xda.methods.particle.base import ParticleMethod
-from xda.methods.particle.observed import ObservedParticles
 from xda.methods.particle.resampling import Resampling
 
 
@@ -33,7 +31,7 @@ class EnKPF(ParticleMethod):
         gamma: From 0, the particle filter, to 1, the EnKF. By default the least that keeps
             `effective_size`.
         effective_size: The effective sample size to keep, as a share of the members.
-        seed: With the cycle, it decides the perturbations, the resampling and the jitter.
+        seed: With the time, it decides the perturbations, the resampling and the jitter.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         regularization: As for `ParticleFilter`. With 0 it is the published filter, whose copies
             do not part on a deterministic model when gamma is 0. By default 1 in `cycle`.
@@ -68,17 +66,13 @@ class EnKPF(ParticleMethod):
         chosen = Resampling(np.full(members, -np.log(members)), effective_size(weights))
         if len(observed.rows):
             parents = self.parents(steps, weights) if gamma < 1 else np.arange(members)
-            noise = [self._noise(steps, observed, use) for use in ("observations", "second gain")]
+            noise = [
+                observed.perturbations(self.seed, use) for use in ("observations", "second gain")
+            ]
             move = (modes.move(gamma, parents, *noise),) if gamma > 0 else ()
             shifts = move + self.jitter(steps, parents, None if move else weights)
             chosen = replace(chosen, parents=parents if gamma < 1 else None, shifts=shifts)
         return self.outcomes(steps, observed, chosen, gamma=float(gamma))
-
-    def _noise(self, steps: Steps, observed: ObservedParticles, use: str) -> np.ndarray:
-        """Centred perturbations (p, N), drawn as the EnKF draws its own."""
-        streams = random.streams(self.draws(steps).key(use), observed.rows)
-        noise = random.normal(streams, np.arange(observed.members))
-        return noise - noise.mean(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ class EWPF(ProposalFilter):
             around the model, or else the whole window. All but the last can be nudged.
         threshold: Resample if the effective sample size is below this share of the particles.
         resampling: "systematic", "stratified", "residual" or "multinomial".
-        seed: With the cycle and the member's label, it decides each draw.
+        seed: With the time and the member's label, it decides each draw.
         retain: The share of particles that the last sub-step brings to one weight.
         nudging: c in the pull c Q H' (c H Q H' + R)^-1 (y - h(x)), as at the window's end.
         nudging_from: The share of the window after which c rises linearly from 0.

@@ -27,7 +27,7 @@ class ImplicitPF(ProposalFilter):
             around the model, or else the whole window. The proposal acts on the last.
         threshold: Resample if the effective sample size is below this share of the particles.
         resampling: "systematic", "stratified", "residual" or "multinomial".
-        seed: With the cycle and the member's label, it decides each draw.
+        seed: With the time and the member's label, it decides each draw.
         iterations: The most Gauss-Newton steps. Too few make the weights uneven, but not wrong.
         defensive: With operators, the share of draws taken from the model error alone. It bounds
             the weights where a particle's posterior has several modes or wide tails.

@@ -13,7 +13,7 @@ from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Selector
 from xda.engine.blocks.update import block_kernel
 from xda.engine.blocks.variable import Block
-from xda.engine.draws import Draws
+from xda.engine.draws import Draws, distinct_keys
 from xda.engine.observed.innovations import Departures
 from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis, System
@@ -28,6 +28,7 @@ from xda.grid.tasks import Result
 from xda.kernels.compiling import plain
 from xda.kernels.particle.local_pf import merge_points, merge_rows, tempering
 from xda.kernels.particle.resampling import SCHEMES, Scheme, normalised, resample
+from xda.kernels.random import generator
 from xda.methods.particle.likelihood import GaussianLikelihood, Likelihood
 
 _LEAST_GAIN = 1e-100  # so that observations which favour different particles leave some weight
@@ -50,7 +51,7 @@ class LocalPF(TransformMethod):
             likelihood that tempering has left over.
         likelihood: The distribution of the observations' errors; by default Gaussian.
         resampling: "systematic", "stratified", "residual" or "multinomial".
-        seed: With the cycle, it decides the resampling and any additive inflation.
+        seed: With the time, it decides the resampling and any additive inflation.
     """
 
     localization: Taper | Localization | None = None
@@ -83,7 +84,9 @@ class LocalPF(TransformMethod):
     def local_analysis(
         self, step: Step, departures: list[Result], reach: Reach | None
     ) -> LocalAnalysis:
-        return Merging(step, departures, reach, Resampler(self, step.draws(self.seed)))
+        keys = step.observation_keys(self.seed, "local resampling")
+        placed = [keys[index] for index in reach.placed] if reach else []
+        return Merging(step, departures, reach, Resampler(self, step.draws(self.seed), placed))
 
 
 @dataclass(frozen=True)
@@ -92,12 +95,14 @@ class Resampler:
 
     method: LocalPF
     draws: Draws
+    keys: list[np.ndarray]  # of the observations, in each piece that has positions
 
     def locally(self, pairs: Pairs, s: np.ndarray, d: np.ndarray) -> System:
         """The gains and parents (p, passes, N) of each observation."""
-        method, rng, x = self.method, self._generator(), np.array(s, order="C")
+        method, x = self.method, np.array(s, order="C")
         gains, parents = self._zeros(*s.shape)
         left = s.any(axis=1).astype(float)  # the power of each likelihood that is still to come
+        keys = distinct_keys(np.concatenate(self.keys)[pairs.order], left > 0)
         for stage in range(method.passes):
             if not left.any():
                 break
@@ -112,16 +117,16 @@ class Resampler:
                 starts, rows = tapers.indptr.tolist(), plain(tapers.indices, np.int64)
                 for i in np.flatnonzero(power[first : first + tapers.shape[0]]).tolist():
                     j, near = first + i, slice(starts[i], starts[i + 1])
-                    k = parents[j, stage] = self._draw(
-                        power[j] * self._log_likelihoods(x[j], d[j]), rng
-                    )
+                    logs_now = power[j] * self._log_likelihoods(x[j], d[j])
+                    k = parents[j, stage] = self._draw(logs_now, generator(keys[j], stage))
                     taper, g = tapers.data[near], gains[j, stage]
                     merge_rows(prior, x, weights, rows[near], taper, g, k, float(method.mixing))
         return gains, parents
 
     def globally(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """Gains and parents (1, 2, 1, passes, N), with all the observations taken as one."""
-        method, rng, x, left = self.method, self._generator(), np.array(s, order="C"), 1.0
+        method, x, left = self.method, np.array(s, order="C"), 1.0
+        rng = self.draws.generator("local resampling")
         gains, parents = self._zeros(1, s.shape[1])
         for stage in range(method.passes):
             logs = left * self._log_likelihoods(x, d[:, None]).sum(axis=0)
@@ -134,9 +139,6 @@ class Resampler:
             rows, ones = np.arange(len(x)), np.ones(len(x))
             merge_rows(x.copy(), x, np.ones(x.shape), rows, ones, g, k, float(method.mixing))
         return np.array([[gains, parents]])
-
-    def _generator(self) -> np.random.Generator:
-        return self.draws.generator("local resampling")
 
     def _zeros(self, count: int, members: int) -> System:
         shape = count, self.method.passes, members

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from xda.engine.draws import distinct_keys, member_counters, perturbations
 from xda.engine.observed.innovations import Departures, compare
 from xda.engine.observed.whitening import Decorrelation
 from xda.engine.step import Step, Steps
@@ -73,6 +74,15 @@ class ObservedParticles:
             own.step.rows[used_rows(own.step, own.departures)] for own in self.components.values()
         ]
         return np.concatenate(parts)
+
+    def perturbations(self, seed: int, purpose: str) -> np.ndarray:
+        """Centred draws (p, N), as the EnKF makes its own."""
+        keys = []
+        for own in self.components.values():
+            of_pieces = own.step.observation_keys(seed, purpose)
+            for each, piece in zip(of_pieces, own.departures, strict=True):
+                keys.append(distinct_keys(each, piece.status == 0)[piece.status == 0])
+        return perturbations(np.concatenate(keys), member_counters(own.step.prior.dataset))
 
     def log_likelihood(self, likelihood: Likelihood | LogDensity | None = None) -> np.ndarray:
         """Each particle's (N,), up to a constant. The default is Gaussian."""

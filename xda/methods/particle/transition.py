@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from xda.engine.draws import member_counters
 from xda.engine.explicit.linear import observation_tangent
 from xda.engine.observed.innovations import Departures, compare, member_values
 from xda.engine.observed.whitening import Decorrelation
@@ -147,7 +148,6 @@ class Transition:
         return Decorrelation(step.setup.options.error_correlation, step.all_observations, rows)
 
     def _streams(self, purpose: str) -> np.ndarray:
-        layout, variables = self._step.setup.layout, self._step.prior.dataset.variables
-        labels = variables[layout.member].values if layout.member in variables else None
-        counters = np.arange(layout.members) if labels is None else random.labels(labels)
-        return random.streams(random.key(self.key, purpose), counters)
+        return random.streams(
+            random.key(self.key, purpose), member_counters(self._step.prior.dataset)
+        )

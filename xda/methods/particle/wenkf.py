@@ -23,7 +23,7 @@ class WEnKF(ProposalFilter):
             around the model, or else the whole window. The proposal acts on the last.
         threshold: Resample if the effective sample size is below this share of the particles.
         resampling: "systematic", "stratified", "residual" or "multinomial".
-        seed: With the cycle and the member's label, it decides each draw.
+        seed: With the time and the member's label, it decides each draw.
     """
 
     def propose(self, transition: Transition, log_weights: np.ndarray) -> proposals.Draw:
