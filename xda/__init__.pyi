@@ -77,6 +77,7 @@ from .models.error.noise import (
     AdditiveNoise as AdditiveNoise,
     PerturbedTendencies as PerturbedTendencies,
 )
+from .models.error.online_bias import BiasEstimated as BiasEstimated
 from .models.external.model import ExternalModel as ExternalModel
 from .models.python.coupled import CoupledModel as CoupledModel
 from .models.python.function import FunctionModel as FunctionModel
