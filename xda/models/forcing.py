@@ -14,6 +14,7 @@ from xda.grid.times import elapsed
 from xda.grid.unchecked import with_values
 from xda.models.error.bias import BiasCorrected
 from xda.models.error.noise import AdditiveNoise, PerturbedTendencies, around
+from xda.models.error.online_bias import BiasEstimated
 from xda.models.forecast import surviving
 from xda.settings import Settings
 
@@ -26,6 +27,8 @@ def require_forcing(model: Any, components: Collection[str]) -> None:
         model = model.model
     if hasattr(model, "_require_forcing"):  # it is made of other models
         model._require_forcing(components)
+    elif isinstance(model, BiasEstimated):
+        require_forcing(model.model, components)
     elif not callable(getattr(model, "forced", None)):
         raise SettingsError(
             "IAU needs a model that takes an increment as forcing, and this "
@@ -39,7 +42,9 @@ def with_forcing(model: Any, increments: Mapping[str, xr.Dataset], length: float
 
     `increments`, of some or all components, are spread over a time of this `length`.
     """
-    if not isinstance(model, _WRAPPERS):
+    if isinstance(model, BiasEstimated):  # not among _WRAPPERS, as its state is not its model's
+        model, increments = model._taking(increments, length)
+    elif not isinstance(model, _WRAPPERS):
         return _Forced(model, increments, length)
     return around(model, with_forcing(model.model, increments, length))
 
