@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import xda
@@ -132,6 +133,7 @@ def test_a_lazy_run_from_toml_is_stored_resumed_and_plotted(tmp_path):
         run = xda.cycle(ring().chunk(x=6), model, obs, method, times=times[:stop], store=store)
     assert_allclose(run["posterior"].u_bias, expected.u_bias, **EXACT)
     assert expected.u_bias.sel(statistic="mean").all()
+    xda.plot.field(run, "u_bias", ax=Figure().subplots())
 
 
 def test_a_forecast_is_lazy_and_independent_of_chunks():

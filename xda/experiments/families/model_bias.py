@@ -1,9 +1,9 @@
-"""Model bias and the incremental analysis update
+"""Model bias
 
-The forecast model of `lorenz96-biased` is wrong in three ways, and the rows marked "corrected" wrap
-it in `BiasCorrected`; see [Model bias](model-bias.md). Each inflation was tuned on another seed.
-[IAU](iau.md) forces the model with an increment that is valid half a window later than the middle
-of the forcing, which costs accuracy on a model with no fast waves to damp.
+The forecast model of `lorenz96-biased` is wrong in three ways. The row marked "corrected" wraps it
+in `BiasCorrected`, which has learnt all three from earlier forecasts. The row marked "estimated"
+wraps it in `BiasEstimated`, which needs no training but can follow only the constant error; see
+[Model bias](model-bias.md). Each inflation was tuned on another seed.
 """
 
 from dataclasses import replace
@@ -15,15 +15,16 @@ import xarray as xr
 
 from xda.covariance.inflation import AdditiveInflation, MultiplicativeInflation
 from xda.covariance.localization import GaspariCohn
+from xda.covariance.random_fields import RandomField
 from xda.experiments.experiment import Row
 from xda.experiments.setups import LORENZ96
 from xda.experiments.twin import truth_run
 from xda.grid.unchecked import with_values
 from xda.kernels.random import numbered_generator
 from xda.methods.ensemble.etkf import LETKF
-from xda.methods.wrappers.iau import IAU
 from xda.models.error.bias import BiasCorrected
 from xda.models.error.bias_fit import fit_model_bias
+from xda.models.error.online_bias import BiasEstimated
 from xda.models.protocol import Unguarded
 
 DAY, TRAINING_SEED = 0.2, 1000
@@ -77,6 +78,10 @@ def _corrected() -> BiasCorrected:
     return BiasCorrected(Unguarded(_biased), bias)
 
 
+def _estimated() -> BiasEstimated:
+    return BiasEstimated(Unguarded(_biased), RandomField(1.0, length=5))
+
+
 def _letkf(inflation: Any, cutoff: float = 14.56) -> LETKF:
     return LETKF(localization=GaspariCohn(cutoff), inflation=inflation)
 
@@ -89,11 +94,9 @@ BIASED = replace(
     forecast_model=Unguarded(_biased),
     burn_in=100,
 )
-_PLAIN = _letkf(MultiplicativeInflation(1.03))
 ROWS = (
     Row(BIASED, "multiplicative", _letkf(MultiplicativeInflation(1.5)), 20),
     Row(BIASED, "additive", _letkf(AdditiveInflation(0.75)), 20),
     Row(BIASED, "corrected-additive", _letkf(AdditiveInflation(0.05)), 20, model=_corrected),
-    Row(LORENZ96, "LETKF-direct", _PLAIN, 10),
-    Row(LORENZ96, "LETKF-IAU", IAU(_PLAIN), 10),
+    Row(BIASED, "estimated", _letkf(MultiplicativeInflation(1.3)), 20, model=_estimated),
 )
