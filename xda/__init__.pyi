@@ -7,6 +7,7 @@ from .covariance.inflation import (
     RTPS as RTPS,
     AdaptiveInflation as AdaptiveInflation,
     AdditiveInflation as AdditiveInflation,
+    MinimumSpread as MinimumSpread,
     MultiplicativeInflation as MultiplicativeInflation,
 )
 from .covariance.localization import (

@@ -173,11 +173,9 @@ def test_only_some_components_may_be_smoothed_or_forced():
 def test_a_component_without_a_method_is_like_a_variable_that_is_not_analysed(wrap):
     coupled = run(as_tree(merged()), wrap(xda.Coupled({"ocean": FILTER, "air": None}, strong=True)))
     idle = run(as_tree(merged()), wrap(strongly(FILTER)), variables=["t"])
-    xr.testing.assert_identical(coupled["ensemble"], idle["ensemble"])
-    plain = xda.LETKF(TAPER)
-    coupled = run(as_tree(merged()), wrap(strongly(plain)), variables=["t"])
-    single = run(merged(), wrap(plain), variables=["t"])
-    xr.testing.assert_allclose(as_dataset(coupled["ensemble"]), single["ensemble"].to_dataset())
+    single = run(merged(), wrap(FILTER), variables=["t"])["ensemble"].to_dataset()
+    for tree in (coupled, idle):
+        xr.testing.assert_allclose(as_dataset(tree["ensemble"]), single, rtol=0, atol=1e-12)
 
 
 def test_running_in_place_perturbs_the_components_independently():

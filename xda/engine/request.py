@@ -7,7 +7,14 @@ from xda.engine.options import Options
 from xda.engine.routing import Routing
 from xda.engine.setup import Setup
 from xda.engine.step import Step, Steps
-from xda.grid.components import SOLE, State, naming_component, require_same_members, split
+from xda.grid.components import (
+    SOLE,
+    State,
+    joined_name,
+    naming_component,
+    require_same_members,
+    split,
+)
 from xda.obs.table import Table
 
 
@@ -65,7 +72,14 @@ class Request:
         return replace(
             step,
             component=name,
+            trajectory=step.trajectory and replace(step.trajectory, component=name),
             idle=name in self.idle,
             whole_table=whole_table,
             draws_as=name if twin else "",
+            elsewhere=[
+                key
+                for other in self.states.keys() - {name}
+                for variable in map(str, self.states[other].data_vars)
+                for key in (variable, joined_name(other, variable))
+            ],
         )

@@ -1,20 +1,24 @@
 """One component's labels and options, resolved once and reused from step to step."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
+import pandas as pd
 import xarray as xr
 
 from xda.covariance.localization import Localization
 from xda.engine.options import Options
-from xda.errors import SettingsError, suggest
+from xda.errors import ObservationError, SettingsError, StateError, suggest
 from xda.grid.blocks import Chunks, choose_blocks
 from xda.grid.horizontal.base import Grid
 from xda.grid.layout import Field, Layout
 from xda.grid.tasks import LazyTasks, Tasks
 from xda.grid.unchecked import is_chunked
+from xda.obs.operators import Operator
 from xda.obs.plan import Piece, Plan
+from xda.obs.sources import find_variable
 from xda.obs.table import Table
 from xda.settings import names
 
@@ -47,9 +51,12 @@ class Setup:
     @cached_property
     def groups(self) -> dict[Grid, list[Field]]:
         """The analysed variables, by the grid that they share."""
-        chosen, groups = self.options.variables, dict[Grid, list[Field]]()
-        for name in self.layout.state_variables(None if chosen is None else names(chosen)):
-            field = self.layout.field(name)
+        chosen = self.options.variables
+        return self.grouped(self.layout.state_variables(None if chosen is None else names(chosen)))
+
+    def grouped(self, variables: Iterable[str]) -> dict[Grid, list[Field]]:
+        groups: dict[Grid, list[Field]] = {}
+        for field in map(self.layout.field, variables):
             groups.setdefault(field.grid, []).append(field)
         return groups
 
@@ -67,6 +74,41 @@ class Setup:
         if self.options.variables is None:
             return set()
         return set(self.layout.state_variables()) - set(self.analysed)
+
+    def only_observed(self, table: Table) -> list[str]:
+        """The unanalysed variables that H reads, for any of the rows that `table` is a part of."""
+
+        def find() -> list[str]:
+            read, operators = set(), self.options.operators or {}
+            for quantity in pd.unique(table.source["quantity"].values.ravel()).astype(str):
+                what = operators.get(quantity, quantity)
+                if isinstance(what, str | Operator):
+                    read |= set(map(self.named, [what] if isinstance(what, str) else what.inputs))
+                elif callable(what):
+                    read |= {name for name in self.unanalysed if self._has_layout(name)}
+            return sorted(self.unanalysed & read)
+
+        return self.cached("only observed", find, table.source) if self.unanalysed else []
+
+    def named(self, name: str) -> str | None:
+        """The variable that has this name, or else this standard name."""
+        with suppress(ObservationError):
+            return find_variable(self.layout, name, "quantity")
+        return None
+
+    def variable_of(self, piece: Piece) -> str | None:
+        """The variable that a piece observes directly, by interpolation or by its name."""
+        source = piece.source
+        if source.from_other_component or getattr(source, "operator", None) is not None:
+            return None
+        return source.variables[0] if source.variables else self.named(piece.quantity)
+
+    def _has_layout(self, name: str) -> bool:
+        """It may be for want of one that `variables=` leaves it out."""
+        with suppress(StateError):
+            self.layout.require_place(self.layout.field(name))
+            return True
+        return False
 
     def blocks(self, grid: Grid) -> Chunks:
         """How a grid is cut into tasks: as its largest lazy variable is, where it has one."""

@@ -1,6 +1,6 @@
 """What a method is given for one component's analysis, and what it gives back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -31,8 +31,9 @@ class Companion:
 
     arrays: Arrays
     inflations: tuple[Inflation, ...] = ()
-    bounded: bool = True
+    bounded: bool = True  # by `bounds=`, and by the caps of its inflations
     rotated: bool = True
+    only: Collection[str] | None = None  # the variables to change, if not all the analysed ones
 
 
 @dataclass(eq=False)
@@ -56,6 +57,7 @@ class Step:
     whole_table: Table | None = None  # the observations of all components, if there are more
     whole_time: Any = None  # what dates the draws of all components, if their times differ
     draws_as: str = ""  # keeps its draws apart from those of a component with the same variables
+    elsewhere: Collection[str] = ()  # the other components' variables, as "temp" and "ocean/temp"
     joined: Sequence["Step"] = ()  # under strong coupling, the steps whose observations it has
 
     @classmethod

@@ -14,7 +14,7 @@ from xda.grid.horizontal.positions import PositionFinder
 from xda.grid.labels import attribute, describing_variables, is_time, member_dimension
 from xda.grid.masks import MaskChoice, find_mask, is_mask
 from xda.grid.unchecked import is_chunked, with_values
-from xda.grid.vertical.coordinate import Vertical
+from xda.grid.vertical.coordinate import Vertical, fixed_vertical, is_vertical, numbered_vertical
 from xda.grid.vertical.levels import LevelFinder, VerticalChoice
 
 Array: TypeAlias = Any  # a NumPy or dask array
@@ -148,6 +148,18 @@ class Layout:
                 attribute(variable, "standard_name"),
             )
         return self._fields[name]
+
+    def verticals(self, columns: Collection[str]) -> list[Vertical]:
+        """Those of the variables resolved so far, and those that one of `columns` is named for."""
+        state, used = self.template, (field.vertical for field in self._fields.values())
+        found = {each.name: each for own in used if own for each in (own, *own.others)}
+        for name in {*state.coords, *state.dims} & set(columns) - found.keys():
+            if state[name].ndim == 1 and is_vertical(state, name):
+                if name in state.variables:
+                    found[str(name)] = fixed_vertical(str(name), state.variables[name])
+                else:
+                    found[str(name)] = numbered_vertical(state, str(name))
+        return [found[name] for name in sorted(found)]
 
     def require_place(self, field: Field) -> None:
         """Refuse a field that lacks positions, rather than take it for a global parameter."""

@@ -93,6 +93,13 @@ class Plan:
         wanted = [source.variables for _, source, _ in self.quantities]
         return None if None in wanted else {name for names in wanted for name in names or ()}
 
+    @property
+    def depends_on(self) -> set[str] | None:
+        """Those `variables`; None if any might also move the levels that H interpolates along."""
+        verticals = [self.layout.field(name).vertical for name in self.variables or ()]
+        moving = any(each.compute for one in verticals if one for each in (one, *one.others))
+        return None if moving else self.variables
+
     def fits(self, table: Table) -> bool:
         """Whether other rows of the same observations lie at the same positions."""
         return (

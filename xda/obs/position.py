@@ -4,6 +4,7 @@ import numpy as np
 
 from xda.errors import ObservationError, UnitsError
 from xda.grid.horizontal.space import Space, Sphere
+from xda.grid.layout import Layout
 from xda.grid.units import conversion
 from xda.grid.vertical.coordinate import Vertical, sea_depth
 from xda.obs.table import VERTICAL_COLUMNS, Table
@@ -46,6 +47,66 @@ def vertical_position(table: Table, vertical: Vertical) -> np.ndarray | None:
     for option in options[1:]:
         position = np.where(np.isnan(position), option, position)
     return position
+
+
+def levels_along(table: Table, vertical: Vertical, layout: Layout) -> np.ndarray:
+    """Each row's place (n,) along `vertical`, from its place along any levels of the state.
+
+    It is NaN where that cannot be told.
+    """
+    levels = np.full(len(table), np.nan)
+    for other in (vertical, *layout.verticals(table.columns)):
+        if not np.isnan(levels).any():
+            break
+        if (
+            found := _converted(_own_position(table, other, vertical), other, vertical)
+        ) is not None:
+            levels = np.where(np.isnan(levels), found, levels)
+    return levels
+
+
+def has_level(table: Table, layout: Layout) -> np.ndarray:
+    """Whether each row (n,) has any vertical position."""
+    named = {*VERTICAL_COLUMNS, *(each.name for each in layout.verticals(table.columns))}
+    columns = [in_units(table, name, "") for name in named if name in table]
+    return np.isfinite(columns).reshape(len(columns), len(table)).sum(axis=0) > 0
+
+
+def _own_position(table: Table, other: Vertical, wanted: Vertical) -> np.ndarray | None:
+    """By the column of its own name. The usual columns are read only for the `wanted` levels."""
+    if other is wanted or (other.kind != wanted.kind and other.dim == wanted.dim):
+        return vertical_position(table, other)
+    if other.name not in table or other.name in VERTICAL_COLUMNS:
+        return None
+    return other.measure(in_units(table, other.name, other.units))
+
+
+def _converted(places: np.ndarray | None, source: Vertical, target: Vertical) -> np.ndarray | None:
+    """Places along one vertical in the measure of another, if the two are related."""
+    if places is None or source is target or source.kind == target.kind != "level":
+        return places
+    if {source.kind, target.kind} == {"depth", "height"}:
+        return -places
+    old, new = source.levels, target.levels
+    if old is None or new is None or min(len(old), len(new)) < 2:
+        return None
+    numbered = source.kind == target.kind == "level"
+    if numbered and _interleaved(old, new):
+        return places
+    if source.dim != target.dim and not (numbered and abs(len(old) - len(new)) == 1):
+        return None
+    # The same levels in other terms, or layers and their interfaces.
+    order = np.argsort(old)
+    index = np.interp(places, old[order], order) + (len(new) - len(old)) / 2
+    return np.interp(index, np.arange(len(new)), new)
+
+
+def _interleaved(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of levels are the same or take turns, and so are in one measure."""
+    both = np.concatenate([first, second])
+    order = np.argsort(both, kind="stable")
+    alternate = np.diff(order < len(first)).all() and np.diff(both[order]).all()
+    return bool(alternate) or np.array_equal(np.sort(first), np.sort(second))
 
 
 def in_units(table: Table, name: str, units: str) -> np.ndarray:

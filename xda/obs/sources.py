@@ -58,6 +58,12 @@ class Source:
     field: Field | None = None  # the variable whose grid the observations were located on
     follows_state = True  # whether another state gives another H(x)
     from_other_component = False  # and so seen across their interface
+    reads_logarithm = False  # of a variable that this other component analyses so
+
+    @property
+    def lacks_inflation(self) -> bool:
+        """Whether it stays the same when the prior is inflated, and has to be inflated itself."""
+        return not self.follows_state
 
     def run(self, tasks: Tasks, arrays: Arrays, table: Table) -> list[Result]:
         """A Sample for each piece."""

@@ -39,7 +39,7 @@ def test_adaptive_equals_a_naive_estimator(localised):
     factor = analysis.extras["inflation"].u
     assert factor.dims == (("x",) if localised else ())
     assert_allclose(factor, expected if localised else expected[0], rtol=1e-12)
-    fixed = xda.LETKF(method.localization, xda.MultiplicativeInflation(1.2, everywhere=False))
+    fixed = xda.LETKF(method.localization, xda.MultiplicativeInflation(1.2, capped=True))
     assert_allclose(analysis.posterior.u, xda.analyze(prior, on_ring(y, x), fixed).posterior.u)
 
 

@@ -18,6 +18,7 @@ from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
 from xda.engine.blocks.reach import Reach
 from xda.engine.method import Checkpoint, Method
 from xda.engine.observed.innovations import compare, member_values
+from xda.engine.observed.samples import sample_settings
 from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.transform.method import TransformMethod
 from xda.engine.window import Window
@@ -173,7 +174,11 @@ def _smoothed(
     inflation = method.resolved_inflation(step)
     samples = inflation.observe()
     analysis = method.local_analysis(step, compare(step, samples, reach), reach)
-    after = [analysis.at_observations(i, s, inflation.on_samples) for i, s in enumerate(samples)]
+    later = [each for each in inflation.on_samples if not each.acts_on_prior]
+    after = [
+        analysis.at_observations(index, samples[index], sample_settings(step, piece, later))
+        for index, piece in enumerate(step.plan.pieces)
+    ]
     draws = method.rotation(step)
     return after, None if draws is None else draws.rotation(step.setup.layout.members)
 

@@ -63,7 +63,7 @@ def scaled_innovations(
     scale = 1.0
     for each in method.inflations:  # these widen Y and X alike, but have no part in the gain
         if isinstance(each, MultiplicativeInflation) and not each.acts_on_prior:
-            scale /= each.factor**2
+            scale /= each.number**2
     timely = reach.time_taper(step) if reach else None
     with np.errstate(divide="ignore", invalid="ignore"):
         precision = scale * (1.0 if timely is None else timely) / step.table["error"] ** 2

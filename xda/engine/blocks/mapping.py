@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.covariance.inflation import Pointwise
+from xda.covariance.inflation import Pointwise, inflations_for
 from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings, measure_of
 from xda.engine.step import Step
 from xda.grid.blocks import Chunks, block_slices
@@ -58,7 +58,7 @@ class BlockInput:
     values: np.ndarray  # (N, *rows, *columns); an axis of size 1 is broadcast
     mask: np.ndarray | None = None
     levels: np.ndarray | None = None  # (K,), or an array like the values
-    inflation_fields: Sequence[np.ndarray | None] = ()  # one for each Pointwise inflation
+    inflation_fields: Sequence[np.ndarray] = ()  # one for each Pointwise inflation
 
     def open(self, shape: tuple[int, ...], earlier: dict[str, BlockVariable]) -> BlockVariable:
         """A variable whose name is among the `earlier` is a companion, and takes their levels."""
@@ -78,7 +78,8 @@ class BlockInput:
         for inflation in self.settings.inflations:
             if not isinstance(inflation, Pointwise):
                 yield inflation
-            elif (part := next(fields)) is not None:
+            else:
+                part = next(fields)
                 part = np.broadcast_to(part, (len(part), *shape))
                 yield inflation.within(part.reshape(len(part), rows, -1))
 
@@ -125,15 +126,13 @@ def block_inputs(
     else:
         heights = [vertical and vertical.levels] * len(nothing)
 
-    inflations, varying = list(settings.pop("inflations", ())), []
+    inflations = list(inflations_for(settings.pop("inflations", ()), field.name, step.component))
+    varying = []
     for index, each in enumerate(inflations):
         if isinstance(each, Pointwise):
             inflations[index] = each.within(None)  # a task gets only its own block of the field
-            if field.name in each.fields:
-                whole = on_field(arrays.layout, each.fields[field.name], field)
-                varying.append(split_pointwise(tasks, whole, chunks))
-            else:
-                varying.append(nothing)
+            whole = on_field(arrays.layout, each.fields[field.name], field)
+            varying.append(split_pointwise(tasks, whole, chunks))
     measure = measure_of(vertical) if vertical else None
     shared = VariableSettings(
         field.name, field.row_shape, tuple(inflations), measure=measure, **settings

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,13 @@ from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.coarse import Coarse
 from xda.grid.horizontal.space import Space
 from xda.grid.labels import holds_dates
+from xda.grid.layout import Field
 from xda.grid.times import duration, elapsed
 from xda.kernels.spatial.taper import taper as taper_at
 from xda.obs.plan import Piece, Plan
-from xda.obs.position import vertical_position
+from xda.obs.position import has_level, levels_along
 from xda.obs.sources import Interpolated
 from xda.obs.status import Status
-from xda.obs.table import VERTICAL_COLUMNS
 from xda.settings import names
 
 _REMEMBERED_PAIRS = 2_000_000  # columns times observations
@@ -128,7 +128,7 @@ class Reach:
         taper, table = self.localization.vertical, self.plan.table
         if taper is None:
             return {}, {}
-        verticals = {}
+        measures: dict[str, list[Field]] = {}
         for field in self.setup.fields:
             if field.vertical is None:
                 continue
@@ -137,23 +137,37 @@ class Reach:
                     f"The levels of {field.name!r} differ between columns, so a node has none to "
                     "localise by. Use stride=1, or no Localization.vertical."
                 )
-            verticals[measure_of(field.vertical)] = field.vertical
-        if not verticals:
+            measures.setdefault(measure_of(field.vertical), []).append(field)
+        if not measures:
             raise SettingsError(
                 "Localization.vertical is set, but no analysed variable has levels."
             )
-        profiles, levels = {}, {}
-        for measure, vertical in verticals.items():
-            profiles[measure] = taper.profile(vertical.length)
-            found = vertical_position(table, vertical)
-            levels[measure] = np.full(len(table), np.nan) if found is None else found
-            for name in VERTICAL_COLUMNS:
-                if name in table and (np.isnan(levels[measure]) & ~np.isnan(table[name])).any():
+        layout, profiles, levels = self.setup.layout, {}, {}
+        placed = has_level(table, layout)
+        for measure, fields in measures.items():
+            # Each set of levels may be the one that some observations are placed by.
+            verticals = list(dict.fromkeys(field.vertical for field in fields if field.vertical))
+            profiles[measure] = taper.profile(verticals[0].length)
+            levels[measure] = reduce(
+                _first_known, (levels_along(table, v, layout) for v in verticals)
+            )
+            lost = placed & np.isnan(levels[measure])
+            for piece in self.plan.pieces:
+                updates = self._updates(piece)
+                updated = [
+                    field.name for field in fields if updates is None or field.name in updates
+                ]
+                if updated and lost[piece.rows].any() and not piece.source.from_other_component:
                     warn(
-                        f"Observations placed by {name} cannot be placed along {vertical.name!r}, "
-                        "so there they are localised horizontally only."
+                        f"Observations of {piece.quantity!r} cannot be placed along "
+                        f"{verticals[0].name!r}, so in {updated[0]!r} they are localised "
+                        "horizontally only. Add that position, or see Localization.variables."
                     )
         return profiles, levels
+
+    def _updates(self, piece: Piece) -> frozenset[str] | None:
+        updates = by_quantity(self.localization.variables, piece)
+        return None if updates is None else frozenset(names(updates))
 
     def _locations(self, piece: Piece, levels: dict[str, np.ndarray]) -> Locations:
         horizontal = self.localization.horizontal
@@ -163,15 +177,14 @@ class Reach:
                 f"Localization.horizontal has no taper for {piece.quantity!r}, and no 'default'."
             )
         profile = EVERYWHERE if taper is None else taper.profile(self.setup.layout.space.length)
-        updates = by_quantity(self.localization.variables, piece)
-        updates = None if updates is None else frozenset(names(updates))
+        updates = self._updates(piece)
         grids = [
             grid
             for grid, fields in self.setup.groups.items()
             if updates is None or any(field.name in updates for field in fields)
         ]
         status = np.zeros(len(piece.rows), np.int8)
-        if piece.points is None and piece.source.field is None:
+        if piece.points is None and piece.source.field is None and self._needs_place(piece):
             self._require_axes(piece)
             status[:] = Status.MISSING_POSITION
         else:
@@ -182,6 +195,11 @@ class Reach:
             for vertical in filter(None, (field.vertical for field in self.setup.fields)):
                 own_levels[measure_of(vertical)] = np.full(len(piece.rows), vertical.interface)
         return Locations(piece.rows, piece.points, profile, own_levels, updates, status)
+
+    def _needs_place(self, piece: Piece) -> bool:
+        """An observation of a parameter does not, nor any of a single column."""
+        layout, name = self.setup.layout, self.setup.variable_of(piece)
+        return bool(layout.space.axes if name is None else layout.field(name).grid.positions)
 
     def _require_axes(self, piece: Piece) -> None:
         axes = self.setup.layout.space.axes
@@ -240,6 +258,10 @@ class _Boxes:
         """A tree of the boxes' centres, and how far from its centre any piece reaches."""
         furthest = np.linalg.norm(self._boxes[:, 1] - self._boxes[:, 0], axis=1) / 2 + self._radii
         return self._space.tree(self._boxes.mean(axis=1)), furthest.max()
+
+
+def _first_known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(first), second, first)
 
 
 def _box(points: Any) -> np.ndarray:

@@ -27,6 +27,7 @@ class Locations:
     levels: dict[str, np.ndarray]  # (n,) in each vertical measure; NaN where unknown
     updates: frozenset[str] | None  # None for every variable
     status: np.ndarray  # (n,)
+    information: np.ndarray | None = None  # (n,) the spread over the error, once that is known
 
     def may_update(self, name: str) -> bool:
         return self.updates is None or name in self.updates or name == OBSERVED
@@ -71,6 +72,11 @@ class Selector:
     max_observations: int | None
     kept_tiles: list[Tile] | None = None  # where a small problem keeps one block's between cycles
 
+    @property
+    def may_drop(self) -> bool:
+        """Whether an observation that is near some column may yet have no weight anywhere."""
+        return bool(self.vertical) or self.max_observations is not None
+
     def select(
         self, block: Block, locations: Sequence[Locations], weight: np.ndarray
     ) -> Iterator[tuple[Tile, list[Target]]]:
@@ -78,11 +84,15 @@ class Selector:
 
         `weight` (n,) multiplies each observation's taper, and is 0 for one that is not used.
         """
-        all_layers = layers(block.variables, locations, weight)
+        all_layers, seen = layers(block.variables, locations, weight), np.zeros(len(weight), bool)
         for tile in self.tiles(block, locations):
             for layer in all_layers:
                 if reached := self.within(layer, tile, block, locations):
                     yield reached, layer.targets
+                    if self.may_drop:
+                        seen[reached.observations] |= reached.taper.any(axis=0)
+        if self.may_drop:
+            block.seen = stacked_rows(locations)[seen]
 
     def tiles(
         self, block: Block, locations: Sequence[Locations], size: int = TILE_COLUMNS
@@ -205,14 +215,23 @@ def stacked_rows(locations: Sequence[Locations]) -> np.ndarray:
 def _keep_heaviest(
     block: Block, locations: Sequence[Locations], tile: Tile, most: int
 ) -> np.ndarray:
-    """Zero all but `most` weights in each row. Ties go to the nearer, then to the earlier row."""
-    order = np.argsort(stacked_rows(locations)[tile.observations])
-    observed = stacked_points(locations)[tile.observations[order]]
+    """Zero all but `most` weights in each row. Ties go to the nearer, then the more informative.
+
+    Those that still tie share the last places, so that the table's order never matters.
+    """
+    observed = stacked_points(locations)[tile.observations]
     own = block.points[tile.columns][:, None]
-    distance = block.space.gap(own, own, observed, observed)
+    known = [np.zeros(len(p.rows)) if p.information is None else p.information for p in locations]
+    information = np.concatenate(known)[tile.observations]
+    keys = -information, block.space.gap(own, own, observed, observed), -tile.taper
     # In single precision, so that rounding, which differs with the tiling, breaks no tie.
-    weights, distance = tile.taper[:, order].astype(np.float32), distance.astype(np.float32)
-    ranked = np.lexsort((distance, -weights), axis=1)[:, :most]
-    keep = np.zeros(tile.taper.shape, bool)
-    np.put_along_axis(keep, order[ranked], True, axis=1)
-    return tile.taper * keep
+    ranking = np.array(np.broadcast_arrays(*keys), np.float32)
+    last = np.lexsort(ranking, axis=1)[:, most - 1 : most]
+    ahead, tied = np.zeros(tile.taper.shape, bool), np.ones(tile.taper.shape, bool)
+    for key in ranking[::-1]:
+        limit = np.take_along_axis(key, last, axis=1)
+        ahead, tied = ahead | (tied & (key < limit)), tied & (key == limit)
+    share = (most - ahead.sum(axis=1, keepdims=True)) / np.maximum(
+        tied.sum(axis=1, keepdims=True), 1
+    )
+    return tile.taper * (ahead + tied * share)

@@ -1,12 +1,12 @@
 """Updating a state block by block. Every change to a field goes through here."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from xda.covariance.inflation import Inflation
+from xda.covariance.inflation import Inflation, inflations_for
 from xda.engine.blocks.mapping import BlockInput, block_inputs, join_blocks, map_blocks
 from xda.engine.blocks.variable import COUNTS, Block, BlockVariable, VariableSettings
 from xda.engine.draws import Draws
@@ -58,6 +58,7 @@ class Updated(NamedTuple):
     counts: Array  # (variables, COUNTS)
     companions: list[Arrays]
     weights: dict[str, Array]  # what became of the IdentityEnsemble
+    seen: Array | None  # (n,) whether each observation had weight anywhere, if that was `tracked`
 
 
 class _Variable(NamedTuple):
@@ -79,9 +80,9 @@ def update_state(
     identity: IdentityEnsemble | None = None,
     levels: bool = False,
     rotation: Draws | None = None,
-    only: Collection[str] | None = None,
+    tracked: bool = False,
 ) -> Updated:
-    """Update the analysed variables, or `only` some of them, and count what happened to each.
+    """Update the analysed variables, or `state.only`, and count what happened to each.
 
     Around the kernel come masks, logarithms, inflation, rotation and bounds. `levels` gives the
     variables theirs, for vertical localisation.
@@ -89,15 +90,14 @@ def update_state(
     tasks, ensembles = step.tasks, (state, *companions)
     new: list[dict[str, Array]] = [{} for _ in ensembles]
     weights: dict[str, Array] = {}
-    counts = []
-    for grid, fields in step.setup.groups.items():
-        fields = [field for field in fields if only is None or field.name in only]
-        if not fields:
-            continue
+    counts, seen = [], []
+    groups = step.setup.groups if state.only is None else step.setup.grouped(state.only)
+    for grid, fields in groups.items():
         variables = [
             _variable(step, ensemble, field, levels and ensemble is state, rotation, destination)
             for ensemble, destination in zip(ensembles, new, strict=True)
             for field in fields
+            if ensemble.only is None or field.name in ensemble.only
         ]
         if identity is not None:
             variables += _identities(step, identity, fields, levels, rotation, weights)
@@ -106,18 +106,34 @@ def update_state(
         for index, (name, _, leading, dtype, destination) in enumerate(variables):
             destination[name] = join_blocks(step, grid, results, index, leading, dtype)
         counts.append(tasks.reduce(sum, tasks.item(results, len(variables))))
+        seen += tasks.item(results, len(variables) + 1) if tracked else []
     total = tasks.join([tasks.call(_stack_counts, counts)], ((len(new[0]),), (len(COUNTS),)), int)
     updated = [each.arrays.replace(arrays) for each, arrays in zip(ensembles, new, strict=True)]
-    return Updated(updated[0], total, updated[1:], weights)
+    return Updated(updated[0], total, updated[1:], weights, _any(step, seen) if tracked else None)
 
 
 def update_block(block: Block, kernel: BlockKernel) -> list[np.ndarray]:
-    """Each variable's new values, followed by the state's counts (variables, COUNTS)."""
+    """Each variable's new values, then the state's counts (variables, COUNTS), then `seen`."""
     with single_threaded_blas():
         kernel(block)
         closed = [variable.close() for variable in block.variables]
     own = len({variable.name for variable in block.variables})  # companions repeat the names
-    return [*(values for values, _ in closed), np.array([counts for _, counts in closed[:own]])]
+    counts = np.array([counts for _, counts in closed[:own]])
+    return [*(values for values, _ in closed), counts, block.seen]
+
+
+def _any(step: Step, seen: list[Result]) -> Array:
+    """Whether each row (n,) of the table is among those of any block."""
+    tasks, size = step.tasks, len(step.table)
+    return tasks.join([tasks.call(_among, tasks.reduce(_union, seen), size)], ((size,),), bool)
+
+
+def _union(rows: list[np.ndarray]) -> np.ndarray:
+    return np.unique(np.concatenate(rows))
+
+
+def _among(rows: np.ndarray, size: int) -> np.ndarray:
+    return np.bincount(rows, minlength=size) > 0
 
 
 def _variable(
@@ -137,6 +153,7 @@ def _variable(
         cycling=step.cycle is not None,
         log=field.name in step.setup.log,
         bounds=step.setup.bounds.get(field.name) if ensemble.bounded else None,
+        caps=ensemble.bounded,
         rotation=rotation if ensemble.rotated else None,
     )
     array = ensemble.arrays[field.name]
@@ -156,8 +173,9 @@ def _identities(
     for group in identity.groups:
         if field := here.get(group[0]):
             rows = (field.shape[0] if levels and field.vertical else 1, members)
+            inflations = inflations_for(identity.inflations, field.name, step.component)
             settings = VariableSettings(
-                field.name, rows, identity.inflations, step.cycle is not None, rotation=rotation
+                field.name, rows, inflations, step.cycle is not None, rotation=rotation
             )
             blocks = len(block_slices(step.setup.blocks(field.grid)))
             inputs = [_IdentityInput(settings, group)] * blocks

@@ -1,12 +1,13 @@
 """The variables of one block: from the user's values to working values, and back."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from xda.covariance.inflation import Inflation, anomalies
+from xda.covariance.inflation import Inflation, anomalies, rescale, spread
 from xda.engine.draws import Draws
 from xda.grid.horizontal.space import Space
 from xda.grid.vertical.coordinate import Vertical
@@ -34,6 +35,7 @@ class VariableSettings:
     cycling: bool = False
     log: bool = False
     bounds: tuple[float, float] | None = None
+    caps: bool = True  # whether a capped inflation is held to its cap
     measure: str | None = None  # names the measure of its levels, for vertical localisation
     rotation: Draws | None = None  # of the members, the same everywhere
 
@@ -78,6 +80,11 @@ class BlockVariable:
         everywhere = self._unobserved or settings.rotation is not None
         mixed = everywhere and len(self._unobserved) < len(inflations)
         self._uninflated = self.values.copy() if mixed else None
+        self._ceiling = None
+        if settings.caps and any(inflation.capped for inflation in inflations):
+            # What the spread would be if nothing were learnt, and these inflations were left out.
+            free = [inflation for inflation in inflations if not inflation.capped]
+            self._ceiling = spread(_unanalysed(self.values.copy(), free))
         for inflation in inflations:
             if inflation.acts_on_prior:
                 inflation.inflate(self.values, self.values)
@@ -94,11 +101,12 @@ class BlockVariable:
         for inflation in settings.inflations:
             if not inflation.acts_on_prior:
                 inflation.inflate(values, self._prior)
+        if self._ceiling is not None:
+            now = spread(values)
+            rescale(values, now, np.minimum(now, self._ceiling))
         updated = self.valid & self.reached
         if self._uninflated is not None:
-            for inflation in self._unobserved:
-                inflation.inflate(self._uninflated, self._uninflated)
-            np.copyto(values, self._uninflated, where=~updated)
+            np.copyto(values, _unanalysed(self._uninflated, self._unobserved), where=~updated)
         changed = self.valid if self._unobserved else updated
         if settings.rotation is not None:
             flat = values.reshape(len(values), -1)
@@ -126,6 +134,8 @@ class Block:
     space: Space
     where: tuple[np.ndarray, ...] | np.ndarray  # positions, or points already embedded
     variables: list[BlockVariable]
+    # The table's rows that had weight at some point of it, if the kernel tells.
+    seen: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -136,6 +146,13 @@ class Block:
 def measure_of(vertical: Vertical) -> str:
     """A name shared by verticals in which an observation has the same position."""
     return vertical.name if vertical.kind == "level" or vertical.is_sea_pressure else vertical.kind
+
+
+def _unanalysed(values: np.ndarray, inflations: Sequence[Inflation]) -> np.ndarray:
+    """What inflations make, in place, of values that an analysis leaves as they are."""
+    for inflation in sorted(inflations, key=lambda each: not each.acts_on_prior):
+        inflation.inflate(values, values)
+    return values
 
 
 def _inward(bounds: tuple[float, float], dtype: np.dtype) -> tuple[float, float]:

@@ -4,8 +4,8 @@ The factors f become the members x, x + f_1, x + f_2, ... of an ensemble, so tha
 and laziness are those of the ensemble methods.
 """
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -22,11 +22,13 @@ from xda.engine.observed.innovations import (
     Measurements,
     check_background,
     departures,
+    flag_unseen,
     measurements,
     report,
 )
 from xda.engine.setup import Setup
 from xda.engine.step import Companion, Outcome, Step
+from xda.engine.transform.local import tracks_observations
 from xda.grid.layout import Array
 from xda.grid.tasks import Result, is_lazy
 from xda.grid.unchecked import with_values
@@ -74,7 +76,7 @@ class FactorEnsemble:
                 }
             )
         if self._setup is None:
-            options = dataclasses.replace(step.setup.options, variables=list(values), bounds=None)
+            options = replace(step.setup.options, variables=list(values), bounds=None)
             self._setup = Setup(state, step.table.columns, options)
         return step.with_prior(self._setup, state)
 
@@ -128,9 +130,10 @@ def analyse_locally(
     ]
     found = tasks.map(factor_departures, jobs)
     levels = reach is not None and reach.is_vertical
-    moved = update_state(inner, Companion(inner.prior), solver(inner, found, reach), levels=levels)
+    kernels, tracked = solver(inner, found, reach), tracks_observations(inner, reach)
+    moved = update_state(inner, Companion(inner.prior), kernels, levels=levels, tracked=tracked)
     increments = {name: moved.state[name][:1] - inner.prior[name][:1] for name in factors.factors}
-    counts, results = moved.counts, report(inner, found, samples)
+    counts, results = moved.counts, flag_unseen(report(inner, found, samples), moved.seen)
     if tasks.lazy and not step.tasks.lazy:
         increments, counts, results = dask.compute(increments, counts, results)
 
@@ -152,7 +155,7 @@ def factor_departures(
     if at_own_times is not None:
         guess = at_own_times[rows]
         flag(status, np.isnan(guess), Status.OUTSIDE_DOMAIN)
-    unchecked = dataclasses.replace(piece, background_limit=np.inf)
+    unchecked = replace(piece, background_limit=np.inf)
     own = departures(Sample(guess[:, None], status), unchecked)
     spread, status = np.linalg.norm(factors, axis=1), own.status
     check_background(status, piece.value - guess, spread, piece.error, piece.background_limit)
@@ -160,4 +163,5 @@ def factor_departures(
     scale = np.sqrt(taper) / np.where(used, piece.error, 1.0)
     s = np.where(used[:, None], factors * scale[:, None], 0.0)
     d = np.where(used, own.innovations, 0.0)
-    return Departures(s, d, status, guess, spread, piece.locations)
+    located = piece.locations and replace(piece.locations, information=np.fmax(spread * scale, 0))
+    return Departures(s, d, status, guess, spread, located)

@@ -1,5 +1,6 @@
 """The factors of adaptive inflation: where they come from, and their update block by block."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from xda.engine.blocks.mapping import (
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Locations, Selector
 from xda.engine.blocks.variable import Block
-from xda.engine.inflation.additive import require_same_grid
+from xda.engine.inflation.additive import inflated_fields, require_same_grid
 from xda.engine.observed.innovations import Departures, Measurements, measurements, moments
 from xda.engine.step import Step
 from xda.errors import SettingsError
@@ -44,16 +45,20 @@ def current_factors(
     step: Step, settings: AdaptiveInflation, reach: Reach | None
 ) -> dict[str, xr.Variable]:
     """By variable, the factors that this analysis applies."""
-    fields, given = step.setup.fields, settings.initial
-    if CARRIED in step.carry:
-        return {field.name: step.carry[CARRIED].variables[field.name] for field in fields}
+    carried = step.carry[CARRIED].variables if CARRIED in step.carry else {}
+    fields, given = inflated_fields(step, settings), settings.initial
+    factors = {field.name: carried[field.name] for field in fields if field.name in carried}
+    fields = [field for field in fields if field.name not in carried]
     if not isinstance(given, xr.Dataset | xr.DataArray):
-        return {field.name: xr.Variable((), float(given)) for field in fields}
+        return factors | {field.name: xr.Variable((), float(given)) for field in fields}
     if isinstance(given, xr.DataArray):
         given = xr.Dataset({field.name: given for field in fields})
     given = given.squeeze([d for d, n in given.sizes.items() if n == 1 and is_time(given, d)])
-    factors, low, high = {}, settings.minimum, settings.maximum
+    low, high = settings.minimum, settings.maximum
     for field in fields:
+        if field.name not in given.data_vars and field not in step.setup.fields:
+            factors[field.name] = xr.Variable((), np.clip(1.0, low, high))
+            continue
         if field.name not in given.data_vars:
             raise SettingsError(f"AdaptiveInflation: initial has no {field.name!r}. Add it.")
         factor, what = given.variables[field.name], "AdaptiveInflation: initial"
@@ -82,9 +87,9 @@ def next_factors(
     if isinstance(settings.initial, xr.Dataset | xr.DataArray):
         settings = replace(settings, initial=settings.minimum)  # no task should hold a field
 
-    template = step.setup.cached((AdaptiveInflation, reach is None), lambda: _template(step, reach))
-    values = {}
-    for grid, fields in step.setup.groups.items():
+    key = AdaptiveInflation, reach is None, frozenset(factors)
+    template, values = step.setup.cached(key, lambda: _template(step, factors, reach)), {}
+    for grid, fields in step.setup.grouped(factors).items():
         old = {field: on_field(step.setup.layout, factors[field.name], field) for field in fields}
         if reach is None or not grid.positions:
             for field, factor in old.items():
@@ -170,10 +175,10 @@ def _is_local(field: Field, reach: Reach | None) -> bool:
     return reach is not None and bool(field.grid.positions)
 
 
-def _template(step: Step, reach: Reach | None) -> xr.Dataset:
+def _template(step: Step, variables: Iterable[str], reach: Reach | None) -> xr.Dataset:
     """The labels of the factors: each variable's own, without members or a single time."""
     state, blanks = step.prior.dataset, {}
-    for field in step.setup.fields:
+    for field in map(step.setup.layout.field, variables):
         sizes = {
             dim: size
             for dim, size in state.variables[field.name].sizes.items()

@@ -2,15 +2,19 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import reduce
+from typing import cast
 
 import numpy as np
+import xarray as xr
 
 from xda.covariance.inflation import AdaptiveInflation, AdditiveInflation, Inflation, Pointwise
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import in_every_block, update_state
-from xda.engine.blocks.variable import Block
+from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
 from xda.engine.inflation.adaptive import CARRIED, current_factors, next_factors
-from xda.engine.inflation.additive import perturbations
+from xda.engine.inflation.additive import perturbations, require_variables
+from xda.engine.observed.samples import sample_settings
 from xda.engine.step import Companion, Outcome, Step
 from xda.errors import SettingsError
 from xda.grid.gather import read_again
@@ -32,12 +36,12 @@ class ResolvedInflation:
     ) -> None:
         self._step, self._given, self._seed, self._reach = step, inflations, seed, reach
         self.on_state = self.on_samples = inflations
-        self._adaptive = [i for i in inflations if isinstance(i, AdaptiveInflation)]
+        self._factors: dict[int, dict[str, xr.Variable]] = {}  # by position in the list
+        if keys := {key for each in inflations for entry in each.entries for key in entry.keys}:
+            require_variables(step, keys, "inflation")
         varying = [i for i in inflations if isinstance(i, AdditiveInflation | AdaptiveInflation)]
         if not varying:
             return
-        if len(self._adaptive) > 1:
-            raise SettingsError("A list of inflations can hold only one AdaptiveInflation.")
         fixed = [piece.quantity for piece in step.plan.pieces if not piece.source.follows_state]
         for inflation in varying:
             if fixed and inflation.acts_on_prior:
@@ -45,14 +49,19 @@ class ResolvedInflation:
                     f"{type(inflation).__name__} changes the prior, which the H(x) given for "
                     f"{fixed[0]!r} cannot follow. Give an operator, or inflate the posterior."
                 )
-        self._factors = current_factors(step, self._adaptive[0], reach) if self._adaptive else {}
+        for position, each in enumerate(inflations):
+            if isinstance(each, AdaptiveInflation):
+                self._factors[position] = current_factors(step, each, reach)
+        adapted = [name for factors in self._factors.values() for name in factors]
+        if len(set(adapted)) < len(adapted):
+            raise SettingsError("A list of inflations can hold only one AdaptiveInflation.")
         self.on_state = self._resolved()
         self.on_samples = tuple(i for i in self.on_state if not isinstance(i, Pointwise))
 
     def observe(self, adaptive: bool = True) -> list[Result]:
         """H of the prior after its inflation, or after all but the `adaptive` one, by piece."""
         step, inflations = self._step.trajectory or self._step, self.on_state
-        prior, wanted = step.prior, step.plan.variables
+        prior, wanted = step.prior, step.plan.depends_on
         if step.tasks.lazy:
             # Read and drawn again, or the state and its noise would stay in memory for the update.
             names = step.setup.layout.floating if wanted is None else wanted
@@ -63,35 +72,47 @@ class ResolvedInflation:
         before = tuple(inflation for inflation in inflations if inflation.acts_on_prior)
         samples = step.observe(inflated(step, prior, before, wanted))
         for index, piece in enumerate(step.plan.pieces):
-            if before and not piece.source.follows_state:
-                samples[index] = step.tasks.call(inflate_sample, samples[index], before)
+            if before and piece.source.lacks_inflation:
+                settings = sample_settings(self._step, piece, self._before_samples, bounded=False)
+                samples[index] = step.tasks.call(inflate_sample, samples[index], settings)
         return samples
 
     def learn(self, outcome: Outcome, departures: list[Result]) -> Outcome:
         """The outcome with the next adaptive factors, from Departures that are not whitened."""
-        if not self._adaptive:
+        if not any(self._factors.values()):
             return outcome
-        samples = self.observe(adaptive=False)
-        new = next_factors(
-            self._step, self._adaptive[0], self._factors, samples, departures, self._reach
-        )
+        samples, parts = self.observe(adaptive=False), []
+        for position, factors in self._factors.items():
+            settings = cast(AdaptiveInflation, self._given[position])
+            parts.append(
+                next_factors(self._step, settings, factors, samples, departures, self._reach)
+            )
+        new = reduce(xr.Dataset.assign, (part.data_vars for part in parts[1:]), parts[0])
         return replace(
             outcome,
             carry=outcome.carry | {CARRIED: new},
             series=outcome.series | {"inflation": new},
         )
 
+    @property
+    def _before_samples(self) -> tuple[Inflation, ...]:
+        return tuple(each for each in self.on_samples if each.acts_on_prior)
+
     def _resolved(self) -> tuple[Inflation, ...]:
         step, resolved = self._step, list(self._given)
         for position, each in enumerate(self._given):
             if isinstance(each, AdaptiveInflation):
-                resolved[position] = Pointwise(additive=False, fields=self._factors, when="prior")
+                factors = self._factors[position]
+                resolved[position] = Pointwise(False, factors, "prior", capped=each.capped)
             elif isinstance(each, AdditiveInflation):
-                earlier = sum(isinstance(i, AdditiveInflation) for i in self._given[:position])
+                earlier = sum(
+                    isinstance(other, AdditiveInflation) and other.entries == each.entries
+                    for other in self._given[:position]
+                )
                 noise = perturbations(step, each, self._seed, earlier)
                 unobserved = each.acts_unobserved(step.cycle is not None)
                 resolved[position] = Pointwise(
-                    additive=True, fields=noise, when=each.when, everywhere=unobserved
+                    True, noise, each.when, unobserved, capped=each.capped
                 )
         return tuple(resolved)
 
@@ -102,12 +123,14 @@ def inflated(
     inflations: tuple[Inflation, ...],
     only: Collection[str] | None = None,
 ) -> Arrays:
-    """The analysed variables, or `only` some, after those of `inflations` that act on the prior."""
+    """The analysed and observed variables, or `only` some, after the inflations of the prior."""
     before = tuple(inflation for inflation in inflations if inflation.acts_on_prior)
     if not before:
         return arrays
-    state = Companion(arrays, before, bounded=False)
-    return update_state(step, state, in_every_block(step, _reach_all), only=only).state
+    variables = [*step.setup.analysed, *step.setup.only_observed(step.table)]
+    chosen = [name for name in variables if only is None or name in only]
+    state = Companion(arrays, before, bounded=False, only=chosen)
+    return update_state(step, state, in_every_block(step, _reach_all)).state
 
 
 def _reach_all(block: Block) -> None:
@@ -115,8 +138,7 @@ def _reach_all(block: Block) -> None:
         variable.reached[:] = True
 
 
-def inflate_sample(sample: Sample, inflations: tuple[Inflation, ...]) -> Sample:
-    values = sample.values.T.copy()
-    for inflation in inflations:
-        inflation.inflate(values, values)
-    return Sample(np.ascontiguousarray(values.T), sample.status)
+def inflate_sample(sample: Sample, settings: VariableSettings) -> Sample:
+    variable = BlockVariable(settings, sample.values.T)
+    variable.reached[:] = True
+    return replace(sample, values=np.ascontiguousarray(variable.close()[0].T))

@@ -1,7 +1,7 @@
 """Comparing an ensemble with its observations, piece by piece, and reporting on each one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -121,7 +121,8 @@ def departures(
         innovation[unused], centred[unused] = 0.0, 0.0
     scale = 1 / (error * np.sqrt(max(centred.shape[1] - 1, 1)))
     s, d = centred * scale[:, None], innovation * scale
-    return Departures(s, d, status, mean, spread, piece.locations)
+    located = piece.locations and replace(piece.locations, information=np.fmax(spread / error, 0))
+    return Departures(s, d, status, mean, spread, located)
 
 
 def background_limits(setup: Setup, plan: Plan) -> np.ndarray:
@@ -196,6 +197,16 @@ def report(
     results = {name: whole[:, index] for index, name in enumerate(RESULT_COLUMNS)}
     results["status"] = np.where(known != 0, known, whole[:, -1]).astype(np.int8)
     return results
+
+
+def flag_unseen(results: dict[str, Array], seen: Array | None) -> dict[str, Array]:
+    """The results, in which what had no weight at any point does not count as used."""
+    if seen is None:
+        return results
+    status = results["status"]
+    return results | {
+        "status": np.where((status == 0) & ~seen, np.int8(Status.OUT_OF_REACH), status)
+    }
 
 
 def report_piece(

@@ -6,13 +6,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from xda.covariance.inflation import Inflation, anomalies
+from xda.covariance.inflation import anomalies
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Selector
 from xda.engine.blocks.update import BlockKernel, block_kernel
-from xda.engine.blocks.variable import OBSERVED, Block, BlockVariable, VariableSettings
+from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
 from xda.engine.observed.innovations import Departures, Stacked
 from xda.engine.step import Step
+from xda.engine.transform.parameters import Parameter, summed_weights, transform_parameters
 from xda.engine.transform.stride import (
     NodeRuns,
     nodes_of_blocks,
@@ -22,6 +23,7 @@ from xda.engine.transform.stride import (
 from xda.grid.blocks import block_slices
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.space import Space
+from xda.grid.layout import Field
 from xda.grid.tasks import Result
 from xda.kernels.ensemble.apply import apply_weights
 from xda.kernels.ensemble.etkf import shorten
@@ -67,11 +69,17 @@ class LocalAnalysis:
     ) -> None:
         self.step, self.weigh, self.departures, self.reach = step, weigh, departures, reach
         self._weights: dict[tuple[int, ...], Result] = {}
+        self._sums: dict[tuple, Result] = {}
+
+    @property
+    def tracks(self) -> bool:
+        """Whether only the blocks can tell which observations were used."""
+        return tracks_observations(self.step, self.reach)
 
     def kernels(self, grid: Grid) -> list[Result]:
         step, reach = self.step, self.reach
         if reach is None or not grid.positions:
-            kernel = self.global_kernel([field.name for field in step.setup.groups[grid]])
+            kernel = self.unplaced_kernel(step.setup.groups[grid])
             return [kernel] * len(block_slices(step.setup.blocks(grid)))
         if reach.stride > 1:
             return [
@@ -87,6 +95,41 @@ class LocalAnalysis:
         """The kernel of a block that these pieces may reach."""
         pieces = [self.departures[index] for index in near]
         return block_kernel(self.step, transform_locally, self.weigh, pieces, selector)
+
+    def unplaced_kernel(self, fields: Sequence[Field], by_level: bool = True) -> Result:
+        """The kernel of variables that have no positions, or of any if nothing is localised."""
+        reach, names = self.reach, [field.name for field in fields]
+        if reach is None:
+            return self.global_kernel(names)
+        by_level = by_level and reach.is_vertical and any(field.vertical for field in fields)
+        horizontal = reach.localization.horizontal is not None
+        if not (by_level or horizontal):
+            return self.global_kernel(names)
+        return self.parameter_kernel(fields, by_level, reach.placed if horizontal else [])
+
+    def parameter_kernel(
+        self, fields: Sequence[Field], by_level: bool, placed: list[int]
+    ) -> Result:
+        """That of parameters, which are estimated at the observations of the `placed` pieces."""
+        assert self.reach is not None
+        reach, tasks, sums = self.reach, self.step.tasks, []
+        direct = sorted(set(range(len(self.departures))) - set(placed))
+        for field in fields:
+            parameter, seen = Parameter.of(field, by_level), set(reach.updating(field.name))
+            key = frozenset(seen), parameter.levels is not None and field.vertical
+            if key not in self._sums:
+                jobs = []
+                for index in sorted(seen.intersection(placed)):
+                    near = reach.reaching(reach.locations[index].points) + direct
+                    pieces = [self.departures[other] for other in near]
+                    where = self.step.setup.layout.space, reach.selector
+                    jobs.append((self.weigh, parameter, self.departures[index], pieces, *where))
+                self._sums[key] = tasks.reduce(sum, tasks.map(summed_weights, jobs))
+            sums.append(self._sums[key])
+        pieces = [self.departures[index] for index in direct]
+        return block_kernel(
+            self.step, transform_parameters, self.weigh, sums, pieces, reach.selector
+        )
 
     def global_kernel(self, names: Sequence[str]) -> Result:
         """The kernel of variables that are not localised."""
@@ -108,24 +151,38 @@ class LocalAnalysis:
         return tasks.reduce(merge_systems, systems)
 
     def at_observations(
-        self, index: int, sample: Result, inflations: tuple[Inflation, ...]
+        self, index: int, sample: Result, settings: VariableSettings, coarse: bool = True
     ) -> Result:
-        """A piece's posterior H(x), found by analysing its prior H(x) like any other variable."""
+        """A piece's H(x), analysed as a variable with these settings would be at its places.
+
+        Unless `coarse`, the weights are solved there whatever the stride.
+        """
         step, reach = self.step, self.reach
         if reach is None or (points := reach.locations[index].points) is None:
-            kernel = self.global_kernel([OBSERVED])
-        elif nodes := nodes_of_piece(reach, index):
+            own_fields = [field for field in step.setup.fields if field.name == settings.name]
+            kernel = (
+                self.unplaced_kernel(own_fields, by_level=False)
+                if own_fields
+                else self.global_kernel([settings.name])
+            )
+        elif coarse and (nodes := nodes_of_piece(reach, index)):
             kernel = self._coarse_kernel(nodes, reach.selector)
         else:
             kernel = self.local_kernel(reach.reaching(points), reach.selector)
-        after = tuple(inflation for inflation in inflations if not inflation.acts_on_prior)
-        settings = VariableSettings(OBSERVED, inflations=after, cycling=step.cycle is not None)
         own, space = self.departures[index], step.setup.layout.space
         return step.tasks.call(analyse_sample, sample, own, space, settings, kernel)
 
     def _coarse_kernel(self, nodes: NodeRuns, selector: Selector) -> Result:
         pieces = [self.departures[index] for index in nodes.pieces]
         return block_kernel(self.step, transform_coarsely, self.weigh, pieces, selector, nodes.runs)
+
+
+def tracks_observations(step: Step, reach: Reach | None) -> bool:
+    """Whether some may get no weight. They all act on a parameter, or on correlated neighbours."""
+    if reach is None or not reach.selector.may_drop or not len(step.table):
+        return False
+    placed = all(grid.positions for grid in step.setup.groups)
+    return placed and step.setup.options.error_correlation is None
 
 
 def analyse_sample(

@@ -12,10 +12,12 @@ from xda.engine.blocks.update import update_state
 from xda.engine.draws import Draws
 from xda.engine.inflation.resolved import ResolvedInflation
 from xda.engine.method import Method
-from xda.engine.observed.innovations import compare, report
+from xda.engine.observed.innovations import compare, flag_unseen, report
+from xda.engine.observed.samples import sample_settings
 from xda.engine.observed.whitening import whiten
 from xda.engine.step import Companion, Outcome, Step
 from xda.engine.transform.local import LocalAnalysis
+from xda.engine.transform.logarithms import in_logarithms
 from xda.engine.transform.weights import WeightsOutput
 from xda.errors import SettingsError
 from xda.grid.tasks import Result
@@ -99,27 +101,37 @@ class TransformMethod(Method):
         reach, inflation = self.reach(step), self.resolved_inflation(step)
         samples = inflation.observe()
         departures = compare(step, samples, reach)
-        analysis = self.local_analysis(step, whiten(step, departures), reach)
+        weighed = in_logarithms(step, samples, departures, reach) if self.is_linear else departures
+        analysis = self.local_analysis(step, whiten(step, weighed), reach)
 
         rotation = self.rotation(step)
         output = WeightsOutput(step, reach, self.inflations, rotation) if self.weights else None
+        companions = list(step.companions)
+        if step.trajectory:  # for the posterior's H(x), at the observations' own times
+            only = step.plan.depends_on
+            companions.append(Companion(step.trajectory.prior, inflation.on_state, only=only))
         updated = update_state(
             step,
             Companion(step.prior, inflation.on_state),
             analysis.kernels,
-            companions=step.companions,
+            companions=companions,
             identity=output.identity if output else None,
             levels=reach is not None and reach.is_vertical,
             rotation=rotation,
+            tracked=analysis.tracks,
         )
 
-        after = list(samples) if step.trajectory else step.observe(updated.state)
+        smoothed = updated.companions.pop() if step.trajectory else updated.state
+        after = step.observe(smoothed)
         for index, piece in enumerate(step.plan.pieces):
-            if step.trajectory or not piece.source.follows_state:
-                after[index] = analysis.at_observations(index, samples[index], inflation.on_samples)
+            if piece.source.follows_state:
+                continue
+            settings = sample_settings(step, piece, inflation.on_samples)
+            if settings.name not in step.setup.unanalysed:
+                after[index] = analysis.at_observations(index, after[index], settings)
         outcome = Outcome(
             updated.state,
-            report(step, departures, after),
+            flag_unseen(report(step, departures, after), updated.seen),
             updated.counts,
             series={"weights": output.labelled(updated.weights, analysis)} if output else {},
             companions=updated.companions,

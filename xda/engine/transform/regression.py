@@ -26,9 +26,10 @@ Solve: TypeAlias = Callable[[Pairs, np.ndarray, np.ndarray], System]
 
 
 class Regression(LocalAnalysis):
-    """Placed variables regress on the outcome of `solve`. The rest get the global weights."""
+    """Placed variables regress on the outcome of `solve`. The rest get weights from `weigh`."""
 
     serial = False
+    tracks = False  # each observation also acts through those near it
 
     def __init__(
         self, step: Step, weigh: Weigh, departures: list[Result], reach: Reach | None, solve: Solve

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.engine.blocks.reach import Reach
-from xda.engine.blocks.select import Selector, layers
+from xda.engine.blocks.select import Selector, layers, stacked_rows
 from xda.engine.blocks.variable import Block, BlockVariable
 from xda.engine.observed.innovations import Departures, Stacked
 from xda.grid.blocks import block_slices
@@ -68,6 +68,7 @@ def transform_coarsely(
     if not pieces:
         return
     local, start = Stacked.of(pieces), 0
+    kept = np.zeros(len(local.used), bool)
     if len(runs) > 1:
         selector = replace(selector, kept_tiles=None)
     for nodes in runs:
@@ -85,6 +86,7 @@ def transform_coarsely(
                     weights = weigh(local.s.take(seen, axis=0), local.d[seen], taper)
                     as_changes(weights, columns, changes)
                     solved[columns] = True
+                    kept[seen] |= taper.any(axis=0)
             share = nodes.share * solved[nodes.index]
             reached = share.any(axis=1)
             if not reached.any():
@@ -93,6 +95,7 @@ def transform_coarsely(
                 fine = original[at_nodes]
                 apply_interpolated(fine.values, run.start, changes, nodes.index, share, first, last)
                 fine.reached[first:last, run] |= reached
+    block.seen = stacked_rows(local.locations)[kept]
 
 
 def _at_nodes(variable: BlockVariable, run: slice, nodes: Nodes) -> BlockVariable:

@@ -14,6 +14,7 @@ from xda.engine.inflation.resolved import ResolvedInflation
 from xda.engine.method import Method, unchanged
 from xda.engine.observed.innovations import Departures, compare
 from xda.engine.step import Outcome, Outcomes, Step, Steps
+from xda.engine.transform.logarithms import reads_logarithm, with_forms
 from xda.engine.transform.method import TransformMethod
 from xda.errors import ObservationError
 from xda.grid.components import naming_component, require_same_members
@@ -22,7 +23,7 @@ from xda.grid.tasks import Result, Tasks
 from xda.kernels.spatial.taper import taper as taper_at
 from xda.obs.interpolation import Sample
 from xda.obs.plan import Piece, Plan
-from xda.obs.position import horizontal_position, vertical_position
+from xda.obs.position import horizontal_position, levels_along
 from xda.obs.sources import Source
 from xda.obs.status import Status
 from xda.obs.table import VERTICAL_COLUMNS, Table
@@ -47,7 +48,7 @@ def assimilate_coupled(
     outcomes, widened = {}, {}
     for name, step in steps.items():
         with naming_component(name):
-            method = methods[name]
+            method = None if step.idle else methods[name]
             if others := [shared[other] for other in sources[name] if other in shared]:
                 assert isinstance(method, TransformMethod)
                 step = widened[name] = _also_seeing(step, method, others)
@@ -90,6 +91,7 @@ class _Shared:
     step: Step
     samples: list[Result]  # of each piece, after its own prior inflation and background check
     taper: np.ndarray  # (n,) what is left of each one's vertical taper at the interface
+    inflated: bool  # by a filter of its own. If not, it is inflated like what it updates
 
 
 def _share(step: Step, method: Method | None) -> _Shared:
@@ -101,8 +103,10 @@ def _share(step: Step, method: Method | None) -> _Shared:
     else:
         samples, taper = step.observe(), np.ones(len(step.table))
     reached = [taper[piece.rows] > 0 for piece in step.plan.pieces]
-    jobs = zip(samples, compare(step, samples), reached, strict=True)
-    return _Shared(step, step.tasks.map(shared_sample, jobs), taper)
+    jobs = zip(with_forms(step, samples), compare(step, samples), reached, strict=True)
+    return _Shared(
+        step, step.tasks.map(shared_sample, jobs), taper, isinstance(method, TransformMethod)
+    )
 
 
 def _taper_to_interface(step: Step, method: TransformMethod) -> np.ndarray:
@@ -113,8 +117,8 @@ def _taper_to_interface(step: Step, method: TransformMethod) -> np.ndarray:
         # H(x) from elsewhere has no field, and is placed along the component's own levels.
         fields = [piece.source.field] if piece.source.field else step.setup.fields
         vertical = next((field.vertical for field in fields if field.vertical), None)
-        levels = vertical_position(step.table.take(piece.rows), vertical) if vertical else None
-        if vertical and levels is not None:
+        if vertical:
+            levels = levels_along(step.table.take(piece.rows), vertical, step.setup.layout)
             distance = np.nan_to_num(np.abs(levels - vertical.interface))
             values[piece.rows] = taper_at(distance, *taper.profile(vertical.length))
     return values
@@ -122,7 +126,7 @@ def _taper_to_interface(step: Step, method: TransformMethod) -> np.ndarray:
 
 def shared_sample(sample: Sample, own: Departures, reached: np.ndarray) -> Sample:
     status = np.where((own.status == 0) & ~reached, np.int8(Status.OUT_OF_REACH), own.status)
-    return Sample(sample.values, status)
+    return replace(sample, status=status)
 
 
 def _also_seeing(step: Step, method: TransformMethod, others: Sequence[_Shared]) -> Step:
@@ -139,7 +143,7 @@ def _also_seeing(step: Step, method: TransformMethod, others: Sequence[_Shared])
     positions = [table[axis] for axis in step.setup.layout.space.axes if axis in table]
     plan = step.setup.cached(
         _JointPlan,
-        lambda: _JointPlan(table, parts, places, localised=method.locality is not None),
+        lambda: _JointPlan(table, step, others, places, localised=method.locality is not None),
         *(part.plan for part in parts),
         *(array.tobytes() for array in (*places, *positions)),
     )
@@ -153,21 +157,34 @@ class _Foreign(Source):
 
     from_other_component = True
 
+    def __init__(self, inflated: bool, logarithm: bool) -> None:
+        self._inflated, self.reads_logarithm = inflated, logarithm
+
+    @property
+    def lacks_inflation(self) -> bool:
+        return not self._inflated
+
 
 class _JointPlan(Plan):
-    """The pieces of the first of some steps, then those of the others, at `places` in a table."""
+    """The pieces of a step, then those of other components, at `places` in a table."""
 
     def __init__(
-        self, table: Table, steps: Sequence[Step], places: Sequence[np.ndarray], localised: bool
+        self,
+        table: Table,
+        step: Step,
+        others: Sequence[_Shared],
+        places: Sequence[np.ndarray],
+        localised: bool,
     ) -> None:
-        own, place = steps[0].plan, places[0]
+        own, place = step.plan, places[0]
         self.layout, self.table, self._own, self._rows = own.layout, table, own, place
         self.quantities = own.quantities  # for their sources; their rows are those of `own`
         self.pieces = [replace(piece, rows=place[piece.rows]) for piece in own.pieces]
         self.foreign_samples: list[Result] = []
         self.status = np.zeros(len(table), np.int8)
         self.status[place] = own.status
-        for other, place in zip(steps[1:], places[1:], strict=True):
+        for shared, place in zip(others, places[1:], strict=True):
+            other = shared.step
             self.status[place] = other.plan.status
             for piece in other.plan.pieces:
                 rows, points = place[piece.rows], None
@@ -175,7 +192,8 @@ class _JointPlan(Plan):
                     points = _points(own.layout, table.take(rows))
                     if points is None and localised and own.layout.space.axes:
                         raise _unplaced(piece, other.component, own.layout)
-                self.pieces.append(Piece(piece.quantity, _Foreign(), rows, piece.within, points))
+                source = _Foreign(shared.inflated, reads_logarithm(other, piece))
+                self.pieces.append(Piece(piece.quantity, source, rows, piece.within, points))
 
     def run(self, tasks: Tasks, arrays: Arrays, table: Table) -> list[Result]:
         return self._own.run(tasks, arrays, table.take(self._rows)) + self.foreign_samples

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.covariance.inflation import RTPP, Inflation, MultiplicativeInflation
+from xda.covariance.inflation import RTPP, Inflation, MultiplicativeInflation, inflations_for
 from xda.engine.blocks.mapping import BlockInput, open_block
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import IdentityEnsemble, update_block
@@ -26,8 +26,9 @@ PRIOR_MEMBER = "prior_member"
 
 
 def linear_inflations(inflations: Sequence[Inflation]) -> tuple[Inflation, ...]:
-    """Those that combine the members alike for every variable, and so can be part of weights."""
-    return tuple(each for each in inflations if isinstance(each, MultiplicativeInflation | RTPP))
+    """Those that combine the members whatever their values, and so can be part of weights."""
+    kinds = MultiplicativeInflation | RTPP
+    return tuple(each for each in inflations if isinstance(each, kinds) and not each.capped)
 
 
 class WeightsOutput:
@@ -48,10 +49,13 @@ class WeightsOutput:
         self._left_out += ["log"] * bool(setup.log) + ["bounds"] * bool(setup.bounds)
         groups: dict[tuple, list[Field]] = {}
         for field in setup.fields:
-            groups.setdefault(self._shared_by(field), []).append(field)
+            groups.setdefault((self._own(field), *self._shared_by(field)), []).append(field)
         self._groups = list(groups.values())
         named = tuple(tuple(field.name for field in group) for group in self._groups)
         self.identity = None if reach is None else IdentityEnsemble(named, self._linear)
+
+    def _own(self, field: Field) -> tuple[Inflation, ...]:
+        return inflations_for(self._linear, field.name, self._step.component)
 
     def _shared_by(self, field: Field) -> tuple:
         if self._reach is None:
@@ -106,7 +110,7 @@ class WeightsOutput:
         """(N, N before): without localisation, one matrix serves every point."""
         step, tasks, count = self._step, self._step.tasks, self._step.setup.layout.members
         settings = VariableSettings(
-            field.name, (count,), self._linear, step.cycle is not None, rotation=self._rotation
+            field.name, (count,), self._own(field), step.cycle is not None, rotation=self._rotation
         )
         inputs = [BlockInput(settings, np.eye(count))]
         block = tasks.bundle(open_block, field.grid.space, (), (), inputs)

@@ -110,6 +110,11 @@ def fixed_vertical(name: str, coordinate: xr.Variable) -> Vertical:
     return replace(vertical, dim=str(coordinate.dims[0]), levels=levels, surface=surface)
 
 
+def numbered_vertical(state: xr.Dataset, dim: str) -> Vertical:
+    """That of a dimension without a coordinate, whose levels are counted from 0."""
+    return Vertical(dim, dim, "level", levels=np.arange(state.sizes[dim], dtype=float))
+
+
 def classify(name: str, coordinate: xr.Variable, by_values: bool = True) -> Vertical:
     """The kind and measure that a coordinate's labels imply. The caller adds `dim` and levels.
 

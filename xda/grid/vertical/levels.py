@@ -18,6 +18,7 @@ from xda.grid.vertical.coordinate import (
     fixed_vertical,
     is_vertical,
     log_pressure,
+    numbered_vertical,
     unit_scale,
 )
 from xda.grid.vertical.parametric import coefficients, parametric_vertical, recipes
@@ -130,7 +131,7 @@ class LevelFinder:
         if dim in state.variables:
             own = fixed_vertical(dim, state.variables[dim])
         else:
-            own = Vertical(dim, dim, "level", levels=state[dim].values * 1.0)
+            own = numbered_vertical(state, dim)
         is_field = chosen in self._holders and chosen != dim
         if chosen and is_field and not attribute(state.variables[chosen], "formula_terms"):
             if (named := self._from_variable(chosen, dim, dims)) is not None:

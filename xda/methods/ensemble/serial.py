@@ -25,8 +25,9 @@ class SerialMethod(TransformMethod):
         refuse_max_observations(self.locality, type(self).__name__)
 
     def weigh(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
-        """Only for what is not localised, so the taper is one row of ones."""
-        return serial_weights(s, d)[None]
+        """Only for what has no position. There a taper weakens the observations instead."""
+        roots = np.sqrt(taper)
+        return np.array([serial_weights((s.T * t).T[t > 0], (d * t)[t > 0]) for t in roots])
 
     def local_analysis(
         self, step: Step, departures: list[Result], reach: Reach | None

@@ -72,8 +72,10 @@ class GaussianFilter(Method):
     def __post_init__(self) -> None:
         for name in ("covariance", "model_error"):
             check_covariance(getattr(self, name), self._label(name))
-        if not all(isinstance(each, MultiplicativeInflation) for each in self._inflations):
-            raise self._refuse("inflation", "an xda.MultiplicativeInflation")
+        for each in self._inflations:
+            if not isinstance(each, MultiplicativeInflation) or each.capped or each.entries:
+                wanted = "an xda.MultiplicativeInflation, of one factor and not capped"
+                raise self._refuse("inflation", wanted)
         check_model_error_per(self)
 
     def predict(self, window: Window, estimate: Estimate) -> tuple[xr.Dataset, np.ndarray]:
@@ -208,7 +210,7 @@ class GaussianFilter(Method):
         departures = compare(step, _with_spread(step, samples, before * observed))
         used = any((each.status == 0).any() for each in departures)
         cycling = step.cycle is not None
-        factor = math.prod(i.factor for i in self._inflations if used or i.acts_unobserved(cycling))
+        factor = math.prod(i.number for i in self._inflations if used or i.acts_unobserved(cycling))
         weights, transform = np.zeros(len(root)), factor * np.eye(len(root))
         if used:
             scaled = []
@@ -236,7 +238,7 @@ class GaussianFilter(Method):
 
     @cached_property
     def _prior_factor(self) -> float:
-        return math.prod(i.factor for i in self._inflations if i.acts_on_prior)
+        return math.prod(i.number for i in self._inflations if i.acts_on_prior)
 
     def _label(self, setting: str) -> str:
         return f"{type(self).__name__}: {setting}"

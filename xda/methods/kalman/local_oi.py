@@ -17,7 +17,7 @@ from xda.grid.horizontal.base import Grid
 from xda.grid.tasks import Result
 from xda.kernels.gaussian.optimal import local_weights
 from xda.obs.plan import Piece
-from xda.obs.position import vertical_position
+from xda.obs.position import levels_along
 
 MOST_LOCAL = 3000  # observations for one column
 
@@ -42,7 +42,8 @@ def local_oi_kernels(
 ) -> Kernels:
     """The kernel of each block of the factor ensemble."""
     assert reach is not None
-    levels = [vertical_position(step.table, t.vertical) if t.vertical else None for t in terms]
+    layout = step.setup.layout
+    levels = [levels_along(step.table, t.vertical, layout) if t.vertical else None for t in terms]
     loadings = [
         Loadings(tuple(_loadings(t, z, piece) for t, z in zip(terms, levels, strict=True)))
         for piece in step.plan.pieces

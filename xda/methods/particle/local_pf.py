@@ -6,17 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from xda.covariance.inflation import Inflations
+from xda.covariance.inflation import Inflations, rescale, spread
 from xda.covariance.localization import Localization, Taper
 from xda.engine.blocks.pairs import Pairs
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Selector
 from xda.engine.blocks.update import block_kernel
-from xda.engine.blocks.variable import Block
+from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
 from xda.engine.draws import Draws, distinct_keys
 from xda.engine.observed.innovations import Departures
 from xda.engine.step import Step
-from xda.engine.transform.local import LocalAnalysis, System
+from xda.engine.transform.local import LocalAnalysis, System, global_weights
 from xda.engine.transform.method import TransformMethod
 from xda.engine.transform.regression import (
     SerialRegression,
@@ -24,6 +24,8 @@ from xda.engine.transform.regression import (
     select_in_order,
 )
 from xda.errors import SettingsError
+from xda.grid.horizontal.space import Space
+from xda.grid.layout import Field
 from xda.grid.tasks import Result
 from xda.kernels.compiling import plain
 from xda.kernels.particle.local_pf import merge_points, merge_rows, tempering
@@ -175,6 +177,25 @@ class Merging(SerialRegression):
         pieces = [self.solved[index] for index in near]
         return block_kernel(self.step, merge_locally, self.mixing, pieces, selector)
 
+    def parameter_kernel(
+        self, fields: Sequence[Field], by_level: bool, placed: list[int]
+    ) -> Result:
+        assert self.reach is not None
+        direct = sorted(set(range(len(self.departures))) - set(placed))
+        if by_level and direct:
+            raise SettingsError(
+                f"LocalPF cannot localise {fields[0].name!r} in the vertical alone. Give the "
+                "state and the observations a horizontal position, or use LETKF."
+            )
+        seen = ([index for index in self.reach.updating(f.name) if index in direct] for f in fields)
+        drawn = [
+            self.step.tasks.call(global_weights, self.weigh, self.system(tuple(s))) for s in seen
+        ]
+        pieces, space = [self.solved[index] for index in placed], self.step.setup.layout.space
+        return block_kernel(
+            self.step, merge_parameters, self.mixing, pieces, space, self.reach.selector, drawn
+        )
+
     def global_kernel(self, names: Sequence[str]) -> Result:
         drawn = [self.global_weights(name) for name in names]
         return block_kernel(self.step, merge_globally, self.mixing, drawn)
@@ -187,6 +208,39 @@ def merge_locally(
         values = target.variable.values
         merge_points(values, columns, target.first, target.last, gains, parents, taper, mixing)
         target.mark_reached(columns)
+
+
+def merge_parameters(
+    block: Block,
+    mixing: float,
+    pieces: list[Departures],
+    space: Space,
+    selector: Selector,
+    drawn: list[np.ndarray | None],
+) -> None:
+    """Merge a copy at each observation's place, and combine them. Direct observations follow."""
+    for variable in block.variables:
+        places = [
+            np.asarray(piece.locations.points)[piece.status == 0]
+            for piece in pieces
+            if piece.locations and piece.locations.may_update(variable.name)
+        ]
+        if not (count := sum(map(len, places))):
+            continue
+        values = variable.values.reshape(len(variable.values), -1, 1)
+        settings = VariableSettings(
+            variable.name, values.shape[1:2], measure=variable.settings.measure
+        )
+        copies = BlockVariable(settings, values.repeat(count, axis=2), levels=variable.levels)
+        merge_locally(Block(space, np.concatenate(places), [copies]), mixing, pieces, selector)
+        mean = copies.values.mean(axis=2, keepdims=True)
+        # Each place copies other particles, so their mean would have lost spread that they keep.
+        rescale(
+            mean, spread(mean), np.sqrt((spread(copies.values) ** 2).mean(axis=1, keepdims=True))
+        )
+        values[...] = mean
+        variable.reached[:] = copies.reached.any(axis=1).reshape(variable.reached.shape)
+    merge_globally(block, mixing, drawn)
 
 
 def merge_globally(block: Block, mixing: float, drawn: list[np.ndarray | None]) -> None:

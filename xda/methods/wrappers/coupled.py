@@ -100,8 +100,8 @@ class Coupled(Method):
             return self._joint.assimilate_all(steps)
         if self._unwrapped is not None or not self.strong:
             return super().assimilate_all(steps)  # in which a wrapper asks for a run
-        methods = {n: None if step.idle else self.for_component(n) for n, step in steps.items()}
-        sources = {name: self.sources(name) if methods[name] else [] for name in steps}
+        methods = {name: self.for_component(name) for name in steps}
+        sources = {n: self.sources(n) if methods[n] and not steps[n].idle else [] for n in steps}
         return assimilate_coupled(steps, methods, sources)
 
     def begin(self, window: Window, initial: Components) -> Checkpoint:

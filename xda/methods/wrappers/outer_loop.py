@@ -78,7 +78,7 @@ class OuterLoop(Iterated):
                     "OuterLoop: a scale below 1 needs every variable to be analysed."
                 )
             factor = prod(
-                each.factor
+                each.number
                 for each in inflations_of(step, inner)
                 if isinstance(each, MultiplicativeInflation) and each.acts_on_prior
             )

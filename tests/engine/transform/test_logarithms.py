@@ -1,0 +1,118 @@
+"""`log=`, against Bayes' rule by quadrature."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import xda
+from tests.builders import ensemble, single
+from tests.methods import conformance
+
+Z = norm.ppf((np.arange(40) + 0.5) / 40)
+LOGS = np.log(0.1) + 0.5 * Z / Z.std(ddof=1)
+PRIOR = xr.Dataset(
+    {"chl": (("member", "x"), np.exp(LOGS)[:, None] * np.ones(3))}, {"x": [0.0, 1, 2]}
+)
+TAPER = xda.GaspariCohn(2)
+
+
+def bayes(values, error, h=lambda x: x, spread=0.5):
+    """The posterior mean and spread of the logarithm."""
+    z = np.linspace(-12, 4, 100_001)
+    misfit = len(values) * (h(np.exp(z)) - np.mean(values)) ** 2
+    logs = -0.5 * ((z - np.log(0.1)) / spread) ** 2 - 0.5 * misfit / error**2
+    weights = np.exp(logs - logs.max())
+    mean = np.average(z, weights=weights)
+    return mean, np.sqrt(np.average((z - mean) ** 2, weights=weights))
+
+
+def found(obs, method=None, prior=PRIOR, **options):
+    analysis = xda.analyze(prior, obs, method or xda.ETKF(), log=["chl"], **options)
+    return moments(analysis.posterior)
+
+
+def moments(state):
+    logs = np.log(state.chl[:, 1])
+    return float(logs.mean()), float(logs.std(ddof=1))
+
+
+@pytest.mark.parametrize("method", [xda.ETKF(), xda.LETKF(TAPER, stride=2), xda.EAKF(TAPER)])
+@pytest.mark.parametrize(
+    ("value", "error"), [(1, 0.02), (0.15, 0.05), (0.01, 0.003), (0, 0.01), (-0.1, 0.05), (20, 0.1)]
+)
+def test_one_observation_gives_the_bayesian_logarithm(method, value, error):
+    prior = PRIOR.assign_coords(x=[1.0, 1 + 1e-6, 1 + 2e-6]) if method.stride > 1 else PRIOR
+    obs = single("chl", value, error, x=prior.x.values[1])
+    assert_allclose(found(obs, method, prior), bayes([value], error), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", [xda.EnKF(), xda.DEnKF(TAPER, localize="covariance")])
+@pytest.mark.parametrize(("value", "error"), [(1, 0.02), (1, 0.3), (1, 5)])
+def test_the_mean_is_right_even_where_an_observation_would_widen_the_prior(method, value, error):
+    mean, _ = found(single("chl", value, error, x=1.0), method)
+    assert_allclose(mean, bayes([value], error)[0], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("truth", "error", "count"),
+    [(1, 0.3, 10), (1, 0.3, 100), (0.3, 0.3, 30), (0.02, 0.006, 30), (3, 0.9, 20)],
+)
+def test_many_observations_together_come_near_it(truth, error, count):
+    values = truth + error * norm.ppf((np.arange(count) + 0.5) / count)
+    mean, spread = bayes(values, error)
+    ours = found(single("chl", values, error, x=1.0))
+    assert abs(ours[0] - mean) < max(spread / 2, 0.03)
+    assert 0.6 < ours[1] / spread < 1.4
+
+
+def test_a_crowd_of_vague_observations_far_above_the_prior_is_met_to_about_a_tenth():
+    """The slowest case for the refinements: each alone would widen the prior."""
+    values = 1 + norm.ppf((np.arange(500) + 0.5) / 500)
+    assert_allclose(found(single("chl", values, 1.0, x=1.0))[0], bayes(values, 1.0)[0], atol=0.12)
+
+
+@pytest.mark.parametrize(
+    "h", [lambda x: 3 * x**2, lambda x: 20 + x, lambda x: 5 - x, np.log10], ids=range(4)
+)
+def test_operators_are_made_linear_in_the_logarithm_where_they_are_not(h):
+    value, error = h(1.0), abs(h(1.02) - h(1.0))
+    operator = xda.PointOperator(lambda state, obs: h(state.chl), ["chl"])
+
+    def whole(state, obs):
+        return h(state.chl.interp(x=obs.x))
+
+    for each in (operator, whole):
+        ours = found(single("seen", value, error, x=1.0), operators={"seen": each})
+        assert_allclose(ours, bayes([value], error, h), atol=1e-3)
+
+
+def test_supplied_hx_is_inflated_and_reported_in_logarithms():
+    obs, method = single("chl", 1, 0.1, x=1.0), xda.ETKF(xda.MultiplicativeInflation(1.5))
+    analysis = xda.analyze(PRIOR, obs, method, log=["chl"], hx=xda.observe(PRIOR, obs))
+    assert_allclose(moments(analysis.posterior), bayes([1], 0.1, spread=0.75), atol=1e-3)
+    assert_allclose(analysis.observations.posterior_mean, analysis.posterior.chl[:, 1].mean())
+    with pytest.warns(xda.XdaWarning, match="'colour'.*overshoot"):
+        found(obs.assign_coords(quantity=("obs", ["colour"])), hx=xda.observe(PRIOR, obs))
+
+
+def test_another_component_regresses_on_the_logarithm():
+    air = xr.Dataset({"t": np.log(PRIOR.chl)})
+    method = xda.Coupled(dict.fromkeys(("sea", "air"), xda.LETKF(TAPER)), strong=True)
+    tree = xr.DataTree.from_dict({"sea": PRIOR, "air": air})
+    posterior = xda.analyze(tree, single("chl", 1, 0.05, x=1.0), method, log=["chl"]).posterior
+    assert_allclose(moments(posterior["sea"]), bayes([1], 0.05), atol=1e-3)
+    assert_allclose(posterior["air"].t, np.log(posterior["sea"].chl), atol=1e-9)
+
+
+def test_a_member_at_zero_does_not_make_its_neighbours_overshoot():
+    prior = PRIOR.copy(deep=True)
+    prior.chl[0, 0] = 0
+    mean, _ = found(single("chl", 1, 0.02, x=0.0), prior=prior)
+    assert abs(mean) < 0.1
+
+
+def test_lazy_and_independent_of_chunks():
+    method, prior = xda.LETKF(xda.GaspariCohn("7000 km")), np.exp(ensemble(depth=[0, 10]))
+    conformance.assert_lazy_and_independent_of_chunks(method, prior, log=["sst"])
