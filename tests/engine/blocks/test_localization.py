@@ -113,13 +113,16 @@ def test_bounds_hold_after_inflation_and_clamps_are_counted(dtype):
     assert analysis.counts.clamped.values.tolist() == [(abs(free.sst) > 0.3).sum(), 3]
 
 
-def test_a_logarithm_is_updated_against_the_untransformed_h():
-    logs, obs = ensemble(), scattered(value=0.01, error=0.05)
+def test_a_precise_observation_of_a_logarithm_is_one_in_logarithms():
+    logs, obs = ensemble(), scattered(value=1.5, error=1.5e-4)
+    obs = obs.isel(obs=np.argsort(obs.lon.values)[::8])  # fewer than the members can fit
     prior = np.exp(logs)
     prior.sst[2, 0, 0] = 0
     analysis = xda.analyze(prior, obs, letkf(), log=["sst"])
-    hx = reference.bilinear(prior.sst, obs.lon, obs.lat)
-    expected = np.exp(reference.letkf(logs.sst, hx, obs, lambda r: reference.gaspari_cohn(r, 4000)))
+    hx = np.log(reference.bilinear(prior.sst, obs.lon, obs.lat))
+    alike = obs.assign(value=np.log(obs.value), error=obs.error / obs.value)
+    expected = reference.letkf(logs.sst, hx, alike, lambda r: reference.gaspari_cohn(r, 4000))
+    expected = np.exp(expected)
     expected[:, 0, 0] = prior.sst[:, 0, 0]
-    assert_allclose(analysis.posterior.sst, expected, rtol=1e-9)
+    assert_allclose(analysis.posterior.sst, expected, rtol=1e-3)
     assert analysis.counts.skipped.item() == 1

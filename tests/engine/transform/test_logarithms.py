@@ -113,6 +113,21 @@ def test_a_member_at_zero_does_not_make_its_neighbours_overshoot():
     assert abs(mean) < 0.1
 
 
+@pytest.mark.parametrize("share", [0.02, 0.3])
+def test_the_spread_of_a_lognormal_field_is_its_error(share):
+    rng, x = np.random.default_rng(0), np.arange(600.0)
+    root = np.linalg.cholesky(np.exp(-0.5 * ((x[:, None] - x) / 5) ** 2) + 1e-8 * np.eye(600))
+    truth, *members = np.exp(rng.normal(size=(31, 600)) @ root.T)
+    exact = np.interp(x[:-1:3] + 0.4, x, truth)
+    obs = single("chl", exact * (1 + share * rng.normal(size=200)), share * exact, x=x[:-1:3] + 0.4)
+    prior = xr.Dataset({"chl": (("member", "x"), members)}, {"x": x})
+    posterior = xda.analyze(prior, obs, xda.LETKF(xda.GaspariCohn(15)), log=["chl"]).posterior
+    logs = np.log(posterior.chl.values / truth)[:, :-3]
+    error, spread = np.sqrt([(logs.mean(0) ** 2).mean(), logs.var(0, ddof=1).mean()])
+    assert error < share
+    assert 0.6 < error / spread < 1.4
+
+
 def test_lazy_and_independent_of_chunks():
     method, prior = xda.LETKF(xda.GaspariCohn("7000 km")), np.exp(ensemble(depth=[0, 10]))
     conformance.assert_lazy_and_independent_of_chunks(method, prior, log=["sst"])

@@ -95,8 +95,12 @@ def test_a_global_parameter_sees_every_observation():
     prior, obs = ensemble().assign(drag=("member", np.arange(6.0) ** 2)), scattered()
     posterior = xda.analyze(prior.chunk(lon=4), obs, letkf()).posterior
     hx = reference.bilinear(prior.sst, obs.lon, obs.lat)
-    expected = reference.update(prior.drag.values, hx, obs.value.values, obs.error.values)
-    assert_allclose(posterior.drag, expected, atol=1e-10)
+    lon, lat, given = obs.lon.values, obs.lat.values, (hx, obs.value.values, obs.error.values)
+    tapers = reference.gaspari_cohn(
+        reference.kilometres(lon[:, None], lat[:, None], lon, lat), 4000
+    )
+    local = [reference.update(prior.drag.values, *given, taper) for taper in tapers]
+    assert_allclose(posterior.drag, np.mean(local, axis=0), atol=1e-10)
 
 
 def test_variables_without_positions_can_be_observed():

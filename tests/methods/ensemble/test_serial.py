@@ -112,7 +112,7 @@ def test_global_updates_keep_the_sequence_of_a_long_table():
     prior, obs = ensemble().assign(drag=("member", np.arange(6.0) ** 2)), scattered(200)
     hx, lazy = observed(prior, obs), prior.chunk(lon=5)
     close(xda.analyze(lazy, obs, xda.EAKF()).posterior.sst, serial(flat(prior.sst), hx, obs))
-    drag = xda.analyze(lazy, obs, xda.EAKF(WIDE)).posterior.drag
+    drag = xda.analyze(lazy, obs, xda.EAKF(xda.Boxcar("30000 km"))).posterior.drag
     close(drag, serial(flat(prior.drag), hx, obs))
 
 
