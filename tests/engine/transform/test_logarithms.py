@@ -124,7 +124,11 @@ def test_the_spread_of_a_lognormal_field_is_its_error(share):
     posterior = xda.analyze(prior, obs, xda.LETKF(xda.GaspariCohn(15)), log=["chl"]).posterior
     logs = np.log(posterior.chl.values / truth)[:, :-3]
     error, spread = np.sqrt([(logs.mean(0) ** 2).mean(), logs.var(0, ddof=1).mean()])
-    assert error < share
+    # What the Kalman filter reaches with the true covariance and lognormal errors.
+    seen = root @ (0.6 * root[:-1:3] + 0.4 * root[1::3]).T
+    between = 0.6 * seen[:-1:3] + 0.4 * seen[1::3] + share**2 * np.eye(200)
+    best = np.sqrt(1 - (seen * np.linalg.solve(between, seen.T).T).sum(axis=1)[:-3].mean())
+    assert error < 1.5 * best
     assert 0.6 < error / spread < 1.4
 
 
