@@ -98,9 +98,11 @@ def test_a_rotation_keeps_all_covariances_even_where_nothing_is_observed():
     assert (plain != turned).all()
     assert_allclose(turned.mean("member"), plain.mean("member"), atol=1e-14)
     assert_allclose(*(np.cov(x.values.reshape(6, -1).T) for x in (plain, turned)), atol=1e-13)
-    xr.testing.assert_identical(
-        xda.analyze(prior, scattered(0), letkf(rotate=True)).posterior, prior
-    )
+    region = prior.sel(lon=slice(0, 90))
+    for useless in (scattered(0), single(value=np.nan, lon=0, lat=0), single(lon=200, lat=0)):
+        xr.testing.assert_identical(
+            xda.analyze(region, useless, letkf(rotate=True)).posterior, region
+        )
 
 
 def test_rotations_favour_no_direction():

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xda
-from tests.builders import ensemble, no_computing, scattered, single, statuses
+from tests.builders import ensemble, no_computing, ring, scattered, single, statuses
 from tests.covariance.models.test_models import BALANCED, TAPERS, ocean, resolved
 from tests.methods.conformance import (
     LinearProblem,
@@ -184,3 +184,18 @@ def test_the_first_guess_is_taken_at_the_observations_time(localization):
     run = xda.cycle(state, model, obs, method, times=[0, 0.1, 0.2])
     assert_allclose(run["posterior"].u[0, 0], late + 0.5 * np.eye(40)[3], atol=1e-10)
     assert_allclose(run["observations"].posterior_mean, early[3] + 0.5)
+
+
+@pytest.mark.parametrize("taper", [None, xda.GaspariCohn(5)])
+def test_enoi_regresses_on_a_variable_that_is_only_observed(taper):
+    static = ring().assign(v=ring(seed=1).u)
+    state, obs = static.isel(member=0, drop=True), single(["u", "v"], x=[2.0, 3])
+    method = xda.EnOI(static, localization=taper)
+    part = xda.analyze(state, obs, method, variables=["u"]).posterior
+    assert_allclose(part.u, xda.analyze(state, obs, method).posterior.u)
+    assert part.v.equals(state.v)
+    lacking = xda.EnOI(static[["u"]], localization=taper)
+    with_v, without = (
+        xda.analyze(state, obs.isel(obs=rows), lacking, variables=["u"]) for rows in ([0, 1], [0])
+    )
+    assert_allclose(with_v.posterior.u, without.posterior.u)

@@ -1,8 +1,10 @@
 """Which pieces of observations reach which blocks, decided from positions alone."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,7 @@ from xda.obs.status import Status
 from xda.settings import names
 
 _REMEMBERED_PAIRS = 2_000_000  # columns times observations
+_SAMPLED_POINTS = 50_000
 _COMPARED_PIECES = 256  # with more, a search is quicker than comparing each with every block
 
 
@@ -216,23 +219,42 @@ class Reach:
             return True
         space, source = self.setup.layout.space, piece.source
         radius = space.reach(profile.cutoff)
-        if self.stride > 1:
-            return ~np.any([self._near_nodes(g, piece.points, radius) for g in grids], axis=0)
-        if isinstance(source, Interpolated) and source.field and grids == [source.field.grid]:
+        near = np.zeros(len(piece.rows), bool)
+        if (
+            self.stride == 1
+            and isinstance(source, Interpolated)
+            and source.parts[0].field.grid in grids
+        ):
             corners = source.across.index[piece.within]
-            nodes = grids[0].points_at(corners.ravel()).reshape(*corners.shape, -1)
+            nodes = (
+                source.parts[0].field.grid.points_at(corners.ravel()).reshape(*corners.shape, -1)
+            )
             points = piece.points[:, None]
-            return space.gap(nodes, nodes, points, points).min(axis=1) > radius
-        return False
+            near = space.gap(nodes, nodes, points, points).min(axis=1) <= radius
+        # Some of a grid's points settle nearly all, and spare a tree of every one.
+        for most, grid in product((_SAMPLED_POINTS, None), grids):
+            if not near.all():
+                near[~near] = _within(self._tree(grid, most), piece.points[~near], radius)
+        return ~near
 
-    def _near_nodes(self, grid: Grid, points: np.ndarray, radius: float) -> np.ndarray:
-        tree = self.setup.cached(
-            ("nodes", grid, self.stride), lambda: grid.space.tree(self.coarse(grid).points())
-        )
-        # Any node will do, so the search may stop at the first that is clearly within reach.
-        found = tree.query(points, eps=10)[0] <= radius
-        found[~found] = tree.query(points[~found])[0] <= radius
-        return found
+    def _tree(self, grid: Grid, most: int | None) -> Any:
+        """Of the places where weights are solved, or of at `most` so many of them."""
+
+        def build() -> Any:
+            if self.stride > 1:
+                return grid.space.tree(self.coarse(grid).points())
+            points = grid.points_at(np.arange(0, grid.size, every))
+            return grid.space.tree(points[np.isfinite(points).all(axis=1)])
+
+        every = 1 if most is None or self.stride > 1 else math.ceil(grid.size / most)
+        return self.setup.cached(("tree", grid, self.stride, every), build)
+
+
+def _within(tree: Any, points: np.ndarray, radius: float) -> np.ndarray:
+    # Any point will do, so the search may stop at the first that is clearly within reach.
+    found = tree.query(points, eps=10)[0] <= radius
+    found[~found] = tree.query(points[~found])[0] <= radius
+    return found
 
 
 class _Boxes:

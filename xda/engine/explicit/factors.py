@@ -4,7 +4,7 @@ The factors f become the members x, x + f_1, x + f_2, ... of an ensemble, so tha
 and laziness are those of the ensemble methods.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import dask
@@ -42,13 +42,20 @@ class FactorEnsemble:
 
     @classmethod
     def of(
-        cls, step: Step, owner: object, nominal: Callable[[StateVector], Nominal]
+        cls,
+        step: Step,
+        owner: object,
+        nominal: Callable[[StateVector], Nominal],
+        observed: Sequence[str] = (),
     ) -> "FactorEnsemble":
-        return step.setup.cached(cls, lambda: cls(step.setup, nominal), owner)
+        """`observed` are variables that are not analysed, but which the covariance has too."""
+        return step.setup.cached(cls, lambda: cls(step.setup, nominal, observed), owner)
 
-    def __init__(self, setup: Setup, nominal: Callable[[StateVector], Nominal]) -> None:
-        self.layout, self.fields = setup.layout, setup.fields
-        parts = nominal(StateVector(setup.layout, setup.fields))
+    def __init__(
+        self, setup: Setup, nominal: Callable[[StateVector], Nominal], observed: Sequence[str]
+    ) -> None:
+        self.layout, self.fields = setup.layout, [*setup.fields, *map(setup.layout.field, observed)]
+        parts = nominal(StateVector(setup.layout, self.fields))
         self.terms = [term for term, _ in parts]
         self.factors = {}
         for field in self.fields:
@@ -76,7 +83,7 @@ class FactorEnsemble:
                 }
             )
         if self._setup is None:
-            options = replace(step.setup.options, variables=list(values), bounds=None)
+            options = replace(step.setup.options, variables=step.setup.analysed, bounds=None)
             self._setup = Setup(state, step.table.columns, options)
         return step.with_prior(self._setup, state)
 
@@ -125,14 +132,16 @@ def analyse_locally(
     if step.trajectory is not None:
         (at_own_times,) = tasks.split(observed_mean(step.trajectory), ((len(inner.table),),))
     jobs = [
-        (sample, measured, at_own_times, piece.rows)
+        (sample, measured, at_own_times, piece.rows, inner.setup.layout.members)
         for sample, measured, piece in zip(samples, measurements(inner, reach), pieces, strict=True)
     ]
     found = tasks.map(factor_departures, jobs)
     levels = reach is not None and reach.is_vertical
     kernels, tracked = solver(inner, found, reach), tracks_observations(inner, reach)
     moved = update_state(inner, Companion(inner.prior), kernels, levels=levels, tracked=tracked)
-    increments = {name: moved.state[name][:1] - inner.prior[name][:1] for name in factors.factors}
+    increments = {
+        name: moved.state[name][:1] - inner.prior[name][:1] for name in step.setup.analysed
+    }
     counts, results = moved.counts, flag_unseen(report(inner, found, samples), moved.seen)
     if tasks.lazy and not step.tasks.lazy:
         increments, counts, results = dask.compute(increments, counts, results)
@@ -147,10 +156,15 @@ def analyse_locally(
 
 
 def factor_departures(
-    sample: Sample, piece: Measurements, at_own_times: np.ndarray | None, rows: np.ndarray
+    sample: Sample,
+    piece: Measurements,
+    at_own_times: np.ndarray | None,
+    rows: np.ndarray,
+    members: int,
 ) -> Departures:
     """Departures from the first member, with S = H f / error and the spread that B implies."""
     factors, guess = sample.values - sample.values[:, :1], sample.values[:, 0]
+    factors = np.broadcast_to(factors, (len(guess), members))  # zero if B lacks the variable
     status = sample.status.copy()
     if at_own_times is not None:
         guess = at_own_times[rows]

@@ -87,7 +87,7 @@ class TransformMethod(Method):
 
     def rotation(self, step: Step) -> Draws | None:
         """What decides this analysis's rotation, if it has one. All components get the same."""
-        if not self.rotate or not len(step.all_observations):
+        if not self.rotate or not self._has_observations(step):
             return None
         if left_out := step.setup.unanalysed:
             raise SettingsError(
@@ -95,6 +95,16 @@ class TransformMethod(Method):
                 "as that is not analysed. Analyse it too, or do not rotate."
             )
         return step.draws(self.seed)
+
+    def _has_observations(self, step: Step) -> bool:
+        """Whether any may be used, as far as all components can tell alike before reading H(x)."""
+        usable = step.all_observations.given_status() == 0
+        if not step.elsewhere:
+            usable &= step.plan.status == 0
+            reach = self.reach(step)
+            for piece in reach.locations if reach else ():
+                usable[piece.rows] &= piece.status == 0
+        return bool(usable.any())
 
     def assimilate(self, step: Step) -> Outcome:
         step.require_ensemble(self)

@@ -53,7 +53,8 @@ class EnOI(Method):
         as_localization(self.localization)
 
     def assimilate(self, step: Step) -> Outcome:
-        factors = FactorEnsemble.of(step, self, self._nominal)
+        observed = [name for name in step.setup.only_observed(step.table) if name in self.ensemble]
+        factors = FactorEnsemble.of(step, self, self._nominal, observed)
         return analyse_locally(step, factors, as_localization(self.localization), _kernels)
 
     def _nominal(self, vector: StateVector) -> Nominal:
