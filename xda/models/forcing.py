@@ -21,10 +21,16 @@ from xda.settings import Settings
 _WRAPPERS = (AdditiveNoise, PerturbedTendencies, BiasCorrected)
 
 
-def require_forcing(model: Any, components: Collection[str]) -> None:
-    """Refuse a model that cannot take an increment of these components."""
+def unwrapped(model: Any) -> Any:
+    """The model inside any wrappers that add noise or take away a bias."""
     while isinstance(model, _WRAPPERS):
         model = model.model
+    return model
+
+
+def require_forcing(model: Any, components: Collection[str]) -> None:
+    """Refuse a model that cannot take an increment of these components."""
+    model = unwrapped(model)
     if hasattr(model, "_require_forcing"):  # it is made of other models
         model._require_forcing(components)
     elif isinstance(model, BiasEstimated):

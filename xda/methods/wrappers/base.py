@@ -4,13 +4,21 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from xda.covariance.inflation import AdaptiveInflation, Inflation
+from xda.engine.blocks.update import in_every_block, update_state
+from xda.engine.blocks.variable import Block
+from xda.engine.inflation.resolved import ResolvedInflation
 from xda.engine.method import Checkpoint, Method
 from xda.engine.request import Request
 from xda.engine.step import Companion, Outcome, Outcomes, Step, Steps
 from xda.engine.transform.method import TransformMethod, require_filter
 from xda.engine.window import Window
 from xda.errors import SettingsError
-from xda.grid.components import SOLE, Components
+from xda.grid.components import SOLE, Components, member_labels
+from xda.grid.layout import Arrays
 
 
 class Wrapper(Method):
@@ -70,3 +78,27 @@ def assimilate_with(
     return method.assimilate_all(
         {name: replace(step, companions=companions.get(name, ())) for name, step in steps.items()}
     )
+
+
+def has_members(state: xr.Dataset, step: Step) -> bool:
+    """Whether another run of the model has kept every member of the step's prior."""
+    return bool(np.isin(member_labels(step.prior.dataset), member_labels(state)).all())
+
+
+def resolved_inflations(step: Step, method: TransformMethod) -> tuple[Inflation, ...]:
+    """A filter's inflations as its state gets them, with the same noise and adaptive factors."""
+    adaptive = any(isinstance(each, AdaptiveInflation) for each in method.inflations)
+    reach = method.reach(step) if adaptive else None
+    return ResolvedInflation(step, method.inflations, method.seed, reach).on_state
+
+
+def unweighted(step: Step, ensemble: Companion, method: TransformMethod | None = None) -> Arrays:
+    """An ensemble after its own inflations and the rotation of `method`, and no analysis."""
+    rotation = method.rotation(step) if method else None
+    if rotation is None and not ensemble.inflations:
+        return ensemble.arrays
+    return update_state(step, ensemble, in_every_block(step, _leave), rotation=rotation).state
+
+
+def _leave(block: Block) -> None:
+    pass
