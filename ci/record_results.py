@@ -65,7 +65,9 @@ def cycling_methods(taper, length):
     letkf = xda.LETKF(taper, xda.MultiplicativeInflation(1.05), rotate=True)
     return {
         "Smoother": xda.Smoother(letkf, lag=2),
-        "RunningInPlace": xda.RunningInPlace(letkf, noise=0.05, iterations=2),
+        "RunningInPlace": xda.RunningInPlace(letkf, noise=0.05, iterations=2, significance=1),
+        "RunningInPlace local": xda.RunningInPlace(letkf, iterations=2, significance=1, local=True),
+        "OuterLoop of the mean": xda.OuterLoop(letkf, rerun="mean"),
         "OuterLoop": xda.OuterLoop(letkf, scale=0.5),
         "IAU": xda.IAU(letkf),
         "IAU of Var3D": xda.IAU(xda.Var3D(b)),

@@ -17,6 +17,10 @@ import xda
 TESTS = Path(__file__).parent
 RELEASED = json.loads((TESTS / "fixtures" / "released.json").read_text())
 RECORDER = runpy.run_path(str(TESTS.parent / "ci" / "record_interface.py"))
+# Released defaults that were wrong, and why.
+CORRECTED = {
+    "xda.OuterLoop": ("scale=1.0", "scale=None"),  # 1 gave far larger errors than 0.1
+}
 
 
 def parameters(signature):
@@ -68,6 +72,9 @@ def test_only_additions_pass_the_comparison(current, fault):
 def test_names_and_arguments():
     current, faults = RECORDER["python_names"](None), {}
     for name, released in RELEASED["python"].items():
+        if name in CORRECTED:
+            assert CORRECTED[name][0] in released
+            released = released.replace(*CORRECTED[name])
         if name not in current or (released and not current[name]):
             faults[name] = "is gone"
         elif released and (found := breaks(released, current[name])):

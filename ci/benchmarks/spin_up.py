@@ -17,8 +17,11 @@ MEMBERS = 16
 FILTER = xda.LETKF(
     localization=xda.GaspariCohn(12), inflation=xda.MultiplicativeInflation(1.04, when="posterior")
 )
-# Tuned on seed 11.
-IN_PLACE = xda.RunningInPlace(FILTER, noise=xda.RandomField(0.3, 3), iterations=2, spin_up=15)
+METHODS = {
+    "LETKF": FILTER,
+    "running in place": xda.RunningInPlace(FILTER),
+    "with noise": xda.RunningInPlace(FILTER, noise=xda.RandomField(0.3, 3)),  # tuned on seed 11
+}
 
 
 def spin_up(experiment, method, seed, truth, obs):
@@ -42,7 +45,7 @@ def main():
     print("|---|---|---|---|---|")
     for seed in given.seeds:
         truth, obs = cold.simulate(seed)
-        for label, method in (("LETKF", FILTER), ("running in place", IN_PLACE)):
+        for label, method in METHODS.items():
             cycle, forecasts, rmse = spin_up(cold, method, seed, truth, obs)
             took = f"over {given.cycles}" if cycle is None else cycle
             print(f"| {seed} | {label} | {took} | {forecasts} | {rmse:.3f} |", flush=True)

@@ -67,7 +67,8 @@ def run(initial, method, model=None, times=TIMES, **options):
 
 
 def assert_same_runs(coupled, single):
-    for group in single.children.keys() - {"cycles", "observations", "perturbed", "lagged_times"}:
+    others = {"cycles", "observations", "perturbed", "lagged_times", "outer_loop"}
+    for group in single.children.keys() - others:
         for name, key in NAMES.items():
             assert_allclose(coupled[group][name][key], single[group][key], atol=1e-9, err_msg=group)
     for group in ("observations", "cycles"):
@@ -78,8 +79,11 @@ def assert_same_runs(coupled, single):
 
 WRAPPERS = {
     "smoother": lambda method: xda.Smoother(method, lag=2),
-    "outer loop": lambda method: xda.OuterLoop(method, scale=0.5),
-    "running in place": lambda method: xda.RunningInPlace(method, threshold=0.01, iterations=2),
+    "outer loop": lambda method: xda.OuterLoop(method),
+    "outer loop of the mean": lambda method: xda.OuterLoop(method, rerun="mean"),
+    "running in place": lambda method: xda.RunningInPlace(
+        method, 0.01, iterations=2, significance=1
+    ),
     "IAU": xda.IAU,
     "IAU of a smoother": lambda method: xda.IAU(xda.Smoother(method)),
 }
@@ -164,7 +168,11 @@ def test_only_some_components_may_be_smoothed_or_forced():
     part = run(prior, xda.Coupled({"ocean": xda.IAU(FILTER), "air": FILTER}), times=[0, 1])
     forecast = forced(merged(), {}, 0, 1)
     analysis = run(prior, FILTER, times=[0, 1])["ensemble"]
-    arrived = forced(merged(), {"t": analysis["ocean/t"] - forecast.t}, 0, 1)
+    smoothed = run(prior, xda.Smoother(FILTER), times=[0, 1])["smoothed_ensemble"]
+    first = smoothed["ocean/t"].isel(time=0, drop=True)
+    first = first + 0.05 * (first - merged().t.mean("member"))  # the prior's inflation
+    increment = (first - merged().t + analysis["ocean/t"] - forecast.t) / 2
+    arrived = forced(merged(), {"t": increment}, 0, 1)
     assert_allclose(part["ensemble/ocean/t"], arrived.t)
     assert_array_equal(part["ensemble/air/w"], analysis["air/w"])
 
@@ -182,7 +190,7 @@ def test_running_in_place_perturbs_the_components_independently():
     starts, twins = [], as_tree(merged().assign(w=merged().t))
     model = xda.FunctionModel(lambda tree, start, end: starts.append(tree) or tree)
     obs = builders.single(["t", "w"], x=2, time=1)
-    method = xda.RunningInPlace(xda.ETKF(), noise=1.0, iterations=1)
+    method = xda.RunningInPlace(xda.ETKF(), noise=1.0, iterations=1, significance=1)
     xda.cycle(twins, model, obs, method, times=[0, 1])
     assert (abs(starts[1]["ocean/t"] - starts[1]["air/w"]) > 1e-6).all()
 
@@ -255,6 +263,7 @@ PARTICLE = xda.ParticleFilter()
         (lambda: xda.IAU(strongly(PARTICLE)), "does not weigh or copy"),
         (lambda: xda.Smoother(strongly(xda.LocalPF())), "must be an ensemble filter"),
         (lambda: xda.OuterLoop(both(FILTER, None)(), scale=0.5), "every variable to be analysed"),
+        (lambda: xda.RunningInPlace(strongly(FILTER), local=True), "under strong coupling"),
         (lambda: xda.WEnKF({"ocean": 1.0}), "one for each component"),
     ],
 )

@@ -52,8 +52,9 @@ def test_the_filter_is_unchanged_and_earlier_states_are_not_inflated(kind):
     "method",
     [
         xda.Smoother(letkf(4), lag=2),
-        xda.RunningInPlace(letkf(4), noise=0.01, iterations=1),
+        xda.RunningInPlace(letkf(4), noise=0.01, iterations=1, significance=1),
         xda.OuterLoop(letkf(4), iterations=1),
+        xda.OuterLoop(letkf(4), iterations=1, rerun="mean"),
     ],
 )
 def test_an_external_model_resumes_and_equals_a_function(tmp_path, method):

@@ -28,6 +28,8 @@ _PATIENCE = 0.5  # seconds to wait for the lock, which `run_status` takes for an
 _SLOW = 1.0  # seconds; a cycle that took longer is worth the time to flush it to the disk
 _LARGE = 10**7  # bytes; so is a checkpoint above this size, whose work may be yet to come
 _UNSET = "its default"
+# A store leaves out defaults, so an older one lacks these even where the call gave them.
+_FORMER_DEFAULTS = {"OuterLoop.scale": 1.0}
 
 
 class RunStore:
@@ -202,7 +204,10 @@ def _difference(before: Any, now: Any, where: str) -> str | None:
     if isinstance(before, dict) and isinstance(now, dict):
         for key in before | now:
             pair = before.get(key, _UNSET), now.get(key, _UNSET)
+            if pair == (_UNSET, _FORMER_DEFAULTS.get(f"{now.get('name')}.{key}", _UNSET)):
+                continue
             if found := _difference(*pair, f"{where}.{key}"):
                 return found
+        return None
     shown = [value if value is _UNSET else json.dumps(value) for value in (before, now)]
     return f"{where[1:]} was {shown[0]} and is now {shown[1]}"

@@ -3,15 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from xda.covariance.inflation import (
-    Inflation,
-)
+from xda.covariance.inflation import Inflation, Pointwise
 from xda.engine.method import Method, same_settings
 from xda.engine.step import Outcomes, Step, Steps
 from xda.engine.window import Window
 from xda.errors import SettingsError
 from xda.grid.components import Components
-from xda.methods.wrappers.base import Wrapper, is_analysed
+from xda.methods.wrappers.base import Wrapper, resolved_inflations
 
 
 class Iterated(Wrapper):
@@ -32,14 +30,18 @@ class Iterated(Wrapper):
             )
 
 
-def rerun(window: Window, first: Steps, states: Components, starts: Outcomes) -> Steps | None:
-    """The forecast from the first companion of `starts`, or None if it has lost a member."""
+def without_diagnosed(starts: Components, states: Components) -> Components:
+    """`starts` without the variables that only the model's output has."""
     begun = {}
-    for name, state in states.items():
-        start = starts[name].companions[0].dataset
-        diagnosed = [key for key in start.data_vars if key not in state.variables]
+    for name, start in starts.items():
+        diagnosed = [key for key in start.data_vars if key not in states[name].variables]
         begun[name] = start.drop_vars(diagnosed) if diagnosed else start
-    steps = window.steps(window.forecast(begun))
+    return begun
+
+
+def rerun(window: Window, first: Steps, states: Components, starts: Components) -> Steps | None:
+    """The forecast from `starts` in place of `states`, or None if it has lost a member."""
+    steps = window.steps(window.forecast(without_diagnosed(starts, states)))
     whole = all(steps[n].setup.layout.members == first[n].setup.layout.members for n in steps)
     return steps if whole else None
 
@@ -64,5 +66,10 @@ def reported(first: Outcomes, last: Outcomes, iterations: int, forecasts: int) -
     }
 
 
-def inflations_of(step: Step, method: Method) -> tuple[Inflation, ...]:
-    return method.ensemble_filter(step.component).inflations if is_analysed(step, method) else ()
+def prior_factors(step: Step, method: Method) -> tuple[Inflation, ...]:
+    """The inflations that multiply the prior's anomalies, for which the weights are solved."""
+    return tuple(
+        each
+        for each in resolved_inflations(step, method.ensemble_filter(step.component))
+        if each.acts_on_prior and not (isinstance(each, Pointwise) and each.additive)
+    )

@@ -1,43 +1,41 @@
 """Running in place: the whole ensemble is smoothed, and the observations are used again."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-import dask
 import numpy as np
 import xarray as xr
 
-from xda.covariance.inflation import (
-    AdditiveInflation,
-    Inflation,
-    Pointwise,
-)
+from xda.covariance.inflation import AdditiveInflation, Inflation, Pointwise, anomalies
 from xda.covariance.random_fields import RandomField
 from xda.engine.inflation.additive import perturbations
-from xda.engine.merging import merged_results
-from xda.engine.method import Method
+from xda.engine.method import Method, unchanged
 from xda.engine.step import Companion, Outcomes, Step, Steps
 from xda.engine.transform.weights import linear_inflations
 from xda.engine.window import Window
 from xda.errors import SettingsError
-from xda.grid.components import Components, joined_name
+from xda.grid.components import Components
+from xda.grid.layout import Arrays
 from xda.methods.wrappers.base import assimilate_with, is_analysed
 from xda.methods.wrappers.iterated import (
     Iterated,
-    inflations_of,
+    prior_factors,
     reported,
     rerun,
     without_companions,
 )
+from xda.methods.wrappers.misfit import Criteria, Terms, columns, compared, passes, terms_of
+from xda.methods.wrappers.regions import Regions, Test
 
 
 @dataclass(frozen=True)
 class RunningInPlace(Iterated):
     """Kalnay and Yang's (2010) running in place: smooth, perturb, forecast and analyse again.
 
-    Each iteration uses the observations once more, which speeds a cold start and helps in long,
-    nonlinear windows, but is not the Kalman filter on a linear problem.
+    Each iteration uses the observations once more, which would spoil a filter that works. So it
+    iterates only while the misfit is more than the spread and the errors explain, as after a cold
+    start, and once if the forecast is both wider than the errors and nonlinear.
 
     Args:
         method: An ensemble filter, such as `LETKF` or `ETKF`, or a `Coupled` of them.
@@ -47,6 +45,10 @@ class RunningInPlace(Iterated):
         noise: What perturbs the smoothed members, as for `AdditiveInflation`.
         iterations: The most times that a window is run again.
         spin_up: Iterate only in this many first cycles. By default, in all.
+        significance: The share of cycles in which a filter that works is taken for one that does
+            not. With 1, nothing is tested, and `threshold` alone ends the iterations.
+        local: Decide at each point, from the observations within the filter's localisation.
+            Points that need no iteration keep the plain analysis.
     """
 
     method: Method
@@ -54,12 +56,18 @@ class RunningInPlace(Iterated):
     noise: RandomField | float | Mapping[str, float] | xr.Dataset | xr.DataArray | None = None
     iterations: int = 10
     spin_up: int | None = None
+    significance: float = 0.01
+    local: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_number("threshold", 0, 1)
         self._check_integer("iterations")
         self._check_integer("spin_up", optional=True)
+        self._check_number("significance", 0, 1, above=True)
+        self._check_choice("local", False, True)
+        if self.local and not any(each.locality for each in self._filters()):
+            raise self._refuse("local", "False unless the filter has a localisation")
         try:
             _ = self._additive
         except SettingsError:
@@ -76,50 +84,88 @@ class RunningInPlace(Iterated):
         inner: Method,
         wrappers: Mapping[str, "RunningInPlace"],
     ) -> tuple[Steps, Outcomes]:
-        def analyse(steps: Steps, starts: Components, iteration: int) -> Outcomes:
-            """With the smoothed and perturbed ensemble at the window's start for a companion."""
-            companions = {}
-            for name, step in steps.items():
-                inflations = linear_inflations(inflations_of(step, inner))
-                if is_analysed(step, inner):
-                    inflations += wrappers[name]._noise(step, inner, iteration)
-                companions[name] = [Companion(step.aligned(starts[name]), inflations)]
-            return assimilate_with(inner, steps, companions)
+        if self.local and getattr(inner, "strong", False):
+            raise SettingsError(
+                "RunningInPlace: local=True judges each component by its own observations, which "
+                "are not all that it sees under strong coupling. Leave out one of the two."
+            )
+
+        def analyse(steps: Steps, starts: Mapping[str, Arrays]) -> tuple[Outcomes, dict]:
+            """The analysis, and the smoothed and perturbed ensemble at the window's start."""
+            companions = {
+                name: [Companion(starts[name], wrappers[name]._at_start(step, inner))]
+                for name, step in steps.items()
+                if is_analysed(step, inner)
+            }
+            outcomes = assimilate_with(inner, steps, companions)
+            smoothed = {name: outcomes[name].companions[0] for name in companions}
+            return without_companions(outcomes), {**starts, **smoothed}
+
+        def passing(test: Test, terms: dict[str, Terms]) -> Regions | bool:
+            return Regions(first, inner, terms, test) if self.local else passes(test, terms)
 
         first = window.steps(window.forecast(states))
         if not len(window.table) or (self.spin_up is not None and window.cycle > self.spin_up):
             plain = inner.assimilate_all(first)
             return first, reported(plain, plain, 0, 1)
-        kept = analyse(first, states, 0)
-        plain = without_companions(kept)
-        misfit, iterations, forecasts = _misfit(first, plain), 0, 1
-        while iterations < self.iterations and not np.isnan(misfit).all():
-            steps, forecasts = rerun(window, first, states, kept), forecasts + 1
+        plain, starts = analyse(first, {n: step.aligned(states[n]) for n, step in first.items()})
+        kept, terms, iterations, forecasts = plain, terms_of(first, plain), 0, 1
+        count = sum(each.used.sum() for each in terms.values())
+        criteria = Criteria(self.significance, self.threshold, count)
+        if passing(criteria.wide, terms) and not passes(criteria.inconsistent, terms):
+            terms, forecasts = _with_bend(window, first, states, terms), forecasts + 1
+
+        while iterations < self.iterations and passing(criteria.needed, terms):
+            steps = rerun(window, first, states, {n: each.dataset for n, each in starts.items()})
+            forecasts += 1
             if steps is None:
                 break
-            starts = {name: outcome.companions[0].dataset for name, outcome in kept.items()}
-            outcomes = analyse(steps, starts, iterations + 1)
-            now = _misfit(steps, outcomes)
-            both = ~np.isnan(now + misfit)
-            if not now[both].sum() < (1 - self.threshold) * misfit[both].sum():
+            steps = {name: replace(step, iteration=iterations + 1) for name, step in steps.items()}
+            outcomes, smoothed = analyse(steps, starts)
+            now = terms_of(steps, outcomes)
+            better = passing(criteria.kept, {n: compared(terms[n], now[n]) for n in steps})
+            if not better:
                 break
-            kept, misfit, iterations = outcomes, now, iterations + 1
+            if isinstance(better, Regions):
+                outcomes = {n: better.outcome(steps[n], kept[n], outcomes[n]) for n in steps}
+                smoothed = {n: better.blended(steps[n], starts[n], smoothed[n]) for n in steps}
+            kept, starts, terms, iterations = outcomes, smoothed, now, iterations + 1
         return first, reported(plain, kept, iterations, forecasts)
 
-    def _noise(self, step: Step, inner: Method, iteration: int) -> tuple[Inflation, ...]:
+    def _at_start(self, step: Step, inner: Method) -> tuple[Inflation, ...]:
+        """The inflations that are part of the weights, and the noise."""
+        method = inner.ensemble_filter(step.component)
+        after = (each for each in linear_inflations(method.inflations) if not each.acts_on_prior)
+        inflations = (*prior_factors(step, inner), *after)
         if self._additive is None:
-            return ()
-        # Negative positions keep these draws apart from those of the method's own inflations.
-        position = joined_name(str(-1 - iteration), step.component)
-        seed = inner.ensemble_filter(step.component).seed
-        noise = perturbations(step, self._additive, seed, position)
-        return (Pointwise(additive=True, fields=noise),)
+            return inflations
+        noise = perturbations(step, self._additive, method.seed, "in place")
+        return (*inflations, Pointwise(additive=True, fields=noise))
 
 
-def _misfit(steps: Steps, outcomes: Outcomes) -> np.ndarray:
-    """Each observation's squared departure from the forecast over its variance; NaN if unused."""
-    results, table = merged_results(steps, outcomes), next(iter(steps.values())).all_observations
-    mean, status = results["prior_mean"], results["status"]
-    if any(step.tasks.lazy for step in steps.values()):
-        mean, status = dask.compute(mean, status)
-    return ((table["value"] - mean) / np.where(status == 0, table["error"], np.nan)) ** 2
+def _with_bend(
+    window: Window, first: Steps, states: Components, terms: dict[str, Terms]
+) -> dict[str, Terms]:
+    """Measure the model's curvature: halving the anomalies takes 3/4 of it out of the mean.
+
+    Each member's noise and forcing are the same in both runs, and cancel.
+    """
+    starts = {}
+    for name, step in first.items():
+        start, values = step.aligned(states[name]), {}
+        for key in step.setup.layout.state_variables():
+            half = anomalies(start[key]) / 2
+            values[key] = start[key] - np.where(abs(half) < 1e17, half, 0)  # not NaN, nor a fill
+        starts[name] = start.replace(values).dataset
+    halved = rerun(window, first, states, starts)
+    if halved is None:
+        return terms
+    whole, half = (
+        columns(steps, {name: unchanged(step) for name, step in steps.items()}, ("prior_mean",))
+        for steps in (first, halved)
+    )
+    found = {}
+    for name, own in terms.items():
+        shift = np.where(own.used, whole[name][0] - half[name][0], 0) / 0.75
+        found[name] = own._replace(bend=np.nan_to_num(shift / first[name].table["error"]) ** 2)
+    return found
