@@ -99,6 +99,7 @@ INFLATED = xda.LETKF(TAPER, xda.MultiplicativeInflation(1.2))
         (xda.EnKF(TAPER, [xda.AdditiveInflation(0.3), xda.AdditiveInflation(1, "posterior")]), {}),
         (xda.EAKF(TAPER, xda.AdaptiveInflation(1.4), rotate=True), {}),
         (xda.DEnKF(TAPER, xda.RTPS(0.5), localize="covariance"), {"log": "u"}),
+        (xda.LETKF(TAPER, {"u": xda.MinimumSpread(1.0), "default": xda.RTPS(0.5)}), {}),
         (xda.Smoother(INFLATED), {}),
         (xda.OuterLoop(INFLATED), {}),
         (xda.RunningInPlace(INFLATED, significance=1, iterations=2), {}),

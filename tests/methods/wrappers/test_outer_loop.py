@@ -51,6 +51,7 @@ def test_the_outer_loop_finds_the_mode_of_a_nonlinear_problem():
     "method",
     [
         xda.ETKF(xda.AdaptiveInflation(1.5)),
+        xda.ETKF(xda.MultiplicativeInflation(1.5, capped=True)),
         xda.EnKF(inflation=xda.AdditiveInflation(0.2)),
     ],
 )
@@ -58,6 +59,16 @@ def test_every_inflation_and_draw_is_that_of_the_filter(method, settings):
     problem = LinearProblem()
     looped = problem.run(xda.OuterLoop(method, **settings))
     assert_allclose(looped["ensemble"].u, problem.run(method)["ensemble"].u, atol=1e-9)
+
+
+@SETTINGS
+def test_each_variable_has_its_own_prior_inflation(settings):
+    problem = LinearProblem()
+    problem.initial["v"] = problem.initial.u.roll(x=2) + problem.initial.u
+    problem.model = xda.FunctionModel(lambda state, start, end: 0.9 * state.roll(x=1))
+    method = xda.ETKF({"u": xda.MultiplicativeInflation(1.4), "v": xda.RTPS(0.5)})
+    looped = problem.run(xda.OuterLoop(method, **settings))
+    xr.testing.assert_allclose(looped["ensemble"], problem.run(method)["ensemble"])
 
 
 @SETTINGS
