@@ -103,3 +103,16 @@ def test_strong_coupling_perturbs_an_observation_alike_in_all_components():
     method = xda.Coupled(dict.fromkeys("ab", xda.EnKF(TAPER)), strong=True)
     posterior = xda.analyze(tree, single(["b/u", "a/u"], x=[4.0, 5.5]), method).posterior
     assert_allclose(posterior["a"].u, posterior["b"].u, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [STOCHASTIC[2], xda.ImplicitPF(0.5, threshold=0), xda.WEnKF(0.5, threshold=0)],
+    ids=title,
+)
+def test_neither_the_members_order_nor_an_unused_row_moves_a_draw(method):
+    prior = ring(members=8).assign_coords(member=np.arange(8))
+    obs = single("u", [np.nan, 1.0, 0.5], 3.0, x=[1.0, 2.5, 4.0])
+    expected = xda.analyze(prior, obs.isel(obs=[2, 1]), method).posterior
+    found = xda.analyze(prior.isel(member=slice(None, None, -1)), obs, method).posterior
+    assert_allclose(found.u.sel(member=prior.member), expected.u, atol=1e-9)

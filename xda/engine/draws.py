@@ -28,6 +28,7 @@ class Draws:
     seed: int
     time: Any
     iteration: int = 0  # of a method that analyses one window again
+    ranks: tuple[int, ...] | None = None  # of the members' labels, which a rotation goes by
 
     def key(self, purpose: str, *more: object) -> int:
         return random.key(self.seed, self.named(purpose), time_text(self.time), *more)
@@ -41,7 +42,8 @@ class Draws:
 
     def rotation(self, members: int) -> np.ndarray:
         """An orthogonal (N, N) that keeps the ensemble's mean."""
-        return rotation(members, self.key("rotation"))
+        matrix = rotation(members, self.key("rotation"))
+        return matrix if self.ranks is None else matrix[np.ix_(self.ranks, self.ranks)]
 
 
 def latest_time(table: Table) -> Any:

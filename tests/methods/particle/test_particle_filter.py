@@ -293,3 +293,9 @@ def test_weights_survive_a_file_and_are_not_lost_to_restarts(tmp_path):
     assert_allclose(weights(xda.open_ensemble(tmp_path / "out.nc")), weights(posterior))
     with pytest.warns(xda.XdaWarning, match="unequal weights"):
         xda.write_restarts(posterior, tmp_path / "new")
+
+
+@pytest.mark.parametrize(("value", "updated"), [(0.5, 12), (np.nan, 0)])
+def test_new_weights_alone_update_every_point(value, updated):
+    analysis = xda.analyze(ring(), single("u", value, 3.0, x=1), WEIGH, bounds={"u": (0, 1)})
+    assert (analysis.counts.updated.item(), analysis.counts.clamped.item()) == (updated, 0)

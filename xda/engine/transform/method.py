@@ -1,5 +1,6 @@
 """Ensemble methods that select observations, weigh the members, and apply the weights."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -9,7 +10,7 @@ from xda.covariance.inflation import Inflation, Inflations, as_inflations
 from xda.covariance.localization import Localization, Taper, as_localization
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import update_state
-from xda.engine.draws import Draws
+from xda.engine.draws import Draws, member_counters
 from xda.engine.inflation.resolved import ResolvedInflation
 from xda.engine.method import Method
 from xda.engine.observed.innovations import compare, flag_unseen, report
@@ -94,7 +95,8 @@ class TransformMethod(Method):
                 f"rotate=True mixes the members, which would no longer match {min(left_out)!r}, "
                 "as that is not analysed. Analyse it too, or do not rotate."
             )
-        return step.draws(self.seed)
+        ranks = member_counters(step.prior.dataset).argsort().argsort()
+        return replace(step.draws(self.seed), ranks=tuple(ranks.tolist()))
 
     def _has_observations(self, step: Step) -> bool:
         """Whether any may be used, as far as all components can tell alike before reading H(x)."""

@@ -47,7 +47,7 @@ def relaxation(s: np.ndarray, d: np.ndarray, strength: float = 1.0) -> np.ndarra
 
 def optimal(s: np.ndarray, d: np.ndarray, normal: np.ndarray) -> Draw:
     """The exact posterior of z for a linear h: N(A^-1 S'd, A^-1), with A = I + S'S."""
-    factor = triangle(np.vstack([s, np.eye(s.shape[1])]))
+    factor = _cholesky(np.vstack([s, np.eye(s.shape[1])]))
     return relaxation(s, d) + np.linalg.solve(factor, normal.T).T, -half_square(normal)
 
 
@@ -63,8 +63,14 @@ def ensemble_kalman(
     scale = np.sqrt(weights)[:, None]
     x, y = scale * (forecasts - weights @ forecasts), scale * (weights @ d - d)
     gain = solve(y.T @ y + s @ s.T + np.eye(p), y.T @ x + s, assume_a="pos").T
-    root = triangle(np.vstack([(np.eye(r) - gain @ s).T, gain.T]))
+    root = _cholesky(np.vstack([(np.eye(r) - gain @ s).T, gain.T]))
     return d @ gain.T + normal @ root, -half_square(normal)
+
+
+def _cholesky(rows: np.ndarray) -> np.ndarray:
+    """The one triangular root of rows' rows: with any other signs, the rows' order moves a draw."""
+    root = triangle(rows)
+    return root * np.copysign(1.0, root.diagonal())[:, None]
 
 
 def minimise(misfit: Misfit, shape: tuple[int, int], iterations: int) -> Draw:

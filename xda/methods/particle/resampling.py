@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.engine.blocks.update import in_every_block, update_state
 from xda.engine.blocks.variable import COUNTS, Block
-from xda.engine.moments import LOG_WEIGHT, with_log_weights
+from xda.engine.moments import LOG_WEIGHT, log_weights, with_log_weights
 from xda.engine.observed.innovations import report
 from xda.engine.step import Companion, Outcome, Step
 from xda.errors import StateError
@@ -74,9 +74,14 @@ def resampled(
 
     counts = np.zeros((len(step.setup.fields), len(COUNTS)), int)
     if not step.idle:  # what is not analysed only follows its parent
-        kernels = in_every_block(step, shift_block, chosen.shifts, moved)
+        before = log_weights(step.prior.dataset)
+        reweighed = np.ptp(np.exp(chosen.log_weights) - (0 if before is None else np.exp(before)))
+        reached = moved or proposed is not None or reweighed > 1e-12
+        kernels = in_every_block(step, shift_block, chosen.shifts, bool(reached))
         donors = [Companion(old, bounded=False)] if chosen.shifts else []
-        updated = update_state(step, Companion(posterior), kernels, companions=donors)
+        updated = update_state(
+            step, Companion(posterior, bounded=moved), kernels, companions=donors
+        )
         posterior, counts = updated.state if moved else posterior, updated.counts
 
     after: list[Result] = [Sample(chosen.applied(s.values.T).T, s.status) for s in observed.samples]
@@ -98,11 +103,11 @@ def _inherited(state: xr.Dataset, parents: np.ndarray) -> xr.Dataset:
     return with_values(state, taken)
 
 
-def shift_block(block: Block, shifts: Sequence[Shift], moved: bool) -> None:
+def shift_block(block: Block, shifts: Sequence[Shift], reached: bool) -> None:
     """The variables are those of the new members and then, if there are shifts, the old ones."""
     half = len(block.variables) // 2 if shifts else len(block.variables)
     for new in block.variables[:half]:
-        new.reached[:] = moved
+        new.reached[:] = reached
     for new, donor in zip(block.variables[:half], block.variables[half:], strict=False):
         # Where an old member is missing, all count as zero: there are no anomalies to shift by.
         old = np.where(donor.valid, donor.values, 0.0).reshape(len(donor.values), -1)
