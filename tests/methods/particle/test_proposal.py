@@ -31,10 +31,13 @@ def test_converges_to_the_kalman_filter(kind, singular):
     correlation = np.eye(3) * 0.5 + 0.5
     errors = xda.ErrorCorrelation(np.kron(np.eye(4), correlation))
     problem = LinearProblem(members=20_000)
-    run = problem.run(kind(model_error=q), error_correlation=errors)
-    size = run["cycles"].effective_sample_size.min().item()
+    # The WEnKF's weights have heavy tails, so one run scatters by twice 1 / sqrt(size).
+    seeds = range(4 if kind is xda.WEnKF else 1)
+    runs = [problem.run(kind(model_error=q, seed=s), error_correlation=errors) for s in seeds]
+    size = min(run["cycles"].effective_sample_size.min().item() for run in runs)
     assert size > 500
-    for found, (mean, p) in zip(run["posterior"].u, problem.kalman(q, correlation), strict=True):
+    posterior = sum(run["posterior"].u for run in runs) / len(runs)
+    for found, (mean, p) in zip(posterior, problem.kalman(q, correlation), strict=True):
         spread = np.sqrt(p.diagonal())
         assert_allclose((found.values - [mean, spread]) / spread, 0, atol=5 / np.sqrt(size))
 
