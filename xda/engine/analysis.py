@@ -1,6 +1,6 @@
 """The result of an analysis."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from html import escape
 from typing import Any
 
@@ -10,10 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from xda.display import brief, table_html
+from xda.engine.options import Options
 from xda.errors import SettingsError
 from xda.grid.components import split
 from xda.io.netcdf import keeping_files_open
 from xda.obs.status import Status
+
+_RESULTS = ("posterior", "observations", "counts", "extras", "diagnostics")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +31,7 @@ class Analysis:
             the values `clamped`.
         extras: What else the method gives, by name.
         diagnostics: Single numbers, such as `effective_sample_size`, that a run keeps in `cycles`.
+        prior: The state that was analysed, as it was given. `compute` and `persist` leave it so.
     """
 
     posterior: Any
@@ -35,6 +39,9 @@ class Analysis:
     counts: xr.Dataset
     extras: dict[str, xr.Dataset] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    prior: Any = None
+    # The prior's H(x) where it was computed elsewhere, as the options `hx` and `operators`.
+    _supplied: Options = field(default_factory=Options)
 
     def __repr__(self) -> str:
         parts = (f"  {name}: " + text.replace("\n", "\n    ") for name, text in self._parts())
@@ -70,7 +77,7 @@ class Analysis:
         return self._through(dask.persist, kwargs)
 
     def _through(self, function: Any, kwargs: dict[str, Any]) -> "Analysis":
-        parts = {part.name: getattr(self, part.name) for part in fields(self)}
+        parts = {name: getattr(self, name) for name in _RESULTS}
         parts["posterior"], form = split(self.posterior)  # dask does not look inside a tree
         with keeping_files_open():
             parts = dict(zip(parts, function(*parts.values(), **kwargs), strict=True))

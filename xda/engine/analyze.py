@@ -82,12 +82,15 @@ def analyze(
     for name, outcome in outcomes.items():
         posterior[name] = unpacked(outcome.posterior.dataset, steps[name].setup.analysed)
         extras |= {joined_name(key, name): each for key, each in outcome.series.items()}
+    supplied = {key: h for key, h in (operators or {}).items() if isinstance(h, xr.DataArray)}
     return Analysis(
         posterior=request.form.join(posterior),
         observations=request.table.dataset(merged_results(steps, outcomes)),
         counts=_labelled_counts(*merged_counts(steps, outcomes)),
         extras=extras,
         diagnostics=merged_diagnostics(outcomes),
+        prior=prior,
+        _supplied=Options(hx=hx, operators=supplied),
     )
 
 

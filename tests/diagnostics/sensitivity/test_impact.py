@@ -14,6 +14,8 @@ from xda.engine.method import Method
 
 EXACT = {"atol": 1e-9, "rtol": 0}
 AFTER = xda.MultiplicativeInflation(1.3, when="posterior")
+BEFORE, NOISE = xda.MultiplicativeInflation(1.2), xda.AdditiveInflation(0.1, when="posterior")
+C = xr.DataArray(np.linspace(0, 2, 12), dims="x")
 
 
 def impact_of(prior, obs, method, model, truth, norm=None, area=False, **options):
@@ -35,25 +37,116 @@ def shift(state):
     return state + 0.5 * state.roll({"x" if "x" in state.dims else "lon": 1})
 
 
-@pytest.mark.parametrize(
-    "method",
-    [xda.ETKF(rotate=True), xda.EnSRF(), xda.ETKF([xda.MultiplicativeInflation(1.2), AFTER])],
-)
-def test_each_impact_is_the_kalman_gains_and_they_sum_to_the_change(method):
-    prior, obs, truth = ring(), on_ring(), ring(seed=5).isel(member=0)
-    c = np.linspace(0, 2, 12)
-    found = impact_of(prior, obs, method, shift, truth, {"u": xr.DataArray(c, dims="x")})
+def dense_impacts(prior, obs, truth, factor=1.0):
+    """Those of the Kalman gain under `shift`, with the norm C; and the change in J."""
     used = obs.dropna("obs")
     h = np.array([np.interp(used.x, np.arange(12), row, period=12) for row in np.eye(12)]).T
     m = np.eye(12) + 0.5 * np.roll(np.eye(12), 1, axis=0)
-    mean, p = prior.u.values.mean(0), np.cov(prior.u.values.T) * (1.44 if method.inflation else 1)
+    mean, p = prior.mean(0), np.cov(prior.T) * factor**2
     gain = p @ h.T @ np.linalg.inv(h @ p @ h.T + np.diag(used.error.values**2))
     d = used.value.values - h @ mean
-    before, after = m @ mean - truth.u.values, m @ (mean + gain @ d) - truth.u.values
-    expected = d * (gain.T @ m.T @ (c * (before + after))) / 2
-    assert_allclose(found.impact, np.insert(expected, 2, 0), **EXACT)
-    change = c @ (after**2 - before**2) / 2
-    assert_allclose([found.impact.sum(), found.error_change], change, **EXACT)
+    before, after = m @ mean - truth, m @ (mean + gain @ d) - truth
+    expected = d * (gain.T @ m.T @ (C.values * (before + after))) / 2
+    return np.insert(expected, 2, 0), C.values @ (after**2 - before**2) / 2
+
+
+def members(count):
+    values = np.random.default_rng(count).normal(size=(count, 12))
+    return ring().isel(member=0, drop=True).assign(u=(("member", "x"), values))
+
+
+def both_ways(prior, obs, method):
+    """The impacts from one analysis and from a run, each with the state that verified them."""
+    truth = ring(seed=5).isel(member=0)
+    yield impact_of(prior, obs, method, shift, truth, {"u": C}), truth.u.values
+    model = xda.FunctionModel(lambda state, start, end: shift(state) if start else state)
+    timed = obs.assign_coords(time=("obs", np.ones(obs.sizes["obs"], int)))
+    run = xda.cycle(prior, model, timed, xda.ObservationImpact(method, 1, {"u": C}), times=range(3))
+    sums = run["cycles"].to_dataset()[["error_change", "estimated_change"]].isel(time=1, drop=True)
+    found = xda.observations_with_impact(run).assign_coords(sums)
+    yield found, run["posterior"].u.sel(statistic="mean").values[1]
+
+
+# With 6 members these leave combinations of the prior's. With 14, any ensemble spans the state.
+@pytest.mark.parametrize(
+    ("count", "method"),
+    [
+        (6, xda.ETKF(rotate=True)),
+        (6, xda.EnSRF()),
+        (6, xda.ETKF([BEFORE, AFTER])),
+        (6, xda.ETKF([BEFORE, xda.RTPP(0.9)], rotate=True)),
+        (6, xda.EAKF(inflation=[xda.RTPP(0.5), AFTER])),
+        (6, xda.DEnKF()),
+        (6, xda.EnKF(inflation=xda.RTPP(0.5))),
+        (14, xda.EnKF()),
+        (14, xda.ETKF(xda.RTPS(0.9))),
+        (14, xda.DEnKF(inflation=[BEFORE, xda.RTPS(0.5), NOISE], rotate=True)),
+    ],
+)
+def test_each_impact_is_the_kalman_gains_and_they_sum_to_the_change(count, method):
+    prior, obs = members(count), on_ring()
+    factor = 1.2 if BEFORE in method.inflations else 1.0
+    for found, truth in both_ways(prior, obs, method):
+        expected, change = dense_impacts(prior.u.values, obs, truth, factor)
+        assert_allclose(found.impact, expected, **EXACT)
+        sums = [found.impact.sum(), found.error_change, found.estimated_change]
+        assert_allclose(sums, change, **EXACT)
+
+
+@pytest.mark.parametrize("inflation", [xda.RTPS(0.9), NOISE])
+def test_where_the_forecasts_cannot_hold_the_gain_impacts_are_near_and_sum_to_the_change(inflation):
+    prior, obs = members(6), on_ring()
+    for found, truth in both_ways(prior, obs, xda.ETKF(inflation)):
+        expected, change = dense_impacts(prior.u.values, obs, truth)
+        assert np.linalg.norm(found.impact - expected) < 0.3 * np.linalg.norm(expected)
+        assert_allclose(found.impact.sum(), change, **EXACT)
+        assert abs(found.estimated_change - change) > 1e-6
+
+
+@pytest.mark.parametrize("relaxation", [xda.RTPS(0.9), xda.RTPP(0.9)])
+def test_localised_impacts_with_relaxation_are_near_those_of_the_local_gains(relaxation):
+    prior, truth = members(10), ring(seed=5).isel(member=0)
+    obs = on_ring(12).assign_coords(x=("obs", np.arange(12.0)))
+    plain, innovation = xda.LETKF(xda.GaspariCohn(5)), obs.value - prior.u.mean("member").values
+
+    def mean(value):
+        return xda.analyze(prior, obs.assign(value=value), plain).posterior.u.mean("member")
+
+    errors = mean(obs.value) + prior.u.mean("member") - 2 * truth.u
+    without = (mean(obs.value - innovation * row) for row in np.eye(12))
+    expected = [float(((mean(obs.value) - each) * errors).sum()) / 2 for each in without]
+    found = impact_of(prior, obs, replace(plain, inflation=relaxation), lambda x: x, truth)
+    assert np.linalg.norm(found.impact - expected) < 0.3 * np.linalg.norm(expected)
+    assert_allclose(found.impact.sum(), sum(expected), **EXACT)
+
+
+@pytest.mark.parametrize("taper", [None, xda.GaspariCohn(5)])
+def test_with_relaxation_the_way_that_hx_is_given_does_not_matter(taper):
+    prior, obs, truth = ring(), on_ring(), ring(seed=5).isel(member=0)
+    obs = obs.assign_coords(x=obs.x.round() % 12)  # where H commutes with local weights
+    obs.value[0] = 40
+    method = xda.LETKF(taper, [BEFORE, xda.RTPS(0.8)], rotate=True)
+    expected = impact_of(prior, obs, method, shift, truth, background_check=4)
+    assert expected.impact[0] == 0
+    for supplied in (lambda hx: {"hx": hx}, lambda hx: {"operators": {"u": hx}}):
+        before = supplied(xda.observe(prior, obs))
+        analysis = xda.analyze(prior, obs, method, background_check=4, **before)
+        states = {"forecast": shift(analysis.posterior), "background_forecast": shift(prior)}
+        after = supplied(xda.observe(analysis.posterior, obs))
+        found = xda.observation_impact(analysis, method, **states, verification=truth, **after)
+        assert_allclose(found.impact, expected.impact, **EXACT)
+
+
+def test_an_analysis_keeps_its_prior_unread_and_notices_another():
+    prior, obs, method = ring().chunk(x=6), on_ring(), xda.ETKF(xda.RTPS(0.5))
+    analysis = xda.analyze(prior, obs, method).compute()
+    assert analysis.prior is prior
+    states = {"forecast": analysis.posterior, "background_forecast": ring()}
+    states["verification"] = ring(seed=5)
+    assert not xda.observation_impact(analysis, method, **states).chunks
+    for other, message in ((prior + 1, "no longer gives"), (None, "has none")):
+        with pytest.raises(xda.XdaError, match=message):
+            xda.observation_impact(replace(analysis, prior=other), method, **states)
 
 
 def test_localised_impacts_equal_a_dense_version_with_a_mask_and_a_region():
@@ -88,7 +181,10 @@ def test_localised_impacts_equal_a_dense_version_with_a_mask_and_a_region():
     assert_allclose(found.impact, expected, **EXACT)
 
 
-@pytest.mark.parametrize("method", [letkf(), xda.ETKF()])
+@pytest.mark.parametrize(
+    "method",
+    [letkf(), xda.ETKF(), replace(letkf(), inflation=xda.RTPS(0.8)), xda.EnKF(inflation=NOISE)],
+)
 def test_it_is_lazy_and_independent_of_chunks(method):
     prior, obs = ensemble(), scattered()
     prior["rate"] = ("member", np.arange(6.0))
@@ -124,9 +220,12 @@ def test_what_would_give_wrong_impacts_is_refused():
         xda.ObservationImpact(xda.KF())
 
 
-@pytest.mark.parametrize(("lead", "within"), [(1, False), (2, False), (1, True)])
-def test_cycled_impacts_sum_to_the_change_against_the_later_analysis(lead, within):
-    problem, method = LinearProblem(), xda.ETKF(AFTER, rotate=True)
+@pytest.mark.parametrize(
+    ("lead", "within", "inflation"),
+    [(1, False, AFTER), (2, False, xda.RTPS(0.9)), (1, True, None), (1, True, xda.RTPS(0.9))],
+)
+def test_cycled_impacts_sum_to_the_change_against_the_later_analysis(lead, within, inflation):
+    problem, method = LinearProblem(), xda.ETKF(inflation, rotate=True)
     m, stepping = problem.matrix, problem.model
     if within:
         problem.times, m = np.array([0, 2, 4]), m @ m
@@ -147,10 +246,12 @@ def test_cycled_impacts_sum_to_the_change_against_the_later_analysis(lead, withi
     sums = obs.impact.groupby(obs.cycle_time).sum(skipna=False)
     assert_allclose(sums, [*change, *[np.nan] * lead], **EXACT)
     assert_allclose(run["cycles"].error_change[lead:], change, **EXACT)
+    assert_allclose(run["cycles"].estimated_change[lead:], change, **EXACT)
 
 
 def test_a_lazy_run_from_toml_resumes_through_windows_of_any_size(tmp_path):
     inner = {"name": "LETKF", "localization": {"name": "GaspariCohn", "cutoff": 4}}
+    inner["inflation"] = {"name": "RTPS", "alpha": 0.7}
     table = {"name": "ObservationImpact", "method": inner, "lead": 2, "norm": {"u": 2}}
     method = Builder(tmp_path).value(table, Method, "method")
     obs = on_ring(80).assign_coords(time=("obs", np.repeat([2, 1, 3], [70, 6, 4])))

@@ -11,22 +11,22 @@ from xda.diagnostics.sensitivity.efso import (
     Forecasts,
     as_filter,
     impacts,
+    reconciled,
     scaled_innovations,
     weighted_anomalies,
 )
+from xda.diagnostics.sensitivity.gain import fitted_hx, gives_kalman_posterior, posterior_hx
 from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
 from xda.engine.blocks.reach import Reach
 from xda.engine.method import Checkpoint, Method
 from xda.engine.observed.innovations import compare, member_values
 from xda.engine.observed.samples import sample_settings
 from xda.engine.step import Outcome, Outcomes, Step, Steps
-from xda.engine.transform.method import TransformMethod
 from xda.engine.window import Window
 from xda.errors import SettingsError, StoreError
 from xda.grid.components import Components
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Array
-from xda.grid.tasks import Result
 from xda.obs.plan import Plan
 from xda.obs.table import Table
 
@@ -34,6 +34,7 @@ from xda.obs.table import Table
 _FORECAST, _TABLE, _POSTERIOR = (f"impact_{kind}_{{}}" for kind in ("forecast", "table", "hx"))
 # A group of a run has one shape, so impacts go to the narrowest of a few that holds them.
 _GROUP, _NARROWEST = "impact_up_to_", 64
+_SUMS = ("error_change", "total_impact", "estimated_change")
 
 
 @dataclass(frozen=True)
@@ -89,37 +90,43 @@ class ObservationImpact(Method):
             if age < self.lead:
                 carry |= {k.format(age): before[k.format(age - 1)] for k in (_TABLE, _POSTERIOR)}
         carry |= {_FORECAST.format(age): f for age, f in forecasts.items() if age <= self.lead}
-        series, total, change = {}, np.nan, np.nan
+        series, sums = {}, dict.fromkeys(_SUMS, np.nan)
         if window.cycle > self.lead:
             valid_now = Forecasts(
                 forecasts[self.lead], forecasts[self.lead + 1], outcome.posterior.dataset
             )
             waiting = (before[key.format(self.lead - 1)] for key in (_TABLE, _POSTERIOR))
             impact, change = self._verify(step, valid_now, *waiting)
-            series, total = _padded(impact, window.cycle - self.lead), impact.sum()
+            estimate = impact.sum()
+            if not gives_kalman_posterior(as_filter(self.method), step.setup):
+                impact = reconciled(impact, change)
+            series = _padded(impact, window.cycle - self.lead)
+            sums = dict(zip(_SUMS, (change, impact.sum(), estimate), strict=True))
         outcomes[name] = replace(
             outcome,
             carry=outcome.carry | carry,
             series=outcome.series | series,
-            diagnostics=outcome.diagnostics | {"error_change": change, "total_impact": total},
+            diagnostics=outcome.diagnostics | sums,
         )
         return steps, outcomes
 
     def _hx(self, step: Step, outcome: Outcome) -> xr.Dataset:
-        """The posterior H(x) and scaled innovations, which wait for their verification."""
+        """The posterior H(x) or its stand-in, and scaled innovations, to wait for verification."""
         method = as_filter(self.method)
-        tasks, layout = step.tasks, step.setup.layout
-        reach = method.reach(step)
-        if step.trajectory is None and all(p.source.follows_state for p in step.plan.pieces):
-            samples, mixing = step.observe(outcome.posterior), None
+        tasks, layout, reach = step.tasks, step.setup.layout, method.reach(step)
+        kalman = gives_kalman_posterior(method, step.setup)
+        if kalman and not step.trajectory and all(p.source.follows_state for p in step.plan.pieces):
+            after = step.observe(outcome.posterior)
         else:
-            samples, mixing = _smoothed(step, method, reach)
-        hx = member_values(step.plan, tasks, samples)
-        scaled = scaled_innovations(step, method, reach, outcome.results)
+            samples = method.resolved_inflation(step).observe()
+            find = posterior_hx if kalman else fitted_hx
+            after = find(step, method, outcome.posterior, samples, compare(step, samples, reach))
+        hx = member_values(step.plan, tasks, after)
+        scaled = scaled_innovations(step, reach, outcome.results)
         labels = step.prior.dataset.variables.get(layout.member)
         return xr.Dataset(
             {
-                "hx": (("obs", "member"), hx if mixing is None else hx @ mixing),
+                "hx": (("obs", "member"), hx),
                 "scaled_innovation": ("obs", scaled),
                 "label": ("member", np.arange(layout.members) if labels is None else labels.values),
             }
@@ -165,22 +172,6 @@ def observations_with_impact(run: xr.DataTree) -> xr.Dataset:
             for cycle, row in zip(group["cycle"].values, group["impact"].values, strict=True):
                 impact[ends[cycle - 1] : ends[cycle]] = row[: ends[cycle] - ends[cycle - 1]]
     return groups["observations"].assign(impact=("obs", impact, IMPACT))
-
-
-def _smoothed(
-    step: Step, method: TransformMethod, reach: Reach | None
-) -> tuple[list[Result], np.ndarray | None]:
-    """Posterior H(x) at the observations' own times, and the rotation that it still lacks."""
-    inflation = method.resolved_inflation(step)
-    samples = inflation.observe()
-    analysis = method.local_analysis(step, compare(step, samples, reach), reach)
-    later = [each for each in inflation.on_samples if not each.acts_on_prior]
-    after = [
-        analysis.at_observations(index, samples[index], sample_settings(step, piece, later))
-        for index, piece in enumerate(step.plan.pieces)
-    ]
-    draws = method.rotation(step)
-    return after, None if draws is None else draws.rotation(step.setup.layout.members)
 
 
 def _padded(impact: Array, cycle: int) -> dict[str, xr.Dataset]:

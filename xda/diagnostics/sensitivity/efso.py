@@ -5,7 +5,8 @@ variances r, the taper T (n, m), and the errors of the mean forecasts from analy
 
     impact_i = d_i / (2 (N - 1) r_i)  sum_j T_ij (Y X')_ij C_j (e_a + e_b)_j
 
-The first factor times Y gives a piece's weighted anomalies (n, N).
+The first factor times Y gives a piece's weighted anomalies (n, N). Where the posterior is not the
+Kalman filter's, `gain` finds what takes the place of Y.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.covariance.inflation import MultiplicativeInflation, anomalies
+from xda.covariance.inflation import anomalies
 from xda.diagnostics.sensitivity.norm import check_fits
 from xda.engine.blocks.mapping import block_inputs, map_blocks, split_columns, split_pointwise
 from xda.engine.blocks.reach import Reach
@@ -29,6 +30,7 @@ from xda.kernels.threads import single_threaded_blas
 from xda.obs.interpolation import discard_fills
 
 IMPACT = {"long_name": "impact on the forecast error; negative is beneficial"}
+ESTIMATE = {"long_name": "the impacts' sum, before any reconciling with the actual change"}
 
 
 class Forecasts(NamedTuple):
@@ -47,7 +49,7 @@ class WeightedAnomalies(NamedTuple):
 
 
 def as_filter(method: object) -> TransformMethod:
-    """The method, unless its gain does not follow from its posterior ensemble."""
+    """The method, unless it has no gain."""
     if not isinstance(method, TransformMethod) or not method.is_linear:
         raise SettingsError(
             "Observation impact needs an ensemble Kalman filter, such as xda.LETKF(...), "
@@ -56,17 +58,11 @@ def as_filter(method: object) -> TransformMethod:
     return method
 
 
-def scaled_innovations(
-    step: Step, method: TransformMethod, reach: Reach | None, results: Any
-) -> Array:
+def scaled_innovations(step: Step, reach: Reach | None, results: Any) -> Array:
     """d / r (n,) as the analysis weighed them, and NaN for observations that it did not use."""
-    scale = 1.0
-    for each in method.inflations:  # these widen Y and X alike, but have no part in the gain
-        if isinstance(each, MultiplicativeInflation) and not each.acts_on_prior:
-            scale /= each.number**2
     timely = reach.time_taper(step) if reach else None
     with np.errstate(divide="ignore", invalid="ignore"):
-        precision = scale * (1.0 if timely is None else timely) / step.table["error"] ** 2
+        precision = (1.0 if timely is None else timely) / step.table["error"] ** 2
         scaled = -(results["prior_mean"] - step.table["value"]) * precision
     return np.where(results["status"] == 0, scaled, np.nan)
 
@@ -119,6 +115,16 @@ def impacts(
     whole = step.plan.collect(tasks, pieces, 2)
     change = tasks.join([tasks.call(sum, changes)], ((1,),), float)
     return np.where(whole[:, 1] == 1, whole[:, 0], 0.0), change[0]
+
+
+def reconciled(impact: Array, change: Array) -> Array:
+    """Impacts that sum to `change`: what they miss of it is shared in proportion to their sizes.
+
+    Unlike a common factor, this is stable where good and bad impacts nearly cancel.
+    """
+    size = abs(impact)
+    total = size.sum()
+    return impact + (change - impact.sum()) * size / np.where(total > 0, total, 1.0)
 
 
 class _Reference(NamedTuple):
