@@ -1,4 +1,7 @@
-"""Whether impacts single out one faulty station among 40 on Lorenz-96. Exits with 1 if not."""
+"""Whether impacts single out one faulty station among 40 on Lorenz-96. Exits with 1 if not.
+
+With --relaxation, how the impacts' sum compares with the actual change under each inflation.
+"""
 
 import argparse
 import itertools
@@ -12,9 +15,13 @@ import xda
 
 ERROR, NOISY, BIASED, BURN_IN = 0.2, 10, 30, 50
 NOISE, BIAS = 0.8, 0.5  # what the two stations really have; the filter is told ERROR of all
+INFLATIONS = {
+    "multiplicative, 1.05": xda.MultiplicativeInflation(1.05),
+    **{f"{kind.__name__}, {a}": kind(a) for kind in (xda.RTPS, xda.RTPP) for a in (0.5, 0.7, 0.9)},
+}
 
 
-def mean_impacts(seed, cycles, lead):
+def mean_impacts(seed, cycles, lead, inflation=INFLATIONS["multiplicative, 1.05"]):
     """By station, in a run with both faults; and the run's cycles."""
     model, rng = xda.Lorenz96(), np.random.default_rng(seed)
     times = 0.05 * np.arange(cycles + 1)
@@ -24,10 +31,23 @@ def mean_impacts(seed, cycles, lead):
     obs["value"] = obs.truth + noise + BIAS * (obs.x == BIASED)
     spread = xr.DataArray(rng.normal(0, ERROR, (20, 40)), dims=("member", "x"))
     initial = truth.isel(time=0, drop=True) + spread
-    letkf = xda.LETKF(xda.GaspariCohn(20), xda.MultiplicativeInflation(1.05))
+    letkf = xda.LETKF(xda.GaspariCohn(20), inflation)
     run = xda.cycle(initial, model, obs, xda.ObservationImpact(letkf, lead), times=times)
     found = xda.observations_with_impact(run).isel(obs=slice(40 * BURN_IN, None))
     return found.impact.groupby("x").mean().values, run["cycles"].isel(time=slice(BURN_IN, None))
+
+
+def compare_inflations(seeds, cycles, lead):
+    print("| inflation | estimate / actual | their correlation | sum / actual |\n|---|---|---|---|")
+    for name, inflation in INFLATIONS.items():
+        runs = [mean_impacts(seed, cycles, lead, inflation)[1] for seed in seeds]
+        figures = [
+            [float(run["estimated_change"].sum() / run["error_change"].sum()) for run in runs],
+            [float(xr.corr(run["estimated_change"], run["error_change"])) for run in runs],
+            [float(run["total_impact"].sum() / run["error_change"].sum()) for run in runs],
+        ]
+        cells = (f"{np.mean(each):.2f} ± {np.std(each, ddof=1):.2f}" for each in figures)
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def main():
@@ -35,7 +55,11 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--cycles", type=int, default=1000)
     parser.add_argument("--leads", type=int, nargs="+", default=[10])
+    parser.add_argument("--relaxation", action="store_true")
     given, sound = parser.parse_args(), True
+    if given.relaxation:
+        with threadpool_limits(1):
+            return compare_inflations(given.seeds, given.cycles, given.leads[0])
     print(
         "| lead | seed | noisy | biased | worst other | mean of others | worst two | sum / actual |"
     )
