@@ -79,13 +79,15 @@ def both_ways(prior, obs, method):
         (6, xda.DEnKF()),
         (6, xda.EnKF(inflation=xda.RTPP(0.5))),
         (14, xda.EnKF()),
+        (14, xda.ETKF(replace(BEFORE, capped=True))),
+        (14, xda.ETKF({"u": [xda.MinimumSpread(0.8), AFTER]})),
         (14, xda.ETKF(xda.RTPS(0.9))),
         (14, xda.DEnKF(inflation=[BEFORE, xda.RTPS(0.5), NOISE], rotate=True)),
     ],
 )
 def test_each_impact_is_the_kalman_gains_and_they_sum_to_the_change(count, method):
     prior, obs = members(count), on_ring()
-    factor = 1.2 if BEFORE in method.inflations else 1.0
+    factor = 1.2 if any(each.acts_on_prior for each in method.inflations) else 1.0
     for found, truth in both_ways(prior, obs, method):
         expected, change = dense_impacts(prior.u.values, obs, truth, factor)
         assert_allclose(found.impact, expected, **EXACT)
@@ -103,21 +105,55 @@ def test_where_the_forecasts_cannot_hold_the_gain_impacts_are_near_and_sum_to_th
         assert abs(found.estimated_change - change) > 1e-6
 
 
-@pytest.mark.parametrize("relaxation", [xda.RTPS(0.9), xda.RTPP(0.9)])
-def test_localised_impacts_with_relaxation_are_near_those_of_the_local_gains(relaxation):
-    prior, truth = members(10), ring(seed=5).isel(member=0)
-    obs = on_ring(12).assign_coords(x=("obs", np.arange(12.0)))
-    plain, innovation = xda.LETKF(xda.GaspariCohn(5)), obs.value - prior.u.mean("member").values
+def leaving_out_each(prior, obs, method, truth, name, **options):
+    """Under persistence, each impact from an analysis in which that innovation is zero."""
 
     def mean(value):
-        return xda.analyze(prior, obs.assign(value=value), plain).posterior.u.mean("member")
+        analysis = xda.analyze(prior, obs.assign(value=value), method, **options)
+        return analysis.posterior[name].mean("member")
 
-    errors = mean(obs.value) + prior.u.mean("member") - 2 * truth.u
-    without = (mean(obs.value - innovation * row) for row in np.eye(12))
-    expected = [float(((mean(obs.value) - each) * errors).sum()) / 2 for each in without]
-    found = impact_of(prior, obs, replace(plain, inflation=relaxation), lambda x: x, truth)
+    innovation = obs.value - xda.analyze(prior, obs, method, **options).observations.prior_mean
+    whole = mean(obs.value)
+    errors = whole + prior[name].mean("member") - 2 * truth[name]
+    without = (mean(obs.value - innovation * row) for row in np.eye(obs.sizes["obs"]))
+    return np.array([((whole - each) * errors).sum() / 2 for each in without])
+
+
+@pytest.mark.parametrize(
+    ("inflation", "name"),
+    [(xda.RTPS(0.9), "u"), (xda.RTPP(0.9), "u"), (None, "rate"), (xda.RTPS(0.9), "rate")],
+)
+def test_localised_impacts_are_near_those_of_the_local_gains(inflation, name):
+    prior, truth = members(10), ring(seed=5).isel(member=0).assign(rate=1.0)
+    prior["rate"] = prior.u[:, ::3].sum("x")
+    obs = on_ring(12).assign_coords(x=("obs", np.arange(12.0)))
+    method = xda.LETKF(xda.GaspariCohn(5), inflation)
+    expected = leaving_out_each(prior, obs, method, truth, name)
+    found = impact_of(prior, obs, method, lambda x: x, truth, {name: 1})
+    print(
+        np.linalg.norm(found.impact - expected) / np.linalg.norm(expected),
+        float(found.estimated_change / found.error_change),
+    )
     assert np.linalg.norm(found.impact - expected) < 0.3 * np.linalg.norm(expected)
-    assert_allclose(found.impact.sum(), sum(expected), **EXACT)
+    assert_allclose(found.impact.sum(), expected.sum(), **EXACT)
+
+
+def test_an_observed_variable_that_is_not_analysed():
+    prior, obs, method = ring().assign(v=ring(seed=1).u), on_ring(), xda.ETKF(BEFORE)
+    truth = prior.isel(member=0)
+    expected = leaving_out_each(prior, obs, method, truth, "v", variables=["v"])
+    found = impact_of(prior, obs, method, lambda x: x, truth, variables=["v"])
+    assert_allclose(found.impact, expected, **EXACT)
+
+
+def test_with_logarithms_relaxation_hardly_changes_the_impacts():
+    prior, obs, truth = np.exp(0.2 * members(14)), on_ring(), np.exp(ring(seed=5).isel(member=0))
+    obs = obs.assign(value=3 + obs.value / 4, error=obs.error / 4)
+    plain, relaxed = (
+        impact_of(prior, obs, xda.ETKF(each), shift, truth, log=["u"]).impact
+        for each in (xda.RTPS(0.0), xda.RTPS(0.5))
+    )
+    assert np.linalg.norm(relaxed - plain) < 0.2 * np.linalg.norm(plain)
 
 
 @pytest.mark.parametrize("taper", [None, xda.GaspariCohn(5)])

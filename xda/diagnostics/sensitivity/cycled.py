@@ -20,8 +20,8 @@ from xda.diagnostics.sensitivity.norm import Norm, check_norm, resolve_norm
 from xda.engine.blocks.reach import Reach
 from xda.engine.method import Checkpoint, Method
 from xda.engine.observed.innovations import compare, member_values
-from xda.engine.observed.samples import sample_settings
 from xda.engine.step import Outcome, Outcomes, Step, Steps
+from xda.engine.transform.logarithms import in_logarithms
 from xda.engine.window import Window
 from xda.errors import SettingsError, StoreError
 from xda.grid.components import Components
@@ -95,10 +95,11 @@ class ObservationImpact(Method):
             valid_now = Forecasts(
                 forecasts[self.lead], forecasts[self.lead + 1], outcome.posterior.dataset
             )
-            waiting = (before[key.format(self.lead - 1)] for key in (_TABLE, _POSTERIOR))
-            impact, change = self._verify(step, valid_now, *waiting)
+            obs, waiting = (before[key.format(self.lead - 1)] for key in (_TABLE, _POSTERIOR))
+            table = Table.of(obs)
+            impact, change = self._verify(step, valid_now, table, waiting)
             estimate = impact.sum()
-            if not gives_kalman_posterior(as_filter(self.method), step.setup):
+            if not gives_kalman_posterior(as_filter(self.method), step.setup, step.table):
                 impact = reconciled(impact, change)
             series = _padded(impact, window.cycle - self.lead)
             sums = dict(zip(_SUMS, (change, impact.sum(), estimate), strict=True))
@@ -114,13 +115,14 @@ class ObservationImpact(Method):
         """The posterior H(x) or its stand-in, and scaled innovations, to wait for verification."""
         method = as_filter(self.method)
         tasks, layout, reach = step.tasks, step.setup.layout, method.reach(step)
-        kalman = gives_kalman_posterior(method, step.setup)
+        kalman = gives_kalman_posterior(method, step.setup, step.table)
         if kalman and not step.trajectory and all(p.source.follows_state for p in step.plan.pieces):
             after = step.observe(outcome.posterior)
         else:
             samples = method.resolved_inflation(step).observe()
+            weighed = in_logarithms(step, samples, compare(step, samples, reach), reach)
             find = posterior_hx if kalman else fitted_hx
-            after = find(step, method, outcome.posterior, samples, compare(step, samples, reach))
+            after = find(step, method, outcome.posterior, samples, weighed)
         hx = member_values(step.plan, tasks, after)
         scaled = scaled_innovations(step, reach, outcome.results)
         labels = step.prior.dataset.variables.get(layout.member)
@@ -133,9 +135,9 @@ class ObservationImpact(Method):
         )
 
     def _verify(
-        self, now: Step, states: Forecasts, obs: xr.Dataset, waiting: xr.Dataset
+        self, now: Step, states: Forecasts, table: Table, waiting: xr.Dataset
     ) -> tuple[Array, Array]:
-        setup, table = now.setup, Table.of(obs)
+        setup = now.setup
         # A plan of its own, since the Setup's is kept for the next analysis.
         plan = Plan(setup.layout, table, setup.blocks, setup.options.operators)
         tasks = setup.tasks(*states, waiting)

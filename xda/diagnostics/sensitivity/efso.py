@@ -19,13 +19,14 @@ from xda.diagnostics.sensitivity.norm import check_fits
 from xda.engine.blocks.mapping import block_inputs, map_blocks, split_columns, split_pointwise
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Locations, Selector
-from xda.engine.blocks.variable import Block, BlockVariable
+from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
 from xda.engine.step import Step
 from xda.engine.transform.method import TransformMethod
 from xda.errors import SettingsError, StateError
+from xda.grid.horizontal.space import Space
 from xda.grid.labels import attribute, member_dimension
 from xda.grid.layout import Array, Field, Layout
-from xda.grid.tasks import Result
+from xda.grid.tasks import Result, Tasks
 from xda.kernels.threads import single_threaded_blas
 from xda.obs.interpolation import discard_fills
 
@@ -94,27 +95,57 @@ def impacts(
         if local is None:
             blocks = map_blocks(step, grid, whole_block, variables, zip(references))
             total = tasks.reduce(sum, tasks.item(blocks, 0))
+            shares = [_shares(step, reach, weighted, field.name) for field in fields]
             for index, piece in enumerate(weighted):
-                sees = [not reach or reach.locations[index].may_update(f.name) for f in fields]
-                terms[index].append(tasks.call(global_term, piece, total, np.array(sees)))
+                own = [each[index] for each in shares]
+                terms[index].append(tasks.call(global_term, piece, total, own))
         else:
             nears, arguments = local.near(grid), []
             for own, near in zip(references, nears, strict=True):
                 locations = tuple(local.locations[i] for i in near)
                 arguments.append((own, [weighted[i] for i in near], locations, local.selector))
             blocks = map_blocks(step, grid, local_block, variables, arguments)
-            reached: dict[int, list[tuple[Result, int]]] = {}
-            for near, block in zip(nears, blocks, strict=True):
-                for position, index in enumerate(near):
-                    reached.setdefault(index, []).append((block, position))
-            for index, pairs in reached.items():
-                found, positions = zip(*pairs, strict=True)
-                terms[index].append(tasks.call(local_term, list(found), positions))
+            for index, term in _by_piece(tasks, nears, blocks).items():
+                terms[index].append(term)
         changes.append(tasks.reduce(sum, tasks.item(blocks, -1)))
     pieces = tasks.map(piece_total, zip(weighted, terms, strict=True))
     whole = step.plan.collect(tasks, pieces, 2)
     change = tasks.join([tasks.call(sum, changes)], ((1,),), float)
     return np.where(whole[:, 1] == 1, whole[:, 0], 0.0), change[0]
+
+
+def _shares(step: Step, reach: Reach | None, weighted: list[Result], name: str) -> list[Result]:
+    """By piece, the taper on a variable that is not analysed column by column: (n,), or a number.
+
+    A parameter has the mean of the weights at the observations' places, and so the mean taper.
+    """
+    updating = range(len(weighted)) if reach is None else reach.updating(name)
+    shares: list[Result] = [float(index in updating) for index in range(len(weighted))]
+    if reach is None or reach.localization.horizontal is None:
+        return shares
+    tasks, placed = step.tasks, [index for index in reach.placed if index in updating]
+    nears, jobs = [reach.reaching(reach.locations[index].points) for index in placed], []
+    for index, near in zip(placed, nears, strict=True):
+        others = [weighted[i] for i in near], tuple(reach.locations[i] for i in near)
+        where = step.setup.layout.space, reach.locations[index].points, reach.selector
+        jobs.append((name, weighted[index], *others, *where))
+    sums = tasks.map(summed_tapers, jobs)
+    count = tasks.reduce(sum, tasks.item(sums, -1))
+    for index, total in _by_piece(tasks, nears, sums).items():
+        shares[index] = tasks.call(mean_taper, total, count)
+    return shares
+
+
+def _by_piece(tasks: Tasks, nears: list[list[int]], results: list[Result]) -> dict[int, Result]:
+    """The sum for each piece, of results that list a term for each piece near them."""
+    reached: dict[int, list[tuple[Result, int]]] = {}
+    for near, result in zip(nears, results, strict=True):
+        for position, index in enumerate(near):
+            reached.setdefault(index, []).append((result, position))
+    return {
+        index: tasks.call(local_term, [each for each, _ in pairs], tuple(at for _, at in pairs))
+        for index, pairs in reached.items()
+    }
 
 
 def reconciled(impact: Array, change: Array) -> Array:
@@ -222,12 +253,38 @@ def local_block(
         for (columns, seen, taper), targets in selector.select(block, locations, used):
             summed = sum(each.values[:, a:b, columns].sum(axis=1) for each, a, b in targets)
             total[seen] += np.einsum("pn,np->p", values[seen], summed @ taper)
-    cuts = np.cumsum([len(piece.used) for piece in pieces[:-1]], dtype=int)
-    return [*np.split(total, cuts), change]
+    return [*_split(total, pieces), change]
 
 
-def global_term(piece: WeightedAnomalies, total: np.ndarray, sees: np.ndarray) -> np.ndarray:
-    return piece.values @ total[sees].sum(axis=0)
+def summed_tapers(
+    name: str,
+    own: WeightedAnomalies,
+    pieces: list[WeightedAnomalies],
+    locations: tuple[Locations, ...],
+    space: Space,
+    points: np.ndarray,
+    selector: Selector,
+) -> list[Any]:
+    """Each nearby piece's tapers (n,), summed over the used `points`. Then follows their number."""
+    places, used = points[own.used], np.concatenate([piece.used for piece in pieces])
+    total = np.zeros(len(used))
+    if len(places):
+        blank = BlockVariable(VariableSettings(name), np.zeros((1, len(places))))
+        for tile, _ in selector.select(Block(space, places, [blank]), locations, used):
+            total[tile.observations] += tile.taper.sum(axis=0)
+    return [*_split(total, pieces), len(places)]
+
+
+def _split(values: np.ndarray, pieces: list[WeightedAnomalies]) -> list[np.ndarray]:
+    return np.split(values, np.cumsum([len(piece.used) for piece in pieces[:-1]], dtype=int))
+
+
+def mean_taper(total: np.ndarray, count: int) -> np.ndarray:
+    return total / max(count, 1)
+
+
+def global_term(piece: WeightedAnomalies, total: np.ndarray, shares: list[Any]) -> Any:
+    return sum(share * (piece.values @ each) for each, share in zip(total, shares, strict=True))
 
 
 def local_term(blocks: list[list[np.ndarray]], positions: tuple[int, ...]) -> Any:

@@ -17,9 +17,10 @@ from xda.covariance.inflation import anomalies
 from xda.engine.blocks.mapping import block_inputs, map_blocks
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import update_state
-from xda.engine.blocks.variable import Block
+from xda.engine.blocks.variable import OBSERVED, Block, VariableSettings
 from xda.engine.inflation.resolved import inflated
 from xda.engine.observed.innovations import Departures
+from xda.engine.observed.samples import sample_settings
 from xda.engine.setup import Setup
 from xda.engine.step import Companion, Step
 from xda.engine.transform.local import LocalAnalysis
@@ -30,6 +31,7 @@ from xda.kernels.ensemble.etkf import etkf_weights
 from xda.kernels.threads import single_threaded_blas
 from xda.methods.ensemble.enkf import GainMethod
 from xda.obs.interpolation import Sample
+from xda.obs.table import Table
 
 # The ridge of a local fit, as a share of the variance that it is fitted to. Its few rows could be
 # matched exactly, but only by combinations so large that they are noise everywhere else.
@@ -37,9 +39,15 @@ _LOCAL_RIDGE = 0.01
 _ROUNDING = 1e-13
 
 
-def gives_kalman_posterior(method: TransformMethod, setup: Setup) -> bool:
-    """Whether the posterior's covariance is the Kalman filter's, so that it holds the gain."""
-    return not isinstance(method, GainMethod) and all(i.acts_on_prior for i in method.inflations)
+def gives_kalman_posterior(method: TransformMethod, setup: Setup, table: Table) -> bool:
+    """Whether the posterior and its H(x) are the Kalman filter's, so that they hold the gain."""
+    horizontal = method.locality is not None and method.locality.horizontal is not None
+    return not (
+        isinstance(method, GainMethod)
+        or any(each.capped or not each.acts_on_prior for each in method.inflations)
+        or (horizontal and not all(grid.positions for grid in setup.groups))
+        or setup.only_observed(table)
+    )
 
 
 def posterior_hx(
@@ -49,16 +57,24 @@ def posterior_hx(
     samples: list[Result],
     departures: list[Result],
 ) -> list[Result]:
-    """By piece, H of the posterior. Where that cannot be taken, the prior's is analysed."""
-    follows = [step.trajectory is None and p.source.follows_state for p in step.plan.pieces]
+    """By piece, H of the posterior. Where that has not been analysed, the prior's H(x) is."""
+    pieces, stale = step.plan.pieces, set(step.setup.only_observed(step.table))
+    follows = [
+        step.trajectory is None
+        and piece.source.follows_state
+        and not stale.intersection(piece.source.variables or stale)
+        for piece in pieces
+    ]
     after = step.observe(posterior) if any(follows) else list(samples)
     if all(follows):
         return after
     analysis = method.local_analysis(step, departures, method.reach(step))
-    inflations, draws = method.resolved_inflation(step).on_samples, method.rotation(step)
-    for index, sample in enumerate(samples):
+    later = [each for each in method.resolved_inflation(step).on_samples if not each.acts_on_prior]
+    draws = method.rotation(step)
+    for index, piece in enumerate(pieces):
         if not follows[index]:
-            after[index] = analysis.at_observations(index, sample, inflations)
+            settings = sample_settings(step, piece, later)
+            after[index] = analysis.at_observations(index, samples[index], settings)
             if draws is not None:
                 mixing = draws.rotation(step.setup.layout.members)
                 after[index] = step.tasks.call(combined, after[index], mixing)
@@ -75,12 +91,15 @@ def fitted_hx(
     """Z by piece, from the prior's H(x) and Departures as the analysis used them."""
     tasks, reach = step.tasks, method.reach(step)
     kalman = LocalAnalysis(step, etkf_weights, departures, reach)
-    wanted = [kalman.at_observations(index, each, ()) for index, each in enumerate(samples)]
+    wanted = [
+        kalman.at_observations(index, samples[index], sample_settings(step, piece, (), False))
+        for index, piece in enumerate(step.plan.pieces)
+    ]
     if _is_local(reach):
         actual = posterior_hx(step, method, posterior, samples, departures)
         rows = tasks.map(fitting_rows, zip(departures, actual, wanted, strict=True))
-        fit = LocalAnalysis(step, local_fit, rows, reach)
-        return [fit.at_observations(index, each, ()) for index, each in enumerate(wanted)]
+        fit, settings = LocalAnalysis(step, local_fit, rows, reach), VariableSettings(OBSERVED)
+        return [fit.at_observations(index, each, settings) for index, each in enumerate(wanted)]
     prior = inflated(step, step.prior, method.resolved_inflation(step).on_state)
     state = update_state(step, Companion(prior, bounded=False), kalman.kernels).state
     matrix = tasks.call(global_fit, _triangles(step, posterior, state))

@@ -28,6 +28,7 @@ from xda.engine.observed.innovations import Departures, compare
 from xda.engine.options import Options
 from xda.engine.setup import Setup
 from xda.engine.step import Step
+from xda.engine.transform.logarithms import in_logarithms
 from xda.engine.transform.method import TransformMethod
 from xda.errors import SettingsError, StateError
 from xda.grid.labels import member_dimension
@@ -82,7 +83,7 @@ def observation_impact(
     states = Forecasts(*map(as_dataset, (forecast, background_forecast, verification)))
     table = Table.of(without_results(obs))  # the results may be lazy
     setup, state = Setup(posterior, table.columns, chosen), posterior
-    kalman = gives_kalman_posterior(method, setup)
+    kalman = gives_kalman_posterior(method, setup, table)
     if not kalman:
         state = _prior_of(analysis, posterior)
         operators = {**(chosen.operators or {}), **(analysis._supplied.operators or {})}
@@ -129,11 +130,11 @@ def _fitted(
     step: Step, method: TransformMethod, posterior: xr.Dataset, columns: Result
 ) -> list[Result]:
     """What stands in for the posterior's H(x), by piece."""
-    samples, pieces = method.resolved_inflation(step).observe(), step.plan.pieces
-    found = compare(replace(step, checks_background=False), samples, method.reach(step))
-    jobs = [(each, columns, p.rows, p.quantity) for each, p in zip(found, pieces, strict=True)]
-    arrays = Arrays(step.setup.layout, posterior)
-    return fitted_hx(step, method, arrays, samples, step.tasks.map(as_analysed, jobs))
+    samples, reach = method.resolved_inflation(step).observe(), method.reach(step)
+    found = compare(replace(step, checks_background=False), samples, reach)
+    jobs = [(d, columns, p.rows, p.quantity) for d, p in zip(found, step.plan.pieces, strict=True)]
+    weighed = in_logarithms(step, samples, step.tasks.map(as_analysed, jobs), reach)
+    return fitted_hx(step, method, Arrays(step.setup.layout, posterior), samples, weighed)
 
 
 def as_analysed(
