@@ -116,3 +116,11 @@ def test_neither_the_members_order_nor_an_unused_row_moves_a_draw(method):
     expected = xda.analyze(prior, obs.isel(obs=[2, 1]), method).posterior
     found = xda.analyze(prior.isel(member=slice(None, None, -1)), obs, method).posterior
     assert_allclose(found.u.sel(member=prior.member), expected.u, atol=1e-9)
+
+
+def test_without_any_time_the_enkf_notices_that_it_repeats_itself():
+    obs = single("u", 0.0, 1.0, x=np.arange(40))
+    once = xda.analyze(ring(40, members=30), obs, xda.EnKF(TAPER)).posterior
+    xda.analyze(once, obs, xda.EnKF(TAPER, seed=1))
+    with pytest.warns(xda.XdaWarning, match="already holds the perturbations"):
+        xda.analyze(once, obs, xda.EnKF(TAPER))

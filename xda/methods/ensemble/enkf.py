@@ -17,13 +17,14 @@ from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis, System
 from xda.engine.transform.method import TransformMethod
 from xda.engine.transform.regression import Regression, refuse_max_observations
-from xda.errors import SettingsError
+from xda.errors import SettingsError, warn
 from xda.grid.tasks import Result
 from xda.kernels.ensemble.gain import denkf_weights, enkf_weights
 from xda.kernels.ensemble.schur import solve_tapered
 
 MOST_OBSERVATIONS = 20_000
 MOST_PAIRS = 5_000_000
+_UNLIKELY = 6.0  # standard deviations
 _INSTEAD = "Use localize='observations' or EnSRF, which have no such limit."
 
 
@@ -89,8 +90,8 @@ class EnKF(GainMethod):
     def prepare(self, step: Step, departures: list[Result]) -> list[Result]:
         keys = step.observation_keys(self.seed, "observations")
         members = member_counters(step.prior.dataset)
-        pieces = zip(departures, keys, strict=True)
-        return step.tasks.map(perturbed, [(piece, own, members) for piece, own in pieces])
+        dated, pieces = step.draws(self.seed).time is not None, zip(departures, keys, strict=True)
+        return step.tasks.map(perturbed, [(piece, own, members, dated) for piece, own in pieces])
 
     def weigh(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
         return enkf_weights(s, d[:, 0], d[:, 1:], taper)
@@ -127,11 +128,24 @@ class DEnKF(GainMethod):
         return d[:, None] - s / 2
 
 
-def perturbed(piece: Departures, keys: np.ndarray, members: np.ndarray) -> Departures:
+def perturbed(piece: Departures, keys: np.ndarray, members: np.ndarray, dated: bool) -> Departures:
     """The piece with [d | E] (n, 1 + N) for its innovations. E is centred."""
     noise = perturbations(distinct_keys(keys, piece.status == 0), members)
     noise /= np.sqrt(len(members) - 1)
+    if not dated:
+        _warn_if_drawn_before(piece.anomalies, noise)
     return replace(piece, innovations=np.column_stack([piece.innovations, noise]))
+
+
+def _warn_if_drawn_before(s: np.ndarray, noise: np.ndarray) -> None:
+    """An analysis leaves its perturbations in the members, where fresh ones would not be found."""
+    sizes = np.linalg.norm(s, axis=1) * np.linalg.norm(noise, axis=1)
+    correlations = np.einsum("ij,ij->i", s, noise)[sizes > 0] / sizes[sizes > 0]
+    if correlations.sum() * np.sqrt(s.shape[1] - 1) > _UNLIKELY * np.sqrt(len(correlations)):
+        warn(
+            "The prior already holds the perturbations that this EnKF draws, so its spread will be "
+            "wrong. Give the prior or the observations a `time`, or each analysis its own seed."
+        )
 
 
 def _require_solvable(pairs: Pairs) -> None:
