@@ -66,19 +66,22 @@ def test_noise_is_new_in_each_iteration_and_the_cap_holds():
 
 
 @pytest.mark.parametrize("offset", [0, 3, 6, 12])
-def test_it_iterates_while_the_innovations_fail_the_chi_squared_test(offset):
-    problem = LinearProblem()
+@pytest.mark.parametrize("shared", [0, 0.6])
+def test_it_iterates_while_the_innovations_fail_the_chi_squared_test(offset, shared):
+    problem, c = LinearProblem(), shared + (1 - shared) * np.eye(3)
+    problem.obs = problem.obs.isel(obs=slice(3))
     problem.times, problem.obs["value"] = [0, 1], problem.obs.value + offset
     h, value, error = problem.observed(1)
     x = problem.initial.u.values @ problem.matrix.T
     mean, p, count = x.mean(0), np.cov(x.T), 0
     while True:
-        d, inverse = value - h @ mean, np.linalg.inv(h @ p @ h.T + np.diag(error**2))
+        d, inverse = value - h @ mean, np.linalg.inv(h @ p @ h.T + np.outer(error, error) * c)
         mean, p = mean + p @ h.T @ inverse @ d, p - p @ h.T @ inverse @ h @ p
         if chi2.sf(d @ inverse @ d, 3) > 0.01:
             break
         count += 1
-    run = problem.run(xda.RunningInPlace(xda.ETKF(), threshold=0, iterations=99))
+    method = xda.RunningInPlace(xda.ETKF(), threshold=0, iterations=99)
+    run = problem.run(method, error_correlation=xda.ErrorCorrelation(c) if shared else None)
     assert run["cycles"].iterations.item() == count
     assert bool(count) == (offset > 0)
     assert_allclose(run["posterior"].u[0], [mean, np.sqrt(np.diag(p))], atol=1e-9)
