@@ -13,6 +13,7 @@ from xda.engine.options import Options
 from xda.errors import ObservationError, SettingsError, StateError, suggest
 from xda.grid.blocks import Chunks, choose_blocks
 from xda.grid.horizontal.base import Grid
+from xda.grid.labels import with_biases
 from xda.grid.layout import Field, Layout
 from xda.grid.tasks import LazyTasks, Tasks
 from xda.grid.unchecked import is_chunked
@@ -52,7 +53,8 @@ class Setup:
     def groups(self) -> dict[Grid, list[Field]]:
         """The analysed variables, by the grid that they share."""
         chosen = self.options.variables
-        return self.grouped(self.layout.state_variables(None if chosen is None else names(chosen)))
+        chosen = None if chosen is None else with_biases(self.layout.template, names(chosen))
+        return self.grouped(self.layout.state_variables(chosen))
 
     def grouped(self, variables: Iterable[str]) -> dict[Grid, list[Field]]:
         groups: dict[Grid, list[Field]] = {}

@@ -1,7 +1,7 @@
 """What a dimension or variable is, from its CF metadata and then from its name."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ USUAL_NAMES = {
     "Y": r"y([tuvqhcfg]|_\w+)?",
     "time": r"(valid_)?time",
 }
+
+BIAS_OF = "bias_of"  # the attribute that ties an estimated bias to its variable
 
 # Attributes by which one variable names others that describe the grid rather than the state.
 _DESCRIBING: tuple[str, ...] = ("bounds", "climatology", "grid_mapping", "coordinates")
@@ -130,6 +132,18 @@ def single_time(state: xr.Dataset) -> Any:
         if named_as(name, "time") or (not is_start and (holds_dates(each) or marked_as(each, "T"))):
             return each.values.ravel()[0]
     return None
+
+
+def placed_like(state: xr.Dataset, name: str) -> str:
+    """The variable whose mask and levels this one has: itself, unless it is another's bias."""
+    owner = attribute(state.variables[name], BIAS_OF)
+    return owner if owner in state.data_vars else name
+
+
+def with_biases(state: xr.Dataset, names: Collection[str]) -> list[str]:
+    """Some variables, and the fields that hold their estimated biases."""
+    others = (str(name) for name in state.data_vars if name not in names)
+    return [*names, *(name for name in others if placed_like(state, name) in names)]
 
 
 def series_dims(state: xr.Dataset) -> list[Hashable]:

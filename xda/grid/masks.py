@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.errors import StateError, suggest, warn
 from xda.grid.conventions import conventions, has_role
-from xda.grid.labels import attribute, preferred
+from xda.grid.labels import attribute, placed_like, preferred
 
 Mask: TypeAlias = str | xr.DataArray | bool
 MaskChoice: TypeAlias = Mask | Mapping[str, Mask] | None
@@ -31,8 +31,10 @@ def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable |
     `choice` is the user's: a mask or its name (nonzero is valid), False for none, or a mapping of
     these by variable. Without one, the state's own mask is used if its meaning is plain.
     """
-    variable = state.variables[name]
     by_name = isinstance(choice, Mapping)
+    if not (isinstance(choice, Mapping) and name in choice):
+        name = placed_like(state, name)
+    variable = state.variables[name]
     chosen = choice.get(name) if isinstance(choice, Mapping) else choice
     if chosen is False:
         return None

@@ -193,3 +193,18 @@ def test_what_cannot_work_is_refused():
     for wrong in ({"std": -1}, {"floor": 2}, {"decay": 0}, {"per": "-1 h"}):
         with pytest.raises(xda.XdaError, match=f"{next(iter(wrong))} must be"):
             xda.BiasEstimated(STILL, **{"std": 1.0} | wrong)
+
+
+def test_a_bias_follows_its_variable_through_the_settings():
+    state = ring().assign(v=ring(seed=1).u)
+    prior = xda.BiasEstimated(STILL, 1.0).forecast(state, 0, 1)
+    obs = xda.observations(quantity="u", value=3.0, error=0.5, x=4)
+    wet, taper = state.x != 5, xda.GaspariCohn(4)
+    every = xda.analyze(prior, obs, xda.LETKF(taper)).posterior
+    for method, options in (
+        (xda.LETKF(taper), {"variables": ["u"]}),
+        (xda.LETKF(xda.Localization(taper, variables={"u": ["u"]})), {}),
+    ):
+        posterior = xda.analyze(prior, obs, method, mask={"u": wet}, **options).posterior
+        assert_allclose(posterior.u_bias, every.u_bias.where(wet, prior.u_bias), **EXACT)
+        assert posterior.v_bias.equals(prior.v_bias)

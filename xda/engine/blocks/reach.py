@@ -19,7 +19,7 @@ from xda.grid.blocks import block_slices
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.coarse import Coarse
 from xda.grid.horizontal.space import Space
-from xda.grid.labels import holds_dates
+from xda.grid.labels import holds_dates, with_biases
 from xda.grid.layout import Field
 from xda.grid.times import duration, elapsed
 from xda.kernels.spatial.taper import taper as taper_at
@@ -169,8 +169,8 @@ class Reach:
         return profiles, levels
 
     def _updates(self, piece: Piece) -> frozenset[str] | None:
-        updates = by_quantity(self.localization.variables, piece)
-        return None if updates is None else frozenset(names(updates))
+        updates, state = by_quantity(self.localization.variables, piece), self.setup.layout.template
+        return None if updates is None else frozenset(with_biases(state, names(updates)))
 
     def _locations(self, piece: Piece, levels: dict[str, np.ndarray]) -> Locations:
         horizontal = self.localization.horizontal

@@ -18,7 +18,7 @@ from xda.engine.blocks.variable import VariableSettings
 from xda.engine.draws import Draws
 from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis
-from xda.grid.labels import describing_variables
+from xda.grid.labels import describing_variables, with_biases
 from xda.grid.layout import Array, Field
 from xda.settings import names
 
@@ -60,9 +60,10 @@ class WeightsOutput:
     def _shared_by(self, field: Field) -> tuple:
         if self._reach is None:
             return ()
-        updates = (self._reach.localization.variables or {}).values()
+        state, given = self._step.prior.dataset, self._reach.localization.variables or {}
+        updates = [with_biases(state, names(each)) for each in given.values()]
         levels = self._levels(field) and field.vertical and field.vertical.name
-        return field.grid, self._levels(field), levels, *(field.name in names(u) for u in updates)
+        return field.grid, self._levels(field), levels, *(field.name in u for u in updates)
 
     def _levels(self, field: Field) -> tuple[str, ...]:
         by_level = self._reach is not None and self._reach.is_vertical and field.vertical

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.errors import SettingsError, StateError, suggest, warn
 from xda.grid.conventions import has_role
-from xda.grid.labels import attribute, is_time, marked_as, member_dimension
+from xda.grid.labels import attribute, is_time, marked_as, member_dimension, placed_like
 from xda.grid.vertical.coordinate import (
     Vertical,
     classify,
@@ -74,6 +74,8 @@ class LevelFinder:
     def vertical(self, name: str, dims: Sequence[str]) -> Vertical | None:
         """The vertical of a variable whose dimensions, beyond members and columns, are `dims`."""
         choice = self._choice
+        if not (isinstance(choice, Mapping) and name in choice):
+            name = placed_like(self.state, name)
         chosen = choice.get(name) if isinstance(choice, Mapping) else choice
         dim = self._dimension(name, dims, chosen)
         variable = self.state.variables[name]

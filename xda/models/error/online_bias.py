@@ -15,15 +15,15 @@ from xda.errors import ModelError, SettingsError, StateError, suggest
 from xda.grid.components import SOLE, Form
 from xda.grid.conventions import has_role
 from xda.grid.labels import (
+    BIAS_OF,
     attribute,
     holds_dates,
     member_dimension,
     named_as,
-    preferred,
     time_coordinate,
 )
 from xda.grid.layout import Layout
-from xda.grid.masks import find_mask, grid_point, is_mask
+from xda.grid.masks import grid_point
 from xda.grid.times import duration, elapsed
 from xda.grid.unchecked import is_chunked, with_values
 from xda.grid.units import split_amount
@@ -138,7 +138,8 @@ class BiasEstimated(Settings):
             values[name] = _like(new - mean.fillna(0) * (since / per), new)
             # Along a trajectory the bias is held once, unless the state has a time of its own.
             final = new.isel({d: -1 for d in new.dims if d not in old.dims})
-            fields[key] = xr.Variable(final.dims, _like(bias, final), old.attrs, old.encoding)
+            attrs = {**old.attrs, BIAS_OF: name}
+            fields[key] = xr.Variable(final.dims, _like(bias, final), attrs, old.encoding)
         return with_values(output, values).assign(fields)
 
     def _taking(
@@ -226,10 +227,10 @@ def _order_in(output: xr.Dataset, state: xr.Dataset) -> dict[Any, Any]:
 
 
 def _labels(state: xr.Dataset, name: str) -> dict[str, str]:
-    """Attributes that give a bias the positions and mask that its variable has by its name."""
+    """Attributes that give a bias the positions that its variable has by its name."""
     own, point = state.variables[name], grid_point(name)
     attrs = {key: attribute(own, key) for key in _INHERITED}
-    attrs["long_name"] = f"model bias of {name}"
+    attrs |= {"long_name": f"model bias of {name}", BIAS_OF: name}
 
     listed, roles = attribute(own, "coordinates").split(), ("longitude", "latitude", "X", "Y")
     placing = [key for key in listed if any(named_as(key, role) for role in roles)]
@@ -238,13 +239,4 @@ def _labels(state: xr.Dataset, name: str) -> dict[str, str]:
     if family and (not placing or set(family) & set(placing)):
         listed = family + [key for key in listed if key not in placing]
     attrs["coordinates"] = " ".join(listed)
-
-    masks = [str(key) for key, each in state.variables.items() if is_mask(str(key), each)]
-    if find_mask(state, name, None) is not None:
-        ancillary = attribute(own, "ancillary_variables").split()
-        masks = [key for key in masks if set(state.variables[key].squeeze().dims) <= set(own.dims)]
-        masks = preferred(masks, ancillary.__contains__, lambda key: grid_point(key) == point)
-        attrs["ancillary_variables"] = " ".join(masks)
-    elif masks and (standard := attribute(own, "standard_name")):
-        attrs["standard_name"] = standard + SUFFIX  # all that keeps a sea mask from a field of air
     return {key: value for key, value in attrs.items() if value}
