@@ -34,6 +34,7 @@ nav:
       - clusters.md
       - migrating.md
       - extending.md
+      - laws.md
   - Data:
       - data-model.md
       - conventions.md

@@ -1,0 +1,1 @@
+"""The laws that every method obeys, as seeded checks on small random problems."""

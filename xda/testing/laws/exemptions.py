@@ -1,0 +1,200 @@
+"""Where a law cannot hold, and where it should but does not yet."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Exemption:
+    """Some checks, the cases that they spare, and why.
+
+    Attributes:
+        when: Traits that a case must all have: options of the problem, classes in the method, and
+            its settings that are not at their defaults. "a|b" is either, and "!a" its absence.
+        agreement: What must still agree, as in `Trial`; None if nothing need.
+    """
+
+    checks: str
+    when: str
+    agreement: str | None
+    reason: str
+
+    def covers(self, check: str, traits: Collection[str]) -> bool:
+        return check in self.checks.split() and matches(self.when, traits)
+
+
+def matches(condition: str, traits: Collection[str]) -> bool:
+    return all(
+        any((each.lstrip("!") in traits) != each.startswith("!") for each in term.split("|"))
+        for term in condition.split()
+    )
+
+
+def _independence(when: str, agreement: str | None, reason: str) -> list[Exemption]:
+    """For what is added, wherever nothing keeps its observations from the rest."""
+    return [
+        Exemption(check, f"{when} {mixed}", agreement, reason) for check, mixed in _MIXED.items()
+    ]
+
+
+_MIXED = {
+    "add_variable": "!by_variable",
+    "add_region": "!horizontal",
+    "add_component": "strong|ParticleMethod !by_variable",
+}
+_ADDED = " ".join(_MIXED)
+_UNCORRELATED = "variable_stays_uncorrelated component_stays_uncorrelated"
+_LOCAL = "horizontal|vertical|by_variable"
+_RESAMPLES = "ParticleMethod|LocalPF"
+_NOISE = "AdditiveInflation|ProposalFilter"
+_CHANCE = "Random draws leave chance correlations between independent things."
+_BY_INDEX = "White noise is keyed by the index of a point, which changes."
+_ROTATED = "A rotation keeps covariances, but not those of logarithms or of clamped values."
+
+# What follows from a method's mathematics, or from what a setting is defined to do.
+EXEMPTIONS = [
+    Exemption("reorder_dimensions reorder_levels add_region", _NOISE, "distribution", _BY_INDEX),
+    Exemption(
+        "reorder_variables reorder_components add_variable state_units", "ProposalFilter",
+        "distribution", "Its noise is keyed by the modes of the model error, which change.",
+    ),
+    Exemption(
+        "reorder_observations", "SerialMethod", "moments",
+        "A serial filter's square root depends on the order. Its mean and covariance do not.",
+    ),
+    Exemption(
+        "reorder_observations", "SerialMethod log|bounds|RTPP|AdditiveInflation", None,
+        "These act on single members, and so carry the serial square root into the moments.",
+    ),
+    Exemption(
+        "reorder_observations", f"SerialMethod|LocalPF {_LOCAL}", None,
+        "Tapered serial updates do not commute.",
+    ),
+    Exemption("reorder_members", _RESAMPLES, "distribution", "Resampling goes by position."),
+    Exemption(
+        "add_out_of_reach", "parameter", None,
+        "A parameter has no position, so no observation is out of its reach.",
+    ),
+    *_independence("max_observations", None, "The new observations take the places of others."),
+    *_independence("AdaptiveInflation", None, "The factor is learnt from all that are in reach."),
+    *_independence("EnKPF|LocalPF|EWPF", None, "It tempers by the weights of all observations."),
+    *_independence("ParticleMethod !threshold", None, "All observations decide when it resamples."),
+    *_independence("ParticleMethod|AdditiveInflation", "distribution", _CHANCE),
+    *_independence("EnKF cycled", "distribution", _CHANCE),
+    *_independence("rotate log|bounds cycled", "distribution", _ROTATED),
+    Exemption(f"{_ADDED} {_UNCORRELATED}", "rank", None, "All variables compete for the modes."),
+    Exemption(_ADDED, "RunningInPlace", None, "It stops by the misfit of all observations."),
+    Exemption(_UNCORRELATED, f"AdditiveInflation|EnKF|{_RESAMPLES}", "distribution", _CHANCE),
+    Exemption(_UNCORRELATED, "rotate log|bounds cycled", "distribution", _ROTATED),
+    Exemption(
+        _UNCORRELATED, "Var4D|GaussianFilter cycled", None, "Its run has no members to correlate."
+    ),
+    Exemption(
+        "add_component reorder_components component_stays_uncorrelated",
+        "Var4D|GaussianFilter|ObservationImpact cycled", None,
+        "It has one covariance, adjoint or norm, and so refuses to cycle a tree.",
+    ),
+    Exemption(
+        "given_hx", "SerialMethod|LocalPF|localize by_variable layer", None,
+        "It tapers between observations by the variables that they read, which hx= does not tell.",
+    ),
+    Exemption(
+        "given_hx", "log MultiplicativeInflation !when", None,
+        "H of a field whose logarithm is inflated cannot be found from H(x) alone.",
+    ),
+    Exemption(
+        "shift_longitude", f"EnKF|WEnKF|{_RESAMPLES}", "distribution",
+        "An observation's draws are keyed by its place, which changes.",
+    ),
+    Exemption(
+        "state_units", "instance AdditiveInflation|MinimumSpread|noise", None,
+        "Its own settings are in the state's units.",
+    ),
+    Exemption(
+        "by_hand", "MultiplicativeInflation|AdditiveInflation !everywhere", None,
+        "By default these reach unobserved points in `analyze`, and not in `cycle`.",
+    ),
+    Exemption(
+        "by_hand", "ParticleFilter|EnKPF !regularization", None,
+        "By default copies get jitter in `cycle`, and not in `analyze`.",
+    ),
+    Exemption(
+        "chain_of_runs by_hand", "GaussianFilter", None,
+        "It carries a covariance, which only a store takes from one run to the next.",
+    ),
+    Exemption(
+        "chain_of_runs", "Var4D lag", None,
+        "It carries a trajectory, which only a store takes from one run to the next.",
+    ),
+    Exemption(
+        "chain_of_runs by_hand", "instance AdaptiveInflation", None,
+        "Each run would need the learnt factor as `initial`.",
+    ),
+    Exemption(
+        "posterior_at_observations", "IAU", None,
+        "They are defined to be of the analysis, and the state is where the forced model arrives.",
+    ),
+    Exemption(
+        "posterior_at_observations kalman_filter", "OI|EnOI|Var3D|Var4D", "mean",
+        "It has a prescribed covariance, and only shifts the members.",
+    ),
+    Exemption("kalman_filter", "DEnKF", "mean", "Half the gain leaves K H P H' K' / 4 too much."),
+    Exemption(
+        "kalman_filter", "HybridGain !background", None,
+        "Its variational step takes the observations that the filter has already used.",
+    ),
+    Exemption(
+        "kalman_filter", f"instance Inflation|{_LOCAL}|max_observations|rank", None,
+        "Inflation, localisation and truncation are departures from the Kalman filter.",
+    ),
+    Exemption(
+        "unobserved_spread", "instance MultiplicativeInflation|AdditiveInflation !capped", None,
+        "A fixed inflation grows whatever nothing damps.",
+    ),
+    Exemption("unobserved_spread", "Var4D", None, "It has no spread."),
+]  # fmt: skip
+
+# What xda gets wrong. Delete each with its fault; `ci/laws.py --known-faults` shows them.
+KNOWN_FAULTS = [
+    Exemption(
+        "add_missing add_rejected add_passive add_outside status", "Var4D model_error", None,
+        "Weak 4D-Var adds model error at the times of observations, unused ones included.",
+    ),
+    Exemption(
+        "converged", "Variational", None,
+        "One very precise observation dominates the tolerance, and the others are not yet fitted.",
+    ),
+    Exemption(
+        "nan_sample", "Variational|OI|GaussianFilter|ProposalFilter", None,
+        "One NaN sample makes the covariance zero there, while the observation counts as used.",
+    ),
+    Exemption(
+        "status", "OI|EnOI|Variational|GaussianFilter variables", None,
+        "An observation of a variable that is not analysed moves nothing, but counts as used.",
+    ),
+    Exemption(
+        "counts", "EnVar|HybridGain bounds", None,
+        "`clamped` adds the filter's count to that after recentring, so some values count twice.",
+    ),
+    Exemption(
+        "posterior_at_observations", "EnVar|HybridGain bounds", "mean",
+        "`posterior_spread` is the filter's, from before the recentred members are clamped.",
+    ),
+    Exemption(
+        _UNCORRELATED, "EWPF", None,
+        "Moving particles to equal weights correlates independent variables, by up to 0.7.",
+    ),
+    Exemption("kalman_filter", "EWPF", None, "It overshoots the mean, by 0.2 spreads."),
+    Exemption(
+        "unobserved_spread", "ProposalFilter", None,
+        "Copies get no jitter, so resampling collapses a variable that has no model error.",
+    ),
+    Exemption(
+        "unobserved_spread", "ParticleFilter|EnKPF !regularization", None,
+        "The default jitter widens what is not observed at each resampling, 10^8 times in all.",
+    ),
+    Exemption(
+        "unobserved_spread", "LocalPF", None,
+        "The spread of what is not observed wanders, between 0.07 and 3.3 times its first.",
+    ),
+]  # fmt: skip
