@@ -138,6 +138,14 @@ EXEMPTIONS = [
         "posterior_at_observations kalman_filter", "OI|EnOI|Var3D|Var4D", "mean",
         "It has a prescribed covariance, and only shifts the members.",
     ),
+    Exemption(
+        "posterior_at_observations", "hx AdditiveInflation when !cycled", "mean",
+        "H of the noise that is added to the posterior cannot be found from H(x) alone.",
+    ),
+    Exemption(
+        "counts", "IAU|Iterated|Var4D", "mean",
+        "The model runs again, and carries the increment to points that no observation reached.",
+    ),
     Exemption("kalman_filter", "DEnKF", "mean", "Half the gain leaves K H P H' K' / 4 too much."),
     Exemption(
         "kalman_filter", "HybridGain !background", None,
