@@ -250,7 +250,8 @@ class _Drawing:
     def _initial(self) -> Any:
         """Above 1, or a single analysis would not be inflated. The long run keeps the default."""
         if learnt := self.problem.learnt:
-            return xr.Dataset({name: learnt[name] for name in self._names() if name in learnt})
+            state = self.problem.states[self.component]
+            return xr.Dataset({name: field for name, field in learnt.items() if name in state})
         return 1.3 if self.problem.windows <= 2 else None
 
     def _lead(self) -> int:

@@ -38,7 +38,7 @@ _ALL = [
     Check("order", same.reorder_observations),
     Check("order", same.reorder_members),
     Check("unused", same.add_missing),
-    Check("unused", same.add_rejected),
+    Check("unused", same.add_rejected, concerns="!refuses_background_check"),
     Check("unused", same.add_passive),
     Check("unused", same.add_outside),
     Check("unused", same.add_out_of_reach, always="horizontal rank", concerns="horizontal"),

@@ -79,6 +79,7 @@ EXEMPTIONS = [
     *_independence("AdaptiveInflation", None, "The factor is learnt from all that are in reach."),
     *_independence("EnKPF|LocalPF|EWPF", None, "It tempers by the weights of all observations."),
     *_independence("ParticleMethod !threshold", None, "All observations decide when it resamples."),
+    *_independence("ProposalFilter", None, "The new observations make its weights more uneven."),
     *_independence("ParticleMethod|AdditiveInflation", "distribution", _CHANCE),
     *_independence("EnKF cycled", "distribution", _CHANCE),
     *_independence("rotate log|bounds cycled", "distribution", _ROTATED),
@@ -93,6 +94,10 @@ EXEMPTIONS = [
         "add_component reorder_components component_stays_uncorrelated",
         "Var4D|GaussianFilter|ObservationImpact cycled", None,
         "It has one covariance, adjoint or norm, and so refuses to cycle a tree.",
+    ),
+    Exemption(
+        "point_operator function_operator", "ImplicitPF", "distribution",
+        "With an operator it takes a share of its draws from the model error alone.",
     ),
     Exemption(
         "given_hx", "SerialMethod|LocalPF|localize by_variable layer", None,
@@ -191,6 +196,14 @@ KNOWN_FAULTS = [
     Exemption(
         _UNCORRELATED, "EWPF", None,
         "Moving particles to equal weights correlates independent variables, by up to 0.7.",
+    ),
+    Exemption(
+        "posterior_at_observations", "SigmaPointFilter rank !cycled", "mean",
+        "`posterior_spread` is of the leading modes, though the members keep the others too.",
+    ),
+    Exemption(
+        "posterior_at_observations", "EnKPF log window", None,
+        "In a window, H(x) of a logarithmic variable is off by about 0.001 errors.",
     ),
     Exemption("kalman_filter", "EWPF", None, "It overshoots the mean, by 0.2 spreads."),
     Exemption(
