@@ -67,6 +67,10 @@ EXEMPTIONS = [
         "These act on single members, and so carry the serial square root into the moments.",
     ),
     Exemption(
+        "reorder_observations", "SerialMethod variables cycled", None,
+        "The square root decides the next covariance with a variable that is not analysed.",
+    ),
+    Exemption(
         "reorder_observations", f"SerialMethod|LocalPF {_LOCAL}", None,
         "Tapered serial updates do not commute.",
     ),
