@@ -124,3 +124,24 @@ def test_without_any_time_the_enkf_notices_that_it_repeats_itself():
     xda.analyze(once, obs, xda.EnKF(TAPER, seed=1))
     with pytest.warns(xda.XdaWarning, match="already holds the perturbations"):
         xda.analyze(once, obs, xda.EnKF(TAPER))
+
+
+@pytest.mark.parametrize(
+    "dated",
+    [
+        lambda state, obs, day: (state.assign_coords(time=DAYS[0]), obs.assign_coords(time=day)),
+        lambda state, obs, day: (state.assign(time=day), obs),
+        lambda state, obs, day: (
+            state.assign_coords(
+                time=((), DAYS[0], {"standard_name": "forecast_reference_time"}), valid_time=day
+            ),
+            obs,
+        ),
+    ],
+    ids=["an old date", "a data variable", "a forecast's valid time"],
+)
+def test_additive_noise_is_fresh_however_the_date_is_given(dated):
+    state, method = 0 * ring(members=50), xda.ETKF(xda.AdditiveInflation(1.0))
+    for day in DAYS[1:17]:
+        state = xda.analyze(*dated(state, single("u", error=1e6, x=1), day), method).posterior
+    assert_allclose(state.u.std("member", ddof=1).mean(), 4, rtol=0.1)

@@ -11,7 +11,7 @@ import xarray as xr
 from xda.cycling.recorder import Recorder
 from xda.cycling.resume import REPEATABLE, check_history, summarise, time_label, with_observations
 from xda.cycling.schedule import Schedule
-from xda.cycling.watch import MissingValueWatch
+from xda.cycling.watch import MissingValueWatch, check_biases
 from xda.engine.analyze import checked_request
 from xda.engine.method import Checkpoint, Method
 from xda.engine.options import Options
@@ -23,6 +23,7 @@ from xda.io.store.record import Store
 from xda.methods.free import FreeRun
 from xda.models.forecast import Forecaster
 from xda.models.protocol import Model, check_is_model
+from xda.models.traits import with_model_fields
 from xda.models.workspace import Workspace
 from xda.progress import Report, progress_bar
 from xda.settings import describe
@@ -63,7 +64,8 @@ def cycle(
     method = FreeRun() if method is None else method
     check_is_model(model)
     chosen = Options.of(options)
-    request = checked_request(initial, obs, method, chosen)
+    request = checked_request(with_model_fields(model, initial), obs, method, chosen)
+    check_biases(request)
     states = {name: unpacked(state, state.data_vars) for name, state in request.states.items()}
     forecaster, setups = Forecaster.of(model, states, request.form), Setups(request)
     recorder, schedule = Recorder(states, ensembles), Schedule(times, request.table)

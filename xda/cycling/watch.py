@@ -2,7 +2,30 @@
 
 from typing import Any
 
-from xda.errors import warn
+from xda.engine.request import Request
+from xda.errors import SettingsError, warn
+from xda.grid.labels import placed_like
+from xda.settings import names
+
+
+def check_biases(request: Request) -> None:
+    """Notice estimated biases that the run's options would spoil."""
+    for component, state in request.states.items():
+        options = request.options[component]
+        for name in map(str, state.data_vars):
+            if (owner := placed_like(state, name)) == name:
+                continue
+            if owner in names(options.log):
+                raise SettingsError(
+                    f"{name!r} could make {owner!r} negative, which log= cannot analyse. "
+                    "Leave it out of BiasEstimated's std, or use bounds= in place of log=."
+                )
+            chosen = None if options.variables is None else names(options.variables)
+            if component in request.idle or (chosen and not {name, owner} & set(chosen)):
+                warn(
+                    f"{owner!r} is not analysed, so {name!r} is never learnt and only disturbs it. "
+                    "Give BiasEstimated a std for each analysed variable alone."
+                )
 
 
 class MissingValueWatch:

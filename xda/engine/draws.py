@@ -46,12 +46,19 @@ class Draws:
         return matrix if self.ranks is None else matrix[np.ix_(self.ranks, self.ranks)]
 
 
-def latest_time(table: Table) -> Any:
-    """That of the last usable observation, which dates the draws if the state has no time."""
+def draws_time(time: Any, table: Table) -> Any:
+    """What dates the draws of a single analysis: the prior's time, or the last observation's.
+
+    A prior that lies before all its observations has probably kept an old date.
+    """
     if "time" not in table or not len(table):
-        return None
+        return time
     since = np.where(table.given_status() == 0, _seconds(table["time"]), np.nan)
-    return None if np.isnan(since).all() else table["time"][np.nanargmax(since)]
+    if np.isnan(since).all():
+        return time
+    now = -np.inf if time is None else _seconds(np.array([time]))[0]
+    first = np.nanmin(since)
+    return table["time"][np.nanargmax(since)] if now < first - 1e-12 * abs(first) else time
 
 
 def place_hashes(

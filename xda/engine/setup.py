@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.covariance.localization import Localization
 from xda.engine.options import Options
-from xda.errors import ObservationError, SettingsError, StateError, suggest
+from xda.errors import SettingsError, StateError, suggest
 from xda.grid.blocks import Chunks, choose_blocks
 from xda.grid.horizontal.base import Grid
 from xda.grid.labels import with_biases
@@ -19,7 +19,7 @@ from xda.grid.tasks import LazyTasks, Tasks
 from xda.grid.unchecked import is_chunked
 from xda.obs.operators import Operator
 from xda.obs.plan import Piece, Plan
-from xda.obs.sources import find_variable
+from xda.obs.sources import variable_named
 from xda.obs.table import Table
 from xda.settings import names
 
@@ -85,25 +85,22 @@ class Setup:
             for quantity in pd.unique(table.source["quantity"].values.ravel()).astype(str):
                 what = operators.get(quantity, quantity)
                 if isinstance(what, str | Operator):
-                    read |= set(map(self.named, [what] if isinstance(what, str) else what.inputs))
+                    inputs = [what] if isinstance(what, str) else what.inputs
+                    read |= {variable_named(self.layout, name) for name in inputs}
                 elif callable(what):
                     read |= {name for name in self.unanalysed if self._has_layout(name)}
             return sorted(self.unanalysed & read)
 
         return self.cached("only observed", find, table.source) if self.unanalysed else []
 
-    def named(self, name: str) -> str | None:
-        """The variable that has this name, or else this standard name."""
-        with suppress(ObservationError):
-            return find_variable(self.layout, name, "quantity")
-        return None
-
     def variable_of(self, piece: Piece) -> str | None:
         """The variable that a piece observes directly, by interpolation or by its name."""
         source = piece.source
         if source.from_other_component or getattr(source, "operator", None) is not None:
             return None
-        return source.variables[0] if source.variables else self.named(piece.quantity)
+        return (
+            source.variables[0] if source.variables else variable_named(self.layout, piece.quantity)
+        )
 
     def _has_layout(self, name: str) -> bool:
         """It may be for want of one that `variables=` leaves it out."""

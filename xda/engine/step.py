@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import Inflation
-from xda.engine.draws import Draws, latest_time, place_hashes, time_hashes
+from xda.engine.draws import Draws, draws_time, place_hashes, time_hashes
 from xda.engine.setup import Setup
 from xda.errors import StateError
 from xda.grid.components import SOLE
@@ -86,19 +86,19 @@ class Step:
         return self.plan.run(self.tasks, arrays, self.table)
 
     def draws(self, seed: int) -> Draws:
-        time = self._draws_time
-        time = latest_time(self.all_observations) if time is None else time
+        time = self._time_of_all
+        time = draws_time(time, self.all_observations) if self.cycle is None else time
         return Draws(seed, time, self.iteration)
 
     def observation_keys(self, seed: int, purpose: str) -> list[np.ndarray]:
         """For each piece, the keys (n,) of its observations' draws. See `distinct_keys`."""
         key = Draws(seed, None, self.iteration).key(purpose)
-        times = time_hashes(self.table, self._draws_time)
+        times = time_hashes(self.table, self._time_of_all)
         pairs = zip(self._place_hashes(), self.plan.pieces, strict=True)
         return [random.streams(key, places + times[piece.rows]) for places, piece in pairs]
 
     @property
-    def _draws_time(self) -> Any:
+    def _time_of_all(self) -> Any:
         return self.time if self.whole_time is None else self.whole_time
 
     def _place_hashes(self) -> list[np.ndarray]:

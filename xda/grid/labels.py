@@ -125,13 +125,17 @@ def is_time(state: xr.Dataset, dim: Hashable) -> bool:
 
 def single_time(state: xr.Dataset) -> Any:
     """The one time at which a state is valid, under any name; None if it does not say."""
-    single = {str(name): each for name, each in state.coords.variables.items() if each.size == 1}
-    for name in sorted(single, key=lambda name: (name != "time", name != "valid_time")):
-        each = single[name]
-        is_start = attribute(each, "standard_name") == "forecast_reference_time"
-        if named_as(name, "time") or (not is_start and (holds_dates(each) or marked_as(each, "T"))):
-            return each.values.ravel()[0]
-    return None
+    single = {
+        str(name): each
+        for name, each in state.variables.items()
+        if each.size == 1 and (name in state.coords or name == "time")
+        if named_as(name, "time") or holds_dates(each) or marked_as(each, "T")
+    }
+
+    def rank(name: str) -> tuple[bool, bool]:
+        return attribute(single[name], "standard_name") == "forecast_reference_time", name != "time"
+
+    return single[min(single, key=rank)].values.ravel()[0] if single else None
 
 
 def placed_like(state: xr.Dataset, name: str) -> str:

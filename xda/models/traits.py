@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from xda.grid.components import is_coupled, split
 from xda.grid.labels import holds_dates
 from xda.grid.times import duration
 from xda.models.builtin.base import BuiltinModel
@@ -32,3 +33,14 @@ def limits_spread(model: Any) -> bool:
     if isinstance(model, CoupledModel):
         return any(map(limits_spread, model.models.values()))
     return isinstance(model, BiasEstimated)
+
+
+def with_model_fields(model: Any, state: Any) -> Any:
+    """A run's first state, with the bias fields that its model would add in the first forecast."""
+    model = unwrapped(model)
+    if isinstance(model, BiasEstimated):
+        return model.augmented(state)
+    if not (isinstance(model, CoupledModel) and is_coupled(state) and limits_spread(model)):
+        return state
+    parts, form = split(state)
+    return form.join({n: with_model_fields(model.models.get(n), s) for n, s in parts.items()})

@@ -17,7 +17,7 @@ from xda.grid.units import conversion
 from xda.obs.interpolation import Sample
 from xda.obs.operators import Operator, Operators
 from xda.obs.position import horizontal_position
-from xda.obs.sources import Interpolated, Source, Supplied, find_variable
+from xda.obs.sources import Interpolated, Source, Supplied, find_variable, variable_named
 from xda.obs.table import VERTICAL_COLUMNS, Table
 
 _ROWS_PER_CHUNK = 250_000
@@ -72,6 +72,8 @@ class Plan:
             elif isinstance(what, Operator):
                 source = Interpolated(layout, part, blocks, what)
             elif isinstance(what, xr.DataArray) or callable(what):
+                own = variable_named(layout, quantity)
+                near = None if own and not layout.field(own).grid.positions else near
                 source = Supplied(near, len(rows), what)
             else:
                 raise SettingsError(

@@ -1,13 +1,14 @@
 """Where H(x) comes from, for the observations of one quantity."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.errors import ObservationError, SettingsError, suggest, warn
+from xda.errors import ObservationError, SettingsError, StateError, suggest, warn
 from xda.grid.blocks import Chunks, block_of, group_indices, patches
 from xda.grid.gather import gather
 from xda.grid.horizontal.base import Grid
@@ -177,6 +178,14 @@ def find_variable(layout: Layout, name: str, role: str, others: Sequence[str] = 
             f"The {role} names {name!r}, which is not in the state. {suggest(name, known)}"
         )
     return matches[0]
+
+
+def variable_named(layout: Layout, quantity: str) -> str | None:
+    """The field or parameter that a quantity such as "temp" or "ocean/temp" names, if any."""
+    with suppress(ObservationError, StateError):
+        name = find_variable(layout, quantity.rpartition("/")[2], "quantity")
+        return layout.field(name).name if name in layout.floating else None
+    return None
 
 
 def apply_operator(bound: BoundOperator, samples: list[Sample]) -> Sample:

@@ -96,3 +96,11 @@ def test_an_observation_without_weight_anywhere_is_not_called_used(chunks):
         capped = xda.analyze(prior, obs, method)
         assert [statuses(capped)[i] for i in order] == ["USED", "OUT_OF_REACH"]
         assert_allclose(capped.posterior.w[:, 0, 0], expected([0], 1)[:, 0])
+
+
+def test_model_levels_serve_the_interfaces_even_where_those_have_pressures():
+    prior = state(level=(CENTRES, {}), half_level=(FACES, {}))
+    pressure = {"standard_name": "air_pressure", "units": "Pa"}
+    prior = prior.assign_coords(p=(1e4 + prior.half_level + 0 * prior.x).assign_attrs(pressure))
+    posterior = xda.analyze(prior, single("T", x=1.0, level=150), letkf(300)).posterior
+    assert_allclose(posterior.w[..., 1], expected(FACES - 150, 300), atol=1e-12)

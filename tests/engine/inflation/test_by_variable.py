@@ -173,3 +173,32 @@ def test_the_reported_posterior_is_that_of_the_state(method, options, supplied):
         assert table.at_own_time.all()
     assert_allclose(table.posterior_mean, state.u.values.mean(0)[[2, 3, 8]])
     assert_allclose(table.posterior_spread, std(state.u)[[2, 3, 8]])
+
+
+def test_bounds_and_floors_meet_supplied_hx_in_the_variables_units():
+    prior = PRIOR.assign(u=(PRIOR.u + 273.15).assign_attrs(units="K"))
+    obs, method = OBS.assign_coords(units=("obs", ["degC"] * 3)), xda.ETKF(xda.MinimumSpread(0.6))
+    options = {"hx": xda.observe(prior, obs), "bounds": {"u": (273, None)}}
+    analysis = xda.analyze(prior, obs, method, **options)
+    celsius = analysis.posterior.u.values[:, [2, 3, 8]] - 273.15
+    assert_allclose(analysis.observations.posterior_mean, celsius.mean(0))
+
+
+def test_supplied_hx_of_a_component_is_inflated_as_its_variable():
+    tree = xr.DataTree.from_dict({"a": PRIOR[["u"]], "b": PRIOR[["u"]]})
+    obs, u = OBS.assign_coords(quantity=("obs", ["a/u"] * 3)), scaled(PRIOR.u.values, 1.5)
+    method = xda.ETKF(xda.MultiplicativeInflation({"a/u": 1.5}))
+    posterior = xda.analyze(tree, obs, method, hx=xda.observe(tree, obs)).posterior
+    assert_allclose(posterior["a"].u, etkf(u, u))
+
+
+def test_a_hybrid_gain_smooths_a_trajectory_with_every_inflation():
+    still = xda.FunctionModel(lambda state, start, end: state.expand_dims(time=[0.5, 1]))
+    static = xda.Var3D(xda.MatrixCovariance(np.eye(12)))
+    method = xda.HybridGain(static, xda.ETKF(xda.AdaptiveInflation(1.4)))
+    obs = OBS.assign_coords(time=("obs", [0.5] * 3))
+    along, at_end = (
+        xda.cycle(PRIOR[["u"]], model, obs, method, times=[0, 1])["ensemble"].u
+        for model in (still, STILL)
+    )
+    assert_allclose(along, at_end, atol=1e-6)

@@ -100,7 +100,9 @@ def test_a_global_parameter_sees_every_observation():
         reference.kilometres(lon[:, None], lat[:, None], lon, lat), 4000
     )
     local = [reference.update(prior.drag.values, *given, taper) for taper in tapers]
-    assert_allclose(posterior.drag, np.mean(local, axis=0), atol=1e-10)
+    covariance = np.cov(prior.drag, hx.T)
+    removed = covariance[0, 1:] ** 2 / (covariance.diagonal()[1:] + obs.error.values**2)
+    assert_allclose(posterior.drag.mean(), np.average(local, 0, tapers @ removed).mean())
 
 
 def test_variables_without_positions_can_be_observed():

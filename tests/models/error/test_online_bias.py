@@ -208,3 +208,39 @@ def test_a_bias_follows_its_variable_through_the_settings():
         posterior = xda.analyze(prior, obs, method, mask={"u": wet}, **options).posterior
         assert_allclose(posterior.u_bias, every.u_bias.where(wet, prior.u_bias), **EXACT)
         assert posterior.v_bias.equals(prior.v_bias)
+
+
+def test_a_run_starts_as_from_the_augmented_ensemble_and_spares_parameters():
+    initial, model = (
+        ring(members=20).assign(p=ring(members=20).u[:, 0].variable),
+        xda.BiasEstimated(STILL, 1.0),
+    )
+    obs = xda.observations(quantity="u", value=1.0, error=0.1, x=[2, 5], time=1)
+    for method in (xda.IAU(xda.ETKF()), xda.OuterLoop(xda.ETKF(), rerun="mean")):
+        raw, ready = (
+            xda.cycle(each, model, obs, method, times=[0, 1])["ensemble"]
+            for each in (initial, model.augmented(initial))
+        )
+        xr.testing.assert_allclose(raw, ready)
+        assert "p_bias" not in raw
+
+
+def test_a_first_guess_without_spread_gets_some():
+    guess = ring().assign(u_bias=ring().u * 0 + 2)
+    bias = xda.BiasEstimated(STILL, 0.5).augmented(guess).u_bias
+    assert_allclose(bias.mean("member"), 2)
+    assert_allclose(bias.std("member", ddof=1), 0.5)
+
+
+def test_options_that_would_spoil_a_bias_are_noticed():
+    initial, model = np.exp(ring().assign(v=ring().u)), xda.BiasEstimated(STILL, 0.1)
+    given = (
+        initial,
+        model,
+        xda.observations(quantity="u", value=1, error=1, x=2, time=1),
+        xda.ETKF(),
+    )
+    with pytest.raises(xda.XdaError, match="could make 'u' negative"):
+        xda.cycle(*given, times=[0, 1], log=["u"])
+    with pytest.warns(xda.XdaWarning, match="'v_bias' is never learnt"):
+        xda.cycle(*given, times=[0, 1], variables=["u"])

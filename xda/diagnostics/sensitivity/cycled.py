@@ -165,12 +165,13 @@ def observations_with_impact(run: xr.DataTree) -> xr.Dataset:
     """
     children = run.children if isinstance(run, xr.DataTree) else {}
     groups = {name: child.to_dataset() for name, child in children.items()}
-    if "total_impact" not in groups.get("cycles", ()):
+    if not any(str(name).endswith("total_impact") for name in groups.get("cycles", ())):
         raise StoreError("This is no run of xda.ObservationImpact(method), so it has no impacts.")
     ends = np.cumsum([0, *groups["cycles"]["observations"].values])
     impact = np.full(ends[-1], np.nan)
-    for name, group in groups.items():
+    for name, child in children.items():
         if name.startswith(_GROUP):
+            group = child.leaves[0].to_dataset()  # in a tree, that of its one component
             for cycle, row in zip(group["cycle"].values, group["impact"].values, strict=True):
                 impact[ends[cycle - 1] : ends[cycle]] = row[: ends[cycle] - ends[cycle - 1]]
     return groups["observations"].assign(impact=("obs", impact, IMPACT))

@@ -121,7 +121,7 @@ def _shares(step: Step, reach: Reach | None, weighted: list[Result], name: str) 
     """
     updating = range(len(weighted)) if reach is None else reach.updating(name)
     shares: list[Result] = [float(index in updating) for index in range(len(weighted))]
-    if reach is None or reach.localization.horizontal is None:
+    if reach is None or not reach.differs_by_place:
         return shares
     tasks, placed = step.tasks, [index for index in reach.placed if index in updating]
     nears, jobs = [reach.reaching(reach.locations[index].points) for index in placed], []

@@ -64,6 +64,11 @@ class Reach:
     def is_vertical(self) -> bool:
         return bool(self.selector.vertical)
 
+    @property
+    def differs_by_place(self) -> bool:
+        """Whether two columns may see different observations."""
+        return bool(self.localization.horizontal or self.localization.max_observations)
+
     def near(self, grid: Grid) -> list[list[int]]:
         """For each block of a grid, the pieces that may reach it."""
         if grid not in self._near:
@@ -120,10 +125,11 @@ class Reach:
             return
         for field in setup.fields:
             setup.layout.require_place(field)
-        if localization.horizontal and not any(grid.positions for grid in setup.groups):
+        if localization.horizontal and not setup.layout.space.axes:
             raise SettingsError(
-                "No analysed variable has a position that the observations also have, so "
-                "nothing can be localised. Give both positions, or use no localisation."
+                "No variable has a position that the observations also have, so nothing can be "
+                "localised. Give both positions, or use no localisation. Parameters belong in the "
+                "Dataset whose fields are observed."
             )
 
     def _verticals(self) -> tuple[dict[str, Profile], dict[str, np.ndarray]]:

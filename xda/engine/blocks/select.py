@@ -28,6 +28,7 @@ class Locations:
     updates: frozenset[str] | None  # None for every variable
     status: np.ndarray  # (n,)
     information: np.ndarray | None = None  # (n,) the spread over the error, once that is known
+    uncounted: bool = False  # by `max_observations`, as of a parameter among those with places
 
     def may_update(self, name: str) -> bool:
         return self.updates is None or name in self.updates or name == OBSERVED
@@ -223,7 +224,9 @@ def _keep_heaviest(
     own = block.points[tile.columns][:, None]
     known = [np.zeros(len(p.rows)) if p.information is None else p.information for p in locations]
     information = np.concatenate(known)[tile.observations]
-    keys = -information, block.space.gap(own, own, observed, observed), -tile.taper
+    free = np.repeat([p.uncounted for p in locations], [len(p.rows) for p in locations])
+    free = free[tile.observations]
+    keys = -information, block.space.gap(own, own, observed, observed), -tile.taper * ~free
     # In single precision, so that rounding, which differs with the tiling, breaks no tie.
     ranking = np.array(np.broadcast_arrays(*keys), np.float32)
     last = np.lexsort(ranking, axis=1)[:, most - 1 : most]
@@ -234,4 +237,4 @@ def _keep_heaviest(
     share = (most - ahead.sum(axis=1, keepdims=True)) / np.maximum(
         tied.sum(axis=1, keepdims=True), 1
     )
-    return tile.taper * (ahead + tied * share)
+    return tile.taper * np.where(free, 1, ahead + tied * share)

@@ -5,16 +5,15 @@ from dataclasses import replace
 from functools import reduce
 from typing import cast
 
-import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import AdaptiveInflation, AdditiveInflation, Inflation, Pointwise
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import in_every_block, update_state
-from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
+from xda.engine.blocks.variable import Block, VariableSettings
 from xda.engine.inflation.adaptive import CARRIED, current_factors, next_factors
 from xda.engine.inflation.additive import perturbations, require_variables
-from xda.engine.observed.samples import sample_settings
+from xda.engine.observed.samples import as_values, as_variable, sample_settings
 from xda.engine.step import Companion, Outcome, Step
 from xda.errors import SettingsError
 from xda.grid.gather import read_again
@@ -139,6 +138,6 @@ def _reach_all(block: Block) -> None:
 
 
 def inflate_sample(sample: Sample, settings: VariableSettings) -> Sample:
-    variable = BlockVariable(settings, sample.values.T)
+    variable = as_variable(sample, settings)
     variable.reached[:] = True
-    return replace(sample, values=np.ascontiguousarray(variable.close()[0].T))
+    return replace(sample, values=as_values(variable))

@@ -10,10 +10,16 @@ from xda.covariance.inflation import anomalies
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Selector
 from xda.engine.blocks.update import BlockKernel, block_kernel
-from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
+from xda.engine.blocks.variable import Block, VariableSettings
 from xda.engine.observed.innovations import Departures, Stacked
+from xda.engine.observed.samples import as_values, as_variable
 from xda.engine.step import Step
-from xda.engine.transform.parameters import Parameter, summed_weights, transform_parameters
+from xda.engine.transform.parameters import (
+    mean_weights,
+    parameter_of,
+    summed_weights,
+    transform_parameters,
+)
 from xda.engine.transform.stride import (
     NodeRuns,
     nodes_of_blocks,
@@ -69,7 +75,6 @@ class LocalAnalysis:
     ) -> None:
         self.step, self.weigh, self.departures, self.reach = step, weigh, departures, reach
         self._weights: dict[tuple[int, ...], Result] = {}
-        self._sums: dict[tuple, Result] = {}
 
     @property
     def tracks(self) -> bool:
@@ -102,7 +107,7 @@ class LocalAnalysis:
         if reach is None:
             return self.global_kernel(names)
         by_level = by_level and reach.is_vertical and any(field.vertical for field in fields)
-        horizontal = reach.localization.horizontal is not None
+        horizontal = reach.differs_by_place
         if not (by_level or horizontal):
             return self.global_kernel(names)
         return self.parameter_kernel(fields, by_level, reach.placed if horizontal else [])
@@ -112,24 +117,29 @@ class LocalAnalysis:
     ) -> Result:
         """That of parameters, which are estimated at the observations of the `placed` pieces."""
         assert self.reach is not None
-        reach, tasks, sums = self.reach, self.step.tasks, []
+        reach, step, means = self.reach, self.step, dict[Field, list]()
         direct = sorted(set(range(len(self.departures))) - set(placed))
+        alike: dict[tuple, list[Field]] = {}  # these share their solves
         for field in fields:
-            parameter, seen = Parameter.of(field, by_level), set(reach.updating(field.name))
-            key = frozenset(seen), parameter.levels is not None and field.vertical
-            if key not in self._sums:
-                jobs = []
-                for index in sorted(seen.intersection(placed)):
-                    near = reach.reaching(reach.locations[index].points) + direct
-                    pieces = [self.departures[other] for other in near]
-                    where = self.step.setup.layout.space, reach.selector
-                    jobs.append((self.weigh, parameter, self.departures[index], pieces, *where))
-                self._sums[key] = tasks.reduce(sum, tasks.map(summed_weights, jobs))
-            sums.append(self._sums[key])
+            key = frozenset(reach.updating(field.name)), by_level and field.vertical
+            alike.setdefault(key, []).append(field)
+        for (seen, _), group in alike.items():
+            parameters, jobs = [parameter_of(step, field, by_level) for field in group], []
+            for index in sorted(seen.intersection(placed)):
+                near = reach.reaching(reach.locations[index].points) + direct
+                own, pieces = self.departures[index], [self.departures[other] for other in near]
+                jobs.append(
+                    (self.weigh, parameters, own, pieces, step.setup.layout.space, reach.selector)
+                )
+            total = step.tasks.reduce(sum, step.tasks.map(summed_weights, jobs))
+            for number, (field, parameter) in enumerate(zip(group, parameters, strict=True)):
+                means[field] = [parameter, {}]
+                if jobs:
+                    (own_total,) = step.tasks.item([total], number)
+                    means[field][1] = step.tasks.call(mean_weights, parameter, own_total)
         pieces = [self.departures[index] for index in direct]
-        return block_kernel(
-            self.step, transform_parameters, self.weigh, sums, pieces, reach.selector
-        )
+        ordered = [means[field] for field in fields]
+        return block_kernel(step, transform_parameters, self.weigh, ordered, pieces, reach.selector)
 
     def global_kernel(self, names: Sequence[str]) -> Result:
         """The kernel of variables that are not localised."""
@@ -193,11 +203,11 @@ def analyse_sample(
     if where is not None and where.levels:
         measure = max(where.levels, key=lambda name: np.isfinite(where.levels[name]).sum())
         settings, levels = replace(settings, measure=measure), where.levels[measure][None]
-    variable = BlockVariable(settings, sample.values.T, levels=levels)
+    variable = as_variable(sample, settings, levels)
     points = () if where is None or where.points is None else where.points
     with single_threaded_blas():
         kernel(Block(space, points, [variable]))
-    return Sample(np.ascontiguousarray(variable.close()[0].T), sample.status)
+    return Sample(as_values(variable), sample.status)
 
 
 def as_system(piece: Departures, lazy: bool) -> System:

@@ -60,6 +60,8 @@ class WeightsOutput:
     def _shared_by(self, field: Field) -> tuple:
         if self._reach is None:
             return ()
+        if self._reach.differs_by_place and not field.grid.positions:
+            return (field,)  # a parameter weighs the places in its own way
         state, given = self._step.prior.dataset, self._reach.localization.variables or {}
         updates = [with_biases(state, names(each)) for each in given.values()]
         levels = self._levels(field) and field.vertical and field.vertical.name

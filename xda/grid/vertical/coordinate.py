@@ -31,7 +31,7 @@ USUAL_VERTICAL_NAMES = {
     "depth": r"(\w+_)?depths?(_?[a-z])?|z_[tw]",
     "height": r"(\w+_)?(height|altitude)s?(_?[a-z])?|alt",
     "pressure": r"(\w+_)?(pressure|pres|plev)(_?levels?|\d+)?|isobaric\w*|pfull|phalf",
-    "level": r"z(_?[a-z])?|levs?|levels?|layers?|ilev|sigma",
+    "level": r"z(_?[a-z])?|((half|full|model)_?)?(lev|level)s?|layers?|ilev|sigma",
 }
 
 
@@ -99,7 +99,10 @@ def is_vertical(state: xr.Dataset, dim: Hashable) -> bool:
     if _named_kind(dim):
         return True
     axis = state.variables.get(dim)
-    return axis is not None and (marked_as(axis, "Z") or _declared_kind(axis) is not None)
+    if axis is None:
+        return False
+    directed = axis.dims == (dim,) and attribute(axis, "positive").lower() in ("up", "down")
+    return directed or marked_as(axis, "Z") or _declared_kind(axis) is not None
 
 
 def fixed_vertical(name: str, coordinate: xr.Variable) -> Vertical:

@@ -152,7 +152,9 @@ class LevelFinder:
             usable = [each for each in offers.values() if self._places(each[0])]
         if not usable and problem is not None and self._columns & set(_KINDS):
             raise problem
-        if dim in self._columns and own.kind == "level":
+        # Observations by model level also place the interfaces between those levels.
+        numbered = any(is_vertical(state, each) for each in self._columns & set(state.dims))
+        if own.kind == "level" and (dim in self._columns or (numbered and not (usable or chosen))):
             usable.append([own])
         usable = usable or [next(iter(offers.values()), [own])]
         for each in usable:

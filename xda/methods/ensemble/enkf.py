@@ -90,8 +90,8 @@ class EnKF(GainMethod):
     def prepare(self, step: Step, departures: list[Result]) -> list[Result]:
         keys = step.observation_keys(self.seed, "observations")
         members = member_counters(step.prior.dataset)
-        dated, pieces = step.draws(self.seed).time is not None, zip(departures, keys, strict=True)
-        return step.tasks.map(perturbed, [(piece, own, members, dated) for piece, own in pieces])
+        alone, pieces = step.cycle is None, zip(departures, keys, strict=True)
+        return step.tasks.map(perturbed, [(piece, own, members, alone) for piece, own in pieces])
 
     def weigh(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
         return enkf_weights(s, d[:, 0], d[:, 1:], taper)
@@ -128,11 +128,11 @@ class DEnKF(GainMethod):
         return d[:, None] - s / 2
 
 
-def perturbed(piece: Departures, keys: np.ndarray, members: np.ndarray, dated: bool) -> Departures:
+def perturbed(piece: Departures, keys: np.ndarray, members: np.ndarray, alone: bool) -> Departures:
     """The piece with [d | E] (n, 1 + N) for its innovations. E is centred."""
     noise = perturbations(distinct_keys(keys, piece.status == 0), members)
     noise /= np.sqrt(len(members) - 1)
-    if not dated:
+    if alone:  # within a run, every analysis has a time of its own
         _warn_if_drawn_before(piece.anomalies, noise)
     return replace(piece, innovations=np.column_stack([piece.innovations, noise]))
 
@@ -144,7 +144,7 @@ def _warn_if_drawn_before(s: np.ndarray, noise: np.ndarray) -> None:
     if correlations.sum() * np.sqrt(s.shape[1] - 1) > _UNLIKELY * np.sqrt(len(correlations)):
         warn(
             "The prior already holds the perturbations that this EnKF draws, so its spread will be "
-            "wrong. Give the prior or the observations a `time`, or each analysis its own seed."
+            "wrong. Give each analysis a `time` or a seed of its own, or make the two one."
         )
 
 

@@ -244,8 +244,10 @@ def merge_parameters(
 
 
 def merge_globally(block: Block, mixing: float, drawn: list[np.ndarray | None]) -> None:
-    for variable, each in zip(block.variables, drawn, strict=True):
-        if each is not None:
+    names = dict.fromkeys(variable.name for variable in block.variables)  # companions repeat them
+    by_name = dict(zip(names, drawn, strict=True))
+    for variable in block.variables:
+        if (each := by_name[variable.name]) is not None:
             _, rows, count = variable.values.shape
             gains, parents, taper = plain(each[0]), plain(each[1], np.int64), np.ones((count, 1))
             merge_points(variable.values, np.arange(count), 0, rows, gains, parents, taper, mixing)

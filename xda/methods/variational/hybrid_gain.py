@@ -14,7 +14,6 @@ import numpy as np
 from xda.engine.method import Checkpoint, Method
 from xda.engine.step import Companion, Outcome, Outcomes, Step, Steps
 from xda.engine.transform.method import TransformMethod
-from xda.engine.transform.weights import linear_inflations
 from xda.engine.window import Window
 from xda.grid.components import Components
 from xda.grid.layout import Arrays
@@ -101,7 +100,7 @@ class HybridGain(Method):
 
     def _smoothing(self, step: Step, earlier: Arrays) -> tuple[Outcome, Arrays]:
         """The filter's analysis, and what its weights make of the ensemble at earlier times."""
-        companion = Companion(earlier, linear_inflations(self.inner.inflations))
+        companion = Companion(earlier, self.inner.resolved_inflation(step).on_state)
         filtered = self.inner.assimilate(replace(step, companions=[companion]))
         return filtered, filtered.companions[0]
 

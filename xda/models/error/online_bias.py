@@ -30,7 +30,7 @@ from xda.grid.units import split_amount
 from xda.models.error.bias import LARGEST
 from xda.models.error.noise import around, without_noise
 from xda.models.forecast import output_of, time_dimension
-from xda.models.increments import arranged
+from xda.models.increments import arranged, forcible
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
 
@@ -47,8 +47,9 @@ class BiasEstimated(Settings):
 
     Args:
         model: Any model.
-        std: How large the bias may be, in each variable's units: a number, a mapping that names
-            the variables to correct, or a `RandomField`. It is the bias's first and largest spread.
+        std: How large the bias may be, in each variable's units: a number for every field, a
+            mapping that names the variables to correct, or a `RandomField`. It is the bias's first
+            and largest spread.
         per: By default a day, or 1 if times are plain numbers.
         decay: The time in which the bias falls by a factor e. By default it persists.
         floor: The bias's least spread, as a share of `std`. A larger one adapts faster, and is
@@ -82,7 +83,24 @@ class BiasEstimated(Settings):
         self._check_integer("seed", 0)
 
     def augmented(self, ensemble: xr.Dataset) -> xr.Dataset:
-        """The ensemble with the bias fields that it lacks, of mean 0 and spread `std`."""
+        """The ensemble with the bias fields that it lacks, of mean 0 and spread `std`.
+
+        A first guess that is the same in all members gets that spread too.
+        """
+        guessed = [name + SUFFIX for name in self._stds(ensemble) if name + SUFFIX in ensemble]
+        drawn, member, values = (
+            self._completed(ensemble.drop_vars(guessed)),
+            member_dimension(ensemble),
+            {},
+        )
+        for key in guessed:
+            old = _bias_of(ensemble, key.removesuffix(SUFFIX))
+            agreed = (old == old.isel({member: 0})).all(member)
+            new = _like(old + (drawn.variables[key] * agreed).fillna(0), old)
+            values[key] = old.dims, new, drawn.variables[key].attrs | old.attrs
+        return drawn.assign(values)
+
+    def _completed(self, ensemble: xr.Dataset) -> xr.Dataset:
         stds = self._stds(ensemble)
         lacking = {name: std for name, std in stds.items() if name + SUFFIX not in ensemble}
         if not lacking:
@@ -106,7 +124,7 @@ class BiasEstimated(Settings):
         return ensemble.assign(fields)
 
     def forecast(self, state: Any, start: Any, end: Any) -> xr.Dataset:
-        state = self.augmented(state)
+        state = self._completed(state)
         stds, member = self._stds(state), member_dimension(state)
         dated, length = holds_dates(np.asarray(start)), float(elapsed(np.array([end]), start)[0])
         per = duration(self.per or ("1 day" if dated else 1.0), dated)
@@ -170,7 +188,7 @@ class BiasEstimated(Settings):
             )
         std = self._noise.std
         if not isinstance(std, Mapping):
-            fields = Layout(state).state_variables()
+            fields = [name for name in Layout(state).state_variables() if name in forcible(state)]
             return {
                 n: std
                 for n in fields
