@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -146,6 +146,45 @@ class _PieceStencil:
         return np.stack(levels, axis=1)
 
 
+class Gathered(NamedTuple):
+    """A piece's stencil, and the points of one variable that it reads."""
+
+    stencil: _PieceStencil
+    values: np.ndarray  # (P, N or 1)
+    mask: np.ndarray | None
+    levels: _Each
+    surfaces: _Each
+
+    @property
+    def width(self) -> int:
+        """The points that one row reads."""
+        return self.stencil.index[0].size * (self.stencil.profile_size or 1)
+
+    def apart(self, rows: np.ndarray) -> "Gathered":
+        """Some rows, each with a copy of its points, on the members' mean levels."""
+        old, size = self.stencil, self.stencil.profile_size or 1
+        index = old.index[rows]
+        points = (index[..., None] * size + np.arange(size)).ravel()
+        stencil = replace(
+            old,
+            index=np.arange(index.size, dtype=np.int32).reshape(index.shape),
+            across=old.across[rows],
+            within=old.within[rows],
+            targets=None if old.targets is None else old.targets[rows],
+        )
+        levels, surfaces = (
+            [each[points].mean(axis=1, keepdims=True) for each in arrays]
+            for arrays in (self.levels, self.surfaces)
+        )
+        return Gathered(
+            stencil, old.screened(self.values, self.mask)[points], None, levels, surfaces
+        )
+
+    def sample(self, values: np.ndarray) -> Sample:
+        """That of other values at the same points."""
+        return self.stencil.interpolate(values, self.mask, self.levels, self.surfaces)
+
+
 class Interpolation:
     """Stencils from one field to the rows of a table, and the `status` of rows that have none.
 
@@ -195,6 +234,10 @@ class Interpolation:
     def run(self, tasks: Tasks, arrays: Arrays) -> list[Result]:
         """A Sample for each piece."""
         return tasks.map(_PieceStencil.interpolate, self._gathered(tasks, arrays))
+
+    def gathered(self, tasks: Tasks, arrays: Arrays) -> list[Result]:
+        """What each piece reads, as a Gathered."""
+        return tasks.map(Gathered, self._gathered(tasks, arrays))
 
     def linearize(self, arrays: Arrays) -> list[Linearized]:
         """Each piece of a state in memory, about the mean of its members."""

@@ -1,6 +1,6 @@
 """H, planned from positions alone: which rows form a piece, and how each piece is evaluated."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -120,6 +120,19 @@ class Plan:
                 found = tasks.map(convert, zip(found, conversions, strict=True))
             samples += found
         return samples
+
+    def inputs(
+        self, tasks: Tasks, arrays: Arrays, table: Table, variables: Collection[str]
+    ) -> dict[int, Result]:
+        """By number, the PieceInputs of the pieces that interpolate any of these variables."""
+        found: dict[int, Result] = {}
+        first = 0
+        for rows, source, conversions in self.quantities:
+            if isinstance(source, Interpolated) and set(source.variables or ()) & set(variables):
+                own = source.inputs(tasks, arrays, table.take(rows), conversions)
+                found |= enumerate(own, first)
+            first += len(source.pieces)
+        return found
 
     def collect(self, tasks: Tasks, parts: Sequence[Result], width: int) -> Any:
         """Each piece's (n, width) array, put in the table's order; NaN for rows in no piece."""

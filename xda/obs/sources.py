@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from xda.grid.horizontal.base import Grid
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Arrays, Field, Layout
 from xda.grid.tasks import Result, Tasks
-from xda.obs.interpolation import Interpolation, Sample
+from xda.obs.interpolation import Gathered, Interpolation, Sample
 from xda.obs.operators import Operator, WholeOperator
 from xda.obs.status import Status, flag
 from xda.obs.table import Table
@@ -47,6 +47,31 @@ class BoundOperator:
     operator: Operator
     inputs: list[_Input]
     obs: xr.Dataset
+
+
+@dataclass(frozen=True, eq=False)
+class PieceInputs:
+    """All that H reads for one piece, so that it can be applied to other values there."""
+
+    parts: list[Gathered]
+    bound: BoundOperator | None
+    factors: np.ndarray | None  # (n, 2): the scale and offset to the observations' units
+
+    @property
+    def width(self) -> int:
+        return sum(part.width for part in self.parts)
+
+    def apart(self, rows: np.ndarray) -> "PieceInputs":
+        """Some rows, each with a copy of its points."""
+        bound = self.bound and replace(self.bound, obs=self.bound.obs.isel(obs=rows))
+        factors = None if self.factors is None else self.factors[rows]
+        return PieceInputs([part.apart(rows) for part in self.parts], bound, factors)
+
+    def hx(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """(n, N), from values like those of each part."""
+        samples = [part.sample(own) for part, own in zip(self.parts, values, strict=True)]
+        hx = (apply_operator(self.bound, samples) if self.bound else samples[0]).values
+        return hx if self.factors is None else hx * self.factors[:, :1] + self.factors[:, 1:]
 
 
 class Source:
@@ -114,6 +139,16 @@ class Interpolated(Source):
         bound = [self.bind(arrays.layout, table, rows) for rows in self.pieces]
         by_piece = map(list, zip(*samples, strict=True))
         return tasks.map(apply_operator, zip(bound, by_piece, strict=True))
+
+    def inputs(
+        self, tasks: Tasks, arrays: Arrays, table: Table, factors: list[np.ndarray] | None
+    ) -> list[Result]:
+        """The PieceInputs of each piece, whose units these `factors` convert."""
+        gathered, jobs = [part.gathered(tasks, arrays) for part in self.parts], []
+        for index, rows in enumerate(self.pieces):
+            bound = self.operator and self.bind(arrays.layout, table, rows)
+            jobs.append(([part[index] for part in gathered], bound, factors and factors[index]))
+        return tasks.map(PieceInputs, jobs)
 
     def bind(self, layout: Layout, table: Table, rows: np.ndarray) -> BoundOperator:
         assert self.operator is not None

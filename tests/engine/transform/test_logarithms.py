@@ -135,3 +135,79 @@ def test_the_spread_of_a_lognormal_field_is_its_error(share):
 def test_lazy_and_independent_of_chunks():
     method, prior = xda.LETKF(xda.GaspariCohn("7000 km")), np.exp(ensemble(depth=[0, 10]))
     conformance.assert_lazy_and_independent_of_chunks(method, prior, log=["sst"])
+
+
+def pair(first, second, members=400):
+    """Two independent lognormals, each given by its median and the spread of its logarithm."""
+    z = np.random.default_rng(0).normal(size=(members, 2))
+    z = np.linalg.qr(z - z.mean(0))[0] * np.sqrt(members - 1)
+    return [
+        median * np.exp(spread * each)
+        for (median, spread), each in zip((first, second), z.T, strict=True)
+    ]
+
+
+def bayes_of_pair(first, second, h, value, error):
+    """The posterior mean of the first."""
+    z = np.linspace(-7, 7, 1401)
+    a, b = first[0] * np.exp(first[1] * z)[:, None], second[0] * np.exp(second[1] * z)
+    weights = np.exp(-0.5 * (z[:, None] ** 2 + z**2 + ((h(a, b) - value) / error) ** 2))
+    return (weights * a).sum() / weights.sum()
+
+
+FRONTS = [((0.2, 1.0), (1, 0.1), 2.0, 0.1), ((0.1, 0.5), (1, 0.01), 1.0, 0.02)]
+FRONTS += [((0.1, 0.5), (5, 0.01), 3.0, 0.01)]
+
+
+@pytest.mark.parametrize("chunks", [None, {"x": 1}])
+@pytest.mark.parametrize(("first", "second", "value", "error"), FRONTS)
+def test_an_observation_at_a_front_is_not_overshot(first, second, value, error, chunks):
+    prior = xr.Dataset({"chl": (("x", "member"), pair(first, second))}, {"x": [0.0, 1]})
+    prior, obs = prior.chunk(chunks) if chunks else prior, single("chl", value, error, x=0.5)
+    posterior = xda.analyze(prior, obs, xda.LETKF(xda.Boxcar(3)), log=["chl"]).posterior.chl
+    expected = bayes_of_pair(first, second, lambda a, b: (a + b) / 2, value, error)
+    assert_allclose(posterior[0].mean(), expected, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("h", "value", "error"), [(np.add, 2.0, 0.02), (np.divide, 1.0, 0.02)], ids=["sum", "ratio"]
+)
+def test_nor_is_a_function_of_two_variables(h, value, error):
+    first, second = (0.1, 0.5), (1, 0.02)
+    prior = xr.Dataset(dict(zip("ab", (("member", x) for x in pair(first, second)), strict=True)))
+    obs, operator = (
+        single("h", value, error),
+        xda.PointOperator(lambda s, o: h(s.a, s.b), ["a", "b"]),
+    )
+    options = {"log": ["a", "b"], "operators": {"h": operator}}
+    posterior = xda.analyze(prior, obs, xda.ETKF(), **options).posterior
+    assert_allclose(posterior.a.mean(), bayes_of_pair(first, second, h, value, error), rtol=0.05)
+    if h is np.add:
+        options["operators"] = {"h": lambda s, o: (s.a + s.b).expand_dims(obs=1)}
+        with pytest.warns(xda.XdaWarning, match="past an observation of 2"):
+            xda.analyze(prior, obs, xda.ETKF(), **options)
+
+
+@pytest.mark.parametrize(
+    "h", [lambda x: x - 0.1, lambda x: x + 273, np.log10, lambda x: np.log10(x) + 2], ids=range(4)
+)
+def test_supplied_hx_is_compared_with_the_variable_that_it_names(h):
+    value, error = h(1.0), abs(h(1.02) - h(1.0))
+    obs = single("chl", value, error, x=1.0)
+    analysis = xda.analyze(PRIOR, obs, xda.ETKF(), log=["chl"], hx=h(xda.observe(PRIOR, obs)))
+    assert_allclose(moments(analysis.posterior), bayes([value], error, h), atol=1e-3)
+    assert_allclose(analysis.observations.posterior_mean, h(analysis.posterior.chl[:, 1]).mean())
+
+
+def test_a_diagnostic_of_a_logarithm_belongs_in_log_too():
+    prior, obs = PRIOR.assign(d=2 * PRIOR.chl), single("d", 2, 0.04, x=1.0)
+    with pytest.warns(xda.XdaWarning, match="'d'.*in log= too"):
+        found(obs, prior=prior)
+    both = xda.analyze(prior, obs, xda.ETKF(), log=["chl", "d"], variables=["chl"]).posterior
+    assert_allclose(moments(both), bayes([1], 0.02), atol=1e-3)
+
+
+@pytest.mark.parametrize("gamma", [None, 1])
+def test_the_enkpfs_gain_does_not_overshoot(gamma):
+    mean, _ = found(single("chl", 1, 0.02, x=1.0), xda.EnKPF(gamma), PRIOR.chunk(x=1))
+    assert_allclose(mean, bayes([1], 0.02)[0], atol=0.02)

@@ -119,8 +119,9 @@ class ObservationImpact(Method):
         if kalman and not step.trajectory and all(p.source.follows_state for p in step.plan.pieces):
             after = step.observe(outcome.posterior)
         else:
-            samples = method.resolved_inflation(step).observe()
-            weighed = in_logarithms(step, samples, compare(step, samples, reach), reach)
+            inflation = method.resolved_inflation(step)
+            samples = inflation.observe()
+            weighed = in_logarithms(step, inflation, samples, compare(step, samples, reach), reach)
             find = posterior_hx if kalman else fitted_hx
             after = find(step, method, outcome.posterior, samples, weighed)
         hx = member_values(step.plan, tasks, after)

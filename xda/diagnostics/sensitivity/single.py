@@ -130,10 +130,11 @@ def _fitted(
     step: Step, method: TransformMethod, posterior: xr.Dataset, columns: Result
 ) -> list[Result]:
     """What stands in for the posterior's H(x), by piece."""
-    samples, reach = method.resolved_inflation(step).observe(), method.reach(step)
+    inflation, reach = method.resolved_inflation(step), method.reach(step)
+    samples = inflation.observe()
     found = compare(replace(step, checks_background=False), samples, reach)
     jobs = [(d, columns, p.rows, p.quantity) for d, p in zip(found, step.plan.pieces, strict=True)]
-    weighed = in_logarithms(step, samples, step.tasks.map(as_analysed, jobs), reach)
+    weighed = in_logarithms(step, inflation, samples, step.tasks.map(as_analysed, jobs), reach)
     return fitted_hx(step, method, Arrays(step.setup.layout, posterior), samples, weighed)
 
 

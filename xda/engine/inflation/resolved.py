@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import cast
 
 import xarray as xr
@@ -13,7 +13,8 @@ from xda.engine.blocks.update import in_every_block, update_state
 from xda.engine.blocks.variable import Block, VariableSettings
 from xda.engine.inflation.adaptive import CARRIED, current_factors, next_factors
 from xda.engine.inflation.additive import perturbations, require_variables
-from xda.engine.observed.samples import as_values, as_variable, sample_settings
+from xda.engine.observed.forms import forms_of, with_forms
+from xda.engine.observed.samples import SampleVariable, sample_settings
 from xda.engine.step import Companion, Outcome, Step
 from xda.errors import SettingsError
 from xda.grid.gather import read_again
@@ -59,6 +60,29 @@ class ResolvedInflation:
 
     def observe(self, adaptive: bool = True) -> list[Result]:
         """H of the prior after its inflation, or after all but the `adaptive` one, by piece."""
+        step = self._step
+        arrays = self.observed_prior if adaptive and step.setup.log else self._prior(adaptive)
+        samples = self.with_forms(step.observe(arrays))
+        before = tuple(each for each in self.on_samples if each.acts_on_prior)
+        for index, piece in enumerate(step.plan.pieces):
+            if before and piece.source.lacks_inflation:
+                settings = sample_settings(step, piece, before, bounded=False)
+                samples[index] = step.tasks.call(inflate_sample, samples[index], settings)
+        return samples
+
+    def with_forms(self, samples: list[Result]) -> list[Result]:
+        return with_forms(self._step, samples, self._forms)
+
+    @cached_property
+    def observed_prior(self) -> Arrays:
+        """What H reads. It is kept only for logarithms, which read it again."""
+        return self._prior(adaptive=True)
+
+    @cached_property
+    def _forms(self) -> dict[int, Result]:
+        return forms_of(self._step)
+
+    def _prior(self, adaptive: bool) -> Arrays:
         step, inflations = self._step.trajectory or self._step, self.on_state
         prior, wanted = step.prior, step.plan.depends_on
         if step.tasks.lazy:
@@ -68,13 +92,7 @@ class ResolvedInflation:
             inflations = self._resolved()
         if not adaptive:
             inflations = tuple(i for i in inflations if not isinstance(i, Pointwise) or i.additive)
-        before = tuple(inflation for inflation in inflations if inflation.acts_on_prior)
-        samples = step.observe(inflated(step, prior, before, wanted))
-        for index, piece in enumerate(step.plan.pieces):
-            if before and piece.source.lacks_inflation:
-                settings = sample_settings(self._step, piece, self._before_samples, bounded=False)
-                samples[index] = step.tasks.call(inflate_sample, samples[index], settings)
-        return samples
+        return inflated(step, prior, inflations, wanted)
 
     def learn(self, outcome: Outcome, departures: list[Result]) -> Outcome:
         """The outcome with the next adaptive factors, from Departures that are not whitened."""
@@ -92,10 +110,6 @@ class ResolvedInflation:
             carry=outcome.carry | {CARRIED: new},
             series=outcome.series | {"inflation": new},
         )
-
-    @property
-    def _before_samples(self) -> tuple[Inflation, ...]:
-        return tuple(each for each in self.on_samples if each.acts_on_prior)
 
     def _resolved(self) -> tuple[Inflation, ...]:
         step, resolved = self._step, list(self._given)
@@ -138,6 +152,7 @@ def _reach_all(block: Block) -> None:
 
 
 def inflate_sample(sample: Sample, settings: VariableSettings) -> Sample:
-    variable = as_variable(sample, settings)
+    observed = SampleVariable(sample, settings)
+    variable = observed.open()
     variable.reached[:] = True
-    return replace(sample, values=as_values(variable))
+    return replace(sample, values=observed.close(variable))

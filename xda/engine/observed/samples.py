@@ -1,15 +1,14 @@
 """An ensemble at some observations, treated as the variable that they observe."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xda.covariance.inflation import Inflation, inflations_for
 from xda.engine.blocks.variable import OBSERVED, BlockVariable, VariableSettings
+from xda.engine.observed.forms import logarithms_of, units_of_piece
 from xda.engine.step import Step
-from xda.errors import UnitsError
-from xda.grid.units import conversion
 from xda.obs.interpolation import Sample
 from xda.obs.plan import Piece
 
@@ -32,37 +31,38 @@ def sample_settings(
         name or OBSERVED,
         inflations=inflations_for(inflations, name or OBSERVED, step.component),
         cycling=step.cycle is not None,
-        log=comparable and name in setup.log,
+        log=name in setup.log,
         bounds=setup.bounds.get(str(name)) if bounded and comparable else None,
         caps=bounded,
-        units=units if comparable and (units != (1, 0)).any() else None,
+        units=units if comparable else None,
     )
 
 
-def as_variable(
-    sample: Sample, settings: VariableSettings, levels: np.ndarray | None = None
-) -> BlockVariable:
-    """H(x) as a variable whose columns are the observations."""
-    values, units = sample.values, getattr(settings, "units", None)
-    values = values if units is None else (values - units[:, 1:]) / units[:, :1]
-    return BlockVariable(settings, values.T, levels=levels)
+class SampleVariable:
+    """H(x) in the terms in which its variable is analysed, as a variable with a column a row."""
 
+    def __init__(self, sample: Sample, settings: VariableSettings) -> None:
+        self._settings, units = settings, getattr(settings, "units", None)
+        self._units = np.array([[1.0, 0.0]]) if units is None else units
+        self._form = form = getattr(sample, "form", None) if settings.log else None
+        if form is None:
+            self.values = (sample.values - self._units[:, 1:]) / self._units[:, :1]
+        else:
+            logs = logarithms_of(sample.values, form)
+            self._linear = np.isnan(logs[:, :1])
+            self.values = np.where(self._linear, sample.values, logs)
 
-def as_values(variable: BlockVariable) -> np.ndarray:
-    """What has become of `as_variable`, as (n, N) in the observations' units."""
-    values, units = variable.close()[0].T, getattr(variable.settings, "units", None)
-    return np.ascontiguousarray(values if units is None else values * units[:, :1] + units[:, 1:])
+    def open(self, measure: str | None = None, levels: np.ndarray | None = None) -> BlockVariable:
+        bounds = self._settings.bounds if self._form is None else None
+        settings = replace(self._settings, log=False, bounds=bounds, measure=measure)
+        return BlockVariable(settings, self.values.T, levels=levels)
 
-
-def units_of_piece(step: Step, piece: Piece, name: str | None) -> np.ndarray:
-    """The scale and offset (n, 2) from a variable's units to each row's; NaN if there are none."""
-    factors = np.tile([1.0, 0.0], (len(piece.rows), 1))
-    field = None if name is None else step.setup.layout.field(name)
-    if field is not None and field.units:
-        for units, rows in step.table.take(piece.rows).by_units().items():
-            try:
-                salinity = "salinity" in field.standard_name
-                factors[rows] = conversion(field.units, units or field.units, salinity)
-            except UnitsError:  # H(x) from elsewhere may be of anything
-                factors[rows] = np.nan
-    return factors
+    def close(self, variable: BlockVariable) -> np.ndarray:
+        """What has become of it, as (n, N) in the observations' units."""
+        values, form = np.ascontiguousarray(variable.close()[0].T), self._form
+        if form is None:
+            return values * self._units[:, :1] + self._units[:, 1:]
+        whole = np.exp(np.where(self._linear, 0, values)) * form[:, 1:] + form[:, :1]
+        if (bounds := self._settings.bounds) is not None:
+            whole = whole.clip(*(each * self._units[:, :1] + self._units[:, 1:] for each in bounds))
+        return np.where(self._linear, values, whole)

@@ -1,18 +1,17 @@
 """The local analysis: in each block, select the observations, weigh, and apply the weights."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from xda.covariance.inflation import anomalies
 from xda.engine.blocks.reach import Reach
-from xda.engine.blocks.select import Selector
+from xda.engine.blocks.select import Locations, Selector
 from xda.engine.blocks.update import BlockKernel, block_kernel
-from xda.engine.blocks.variable import Block, VariableSettings
+from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
 from xda.engine.observed.innovations import Departures, Stacked
-from xda.engine.observed.samples import as_values, as_variable
+from xda.engine.observed.samples import SampleVariable
 from xda.engine.step import Step
 from xda.engine.transform.parameters import (
     mean_weights,
@@ -56,9 +55,9 @@ def transform_locally(
 
 
 def transform_globally(block: Block, weights: list[np.ndarray | None]) -> None:
-    """Apply one matrix (N, N) to all of each variable, and to its companions."""
+    """Apply one matrix (N, N) to all of each variable and its companions, or the same to all."""
     names = dict.fromkeys(variable.name for variable in block.variables)
-    by_name = dict(zip(names, weights, strict=True))
+    by_name = dict(zip(names, weights * len(names) if len(weights) == 1 else weights, strict=True))
     for variable in block.variables:
         if (matrix := by_name[variable.name]) is not None:
             values = variable.values.reshape(len(matrix), -1)
@@ -160,27 +159,23 @@ class LocalAnalysis:
         systems = tasks.map(as_system, [(self.departures[index], tasks.lazy) for index in seen])
         return tasks.reduce(merge_systems, systems)
 
-    def at_observations(
-        self, index: int, sample: Result, settings: VariableSettings, coarse: bool = True
-    ) -> Result:
-        """A piece's H(x), analysed as a variable with these settings would be at its places.
-
-        Unless `coarse`, the weights are solved there whatever the stride.
-        """
-        step, reach = self.step, self.reach
-        if reach is None or (points := reach.locations[index].points) is None:
-            own_fields = [field for field in step.setup.fields if field.name == settings.name]
-            kernel = (
-                self.unplaced_kernel(own_fields, by_level=False)
-                if own_fields
-                else self.global_kernel([settings.name])
-            )
-        elif coarse and (nodes := nodes_of_piece(reach, index)):
-            kernel = self._coarse_kernel(nodes, reach.selector)
+    def at_observations(self, index: int, sample: Result, settings: VariableSettings) -> Result:
+        """A piece's H(x), analysed as a variable with these settings would be at its places."""
+        nodes = self.reach and nodes_of_piece(self.reach, index)
+        if self.reach and nodes:
+            kernel = self._coarse_kernel(nodes, self.reach.selector)
         else:
-            kernel = self.local_kernel(reach.reaching(points), reach.selector)
-        own, space = self.departures[index], step.setup.layout.space
-        return step.tasks.call(analyse_sample, sample, own, space, settings, kernel)
+            kernel = self.kernel_at(index, settings.name)
+        own, space = self.departures[index], self.step.setup.layout.space
+        return self.step.tasks.call(analyse_sample, sample, own, space, settings, kernel)
+
+    def kernel_at(self, index: int, name: str) -> Result:
+        """The kernel of a variable whose columns are a piece's observations, without any stride."""
+        reach = self.reach
+        if reach is not None and (points := reach.locations[index].points) is not None:
+            return self.local_kernel(reach.reaching(points), reach.selector)
+        own = [field for field in self.step.setup.fields if field.name == name]
+        return self.unplaced_kernel(own, by_level=False) if own else self.global_kernel([name])
 
     def _coarse_kernel(self, nodes: NodeRuns, selector: Selector) -> Result:
         pieces = [self.departures[index] for index in nodes.pieces]
@@ -199,15 +194,28 @@ def analyse_sample(
     sample: Sample, own: Departures, space: Space, settings: VariableSettings, kernel: BlockKernel
 ) -> Sample:
     """Run a kernel on a block whose columns are a piece's observations."""
-    where, levels = own.locations, None
+    observed = SampleVariable(sample, settings)
+    (done,) = analyse_at(own.locations, slice(None), space, lambda *z: [observed.open(*z)], kernel)
+    return Sample(observed.close(done), sample.status)
+
+
+def analyse_at(
+    where: Locations | None,
+    rows: np.ndarray | slice,
+    space: Space,
+    variables: Callable[[str | None, np.ndarray | None], list[BlockVariable]],
+    kernel: BlockKernel,
+) -> list[BlockVariable]:
+    """Run a kernel at some observations, on the `variables` made with their measure and levels."""
+    measure = levels = None
     if where is not None and where.levels:
         measure = max(where.levels, key=lambda name: np.isfinite(where.levels[name]).sum())
-        settings, levels = replace(settings, measure=measure), where.levels[measure][None]
-    variable = as_variable(sample, settings, levels)
-    points = () if where is None or where.points is None else where.points
+        levels = where.levels[measure][None, rows]
+    points = () if where is None or where.points is None else where.points[rows]
+    block = Block(space, points, variables(measure, levels))
     with single_threaded_blas():
-        kernel(Block(space, points, [variable]))
-    return Sample(as_values(variable), sample.status)
+        kernel(block)
+    return block.variables
 
 
 def as_system(piece: Departures, lazy: bool) -> System:

@@ -5,145 +5,117 @@ S and d become those of an equivalent observation of log |H(x) - a|, which is li
 `kernels.ensemble.lognormal` finds it, against the prior as all the other observations leave it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.variable import OBSERVED, VariableSettings
+from xda.engine.inflation.resolved import ResolvedInflation
+from xda.engine.observed.forms import PowerSample, logarithms_of, reads_logarithm
 from xda.engine.observed.innovations import Departures, Measurements, measurements, moments
-from xda.engine.observed.samples import units_of_piece
 from xda.engine.step import Step
-from xda.engine.transform.local import LocalAnalysis
+from xda.engine.transform.curvature import Logarithms, straightened
+from xda.engine.transform.local import LocalAnalysis, analyse_sample
 from xda.errors import warn
-from xda.grid.gather import read_again
 from xda.grid.tasks import Result
 from xda.kernels.ensemble.etkf import etkf_weights
 from xda.kernels.ensemble.lognormal import equivalent_in_logarithms
 from xda.obs.interpolation import Sample
-from xda.obs.plan import Piece
 
 _REFINEMENTS = 3  # each analyses the ensemble at these observations once
-_PROBE = 0.8  # scales the variables, to see how an operator follows them
-_LEAST_POWER = 0.05  # with a smaller k, H(x) is as good as linear in log x
 _CLEAR = 3.0  # errors above zero, from which an observation's own logarithm is the first guess
 
 
-@dataclass(frozen=True)
-class PowerSample(Sample):
-    """A Sample of H(x) = a + b x^k."""
-
-    form: np.ndarray | None = None  # (n, 2): a, and the sign of b; NaN in rows of no such form
-
-
-def reads_logarithm(step: Step, piece: Piece) -> bool:
-    source, log = piece.source, step.setup.log
-    if source.from_other_component:
-        return source.reads_logarithm
-    if not source.follows_state:
-        return step.setup.variable_of(piece) in log
-    return bool(log if source.variables is None else log & set(source.variables))
-
-
-def with_forms(step: Step, samples: list[Result]) -> list[Result]:
-    """The Samples, as PowerSamples for the step's own pieces that read a logarithmic variable."""
-    samples, probes = list(samples), None
-    for index, piece in enumerate(step.plan.pieces):
-        if piece.source.from_other_component or not reads_logarithm(step, piece):
-            continue
-        name = step.setup.variable_of(piece)
-        if name is not None and piece.source.variables is not None:
-            scale, offset = units_of_piece(step, piece, name).T
-            form = np.column_stack([offset, np.sign(scale)])
-        else:
-            probes = probes or [_observed_at_scale(step, _PROBE**n) for n in range(3)]
-            form = step.tasks.call(probed_form, [probe[index] for probe in probes])
-        samples[index] = step.tasks.call(_with_form, samples[index], form)
-    return samples
-
-
 def in_logarithms(
-    step: Step, samples: list[Result], departures: list[Result], reach: Reach | None
+    step: Step,
+    inflation: ResolvedInflation,
+    samples: list[Result],
+    departures: list[Result],
+    reach: Reach | None,
 ) -> list[Result]:
     """The Departures, not yet whitened, that give the right update of the logarithms."""
-    pieces, tasks = step.plan.pieces, step.tasks
+    pieces, tasks, log = step.plan.pieces, step.tasks, frozenset(step.setup.log)
     chosen = [index for index, piece in enumerate(pieces) if reads_logarithm(step, piece)]
-    if not chosen and not step.setup.log:
+    if not chosen and not log:
         return departures
-    measured, departures = measurements(step, reach), list(departures)
-    for index, piece in enumerate(pieces):
-        if not piece.source.follows_state and step.setup.variable_of(piece) is None:
-            own = departures[index], samples[index], measured[index]
-            departures[index] = tasks.call(warn_of_overshoot, *own)
-    samples = with_forms(step, samples)
+    measured, space = measurements(step, reach), step.setup.layout.space
+    departures = tasks.map(warn_of_overshoot, zip(departures, samples, measured, strict=True))
+    inputs = step.plan.inputs(tasks, inflation.observed_prior, step.table, log) if log else {}
     logs = {index: tasks.call(logarithms, samples[index], departures[index]) for index in chosen}
-    after = dict.fromkeys(chosen)
-    for refinement in range(1 + _REFINEMENTS):
-        if refinement:
-            kalman = LocalAnalysis(step, etkf_weights, departures, reach)
-            for index in chosen:
-                settings = VariableSettings(step.setup.variable_of(pieces[index]) or OBSERVED)
-                after[index] = kalman.at_observations(index, logs[index], settings, coarse=False)
-        departures = list(departures)
-        for index in chosen:
-            inputs = departures[index], logs[index], after[index], measured[index]
-            departures[index] = tasks.call(equivalent_departures, *inputs)
+    for index, own in logs.items():
+        departures[index] = tasks.call(first_guess, departures[index], own, measured[index])
+    for _ in range(_REFINEMENTS):
+        kalman = LocalAnalysis(step, etkf_weights, list(departures), reach)
+        for index, old in logs.items():
+            name, own = step.setup.variable_of(pieces[index]) or OBSERVED, departures[index]
+            kernel = kalman.kernel_at(index, name)
+            after = tasks.call(analyse_sample, old, own, space, VariableSettings(name), kernel)
+            if index in inputs:
+                read = inputs[index], log, space, kernel
+                logs[index] = tasks.call(straightened, old, after, own, *read)
+            departures[index] = tasks.call(refined, own, old, after, logs[index], measured[index])
     return departures
 
 
-def _observed_at_scale(step: Step, scale: float) -> list[Result]:
-    prior = (step.trajectory or step).prior
-    scaled = {name: read_again(prior[name]).astype(float) * scale for name in step.setup.log}
-    return step.observe(prior.replace(scaled))
+def checked_for_overshoot(step: Step, before: list[Result], after: list[Result]) -> list[Result]:
+    """The posterior's Samples, with a warning if logarithms have carried any far too far."""
+    after = list(after)
+    for index, piece in enumerate(step.plan.pieces):
+        if reads_logarithm(step, piece) and piece.source.follows_state:
+            value, error = (step.table[name][piece.rows] for name in ("value", "error"))
+            inputs = after[index], before[index], value, error, piece.quantity
+            after[index] = step.tasks.call(warn_if_overshot, *inputs)
+    return after
 
 
-def _with_form(sample: Sample, form: np.ndarray) -> PowerSample:
-    return PowerSample(sample.values, sample.status, form=form)
-
-
-def probed_form(probes: list[Sample]) -> np.ndarray:
-    """a and the sign of b (n, 2), from H at x, c x and c² x: its changes have the ratio c^k."""
-    at_first, at_second, at_third = (probe.values.mean(axis=1) for probe in probes)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = (at_third - at_second) / (at_second - at_first)
-        varying = (at_second - at_first) / (ratio - 1)
-        is_power = np.abs(np.log(ratio) / np.log(_PROBE)) > _LEAST_POWER
-    is_power &= np.abs(at_second - at_first) > 1e-9 * np.abs(at_first)
-    return np.where(is_power, [at_first - varying, np.sign(varying)], np.nan).T
-
-
-def logarithms(sample: PowerSample, own: Departures) -> PowerSample:
-    """log |H(x) - a| (n, N); NaN in the rows that keep their own innovations."""
+def logarithms(sample: PowerSample, own: Departures) -> Logarithms:
     assert sample.form is not None
-    parts = (sample.values - sample.form[:, :1]) * sample.form[:, 1:]
-    positive = np.where(parts > 0, parts, np.inf)
-    # A member at zero counts as the least of the others, unless that is the rule.
-    values = np.log(np.where(parts > 0, parts, positive.min(axis=1, keepdims=True)))
-    usable = (own.status == 0) & ((parts > 0).mean(axis=1) > 0.5)
-    usable[usable] = np.ptp(values[usable], axis=1) > 0
-    return replace(sample, values=np.where(usable[:, None], values, np.nan))
+    values = logarithms_of(sample.values, sample.form)
+    values[(own.status != 0) | ~(np.ptp(values, axis=1) > 0)] = np.nan
+    return Logarithms(values, sample.status, form=sample.form, missed=np.full(len(values), np.nan))
 
 
-def equivalent_departures(
-    own: Departures, logs: PowerSample, after: Sample | None, piece: Measurements
+def first_guess(own: Departures, logs: Logarithms, piece: Measurements) -> Departures:
+    """`own` with the S and d of equivalent observations, each found as if it were alone."""
+    rows, value, error = _observed(logs, piece)
+    mean, spread, _ = moments(logs.values[rows])
+    target, variance = equivalent_in_logarithms(mean, spread**2, value, error)
+    # Many of these may together show what each alone leaves in doubt.
+    clear = (value > np.exp(mean)) & (value > _CLEAR * error)
+    target[clear], variance[clear] = np.log(value[clear]), (error[clear] / value[clear]) ** 2
+    return _with_equivalents(own, logs, target, variance)
+
+
+def refined(
+    own: Departures, old: Logarithms, after: Sample, new: Logarithms, piece: Measurements
 ) -> Departures:
-    """`own` with the S and d of equivalent observations. `after` is what `own` made of `logs`."""
+    """`own` with better equivalents, for the `new` logarithms. It made `after` of the `old`."""
+    rows, value, error = _observed(old, piece)
+    mean, spread, _ = moments(old.values[rows])
+    s, d = own.anomalies[rows], own.innovations[rows]
+    mean, variance = _without_own(s, d, spread, after.values[rows], mean)
+    missed, still_missed = (np.nan_to_num(np.asarray(each.missed)[rows]) for each in (old, new))
+    target, variance = equivalent_in_logarithms(mean, variance + missed, value, error)
+    return _with_equivalents(own, new, target, variance + still_missed)
+
+
+def _observed(logs: Logarithms, piece: Measurements) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which rows have logarithms, and for those |y - a| and the error."""
     assert logs.form is not None
-    rows, members = ~np.isnan(logs.values[:, 0]), logs.values.shape[1]
-    mean, spread, centred = moments(logs.values[rows])
-    value = ((piece.value - logs.form[:, 0]) * logs.form[:, 1])[rows]
-    error = piece.error[rows] / (1.0 if piece.time_taper is None else piece.time_taper[rows] ** 0.5)
-    if after is None:
-        target, variance = equivalent_in_logarithms(mean, spread**2, value, error)
-        # Many of these may together show what each alone leaves in doubt.
-        clear = (value > np.exp(mean)) & (value > _CLEAR * error)
-        target[clear], variance[clear] = np.log(value[clear]), (error[clear] / value[clear]) ** 2
-    else:
-        others = _without_own(
-            own.anomalies[rows], own.innovations[rows], spread, after.values[rows], mean
-        )
-        target, variance = equivalent_in_logarithms(*others, value, error)
-    s, d, scale = own.anomalies.copy(), own.innovations.copy(), (variance * (members - 1)) ** -0.5
+    rows = ~np.isnan(logs.values[:, 0])
+    taper = 1.0 if piece.time_taper is None else piece.time_taper[rows]
+    value = (piece.value - logs.form[:, 0]) * logs.form[:, 1]
+    return rows, value[rows], piece.error[rows] / np.sqrt(taper)
+
+
+def _with_equivalents(
+    own: Departures, logs: Logarithms, target: np.ndarray, variance: np.ndarray
+) -> Departures:
+    rows = ~np.isnan(logs.values[:, 0])
+    mean, _, centred = moments(logs.values[rows])
+    s, d = own.anomalies.copy(), own.innovations.copy()
+    scale = (variance * (s.shape[1] - 1)) ** -0.5
     s[rows], d[rows] = centred * scale[:, None], (target - mean) * scale
     return replace(own, anomalies=s, innovations=d)
 
@@ -164,11 +136,35 @@ def _without_own(
 
 
 def warn_of_overshoot(own: Departures, sample: Sample, piece: Measurements) -> Departures:
-    far = piece.value - _CLEAR * piece.error > 2 * sample.values.max(axis=1)
-    if (far & (own.status == 0) & (sample.values > 0).all(axis=1)).any():
+    """Notice H(x) of no known form that is far below an observation, but much less so in logs."""
+    form = getattr(sample, "form", None)
+    rows = (own.status == 0) & (sample.values > 0).all(axis=1) & (piece.value > own.mean)
+    rows &= form is None
+    value, error = piece.value[rows], piece.error[rows]
+    mean, spread, _ = moments(np.log(sample.values[rows]))
+    linear = (value - own.mean[rows]) / np.hypot(own.spread[rows], error)
+    if (
+        (linear > 4) & (linear > 1.5 * (np.log(value) - mean) / np.hypot(spread, error / value))
+    ).any():
         warn(
-            f"Observations of {piece.quantity!r} are over twice any member's H(x). If that H(x) is "
-            "of a variable in log=, the analysis will overshoot them: name the quantity after "
-            "the variable, or give an operator."
+            f"Observations of {piece.quantity!r} lie far above its positive, widely spread H(x). "
+            "If that follows a variable in log=, the analysis will overshoot them. Put the "
+            "observed variable in log= too, and name the quantity after it or give an operator."
         )
     return own
+
+
+def warn_if_overshot(
+    after: Sample, before: Departures, value: np.ndarray, error: np.ndarray, quantity: str
+) -> Sample:
+    wanted, reached = value - before.mean, after.values.mean(axis=1)
+    far = (before.status == 0) & (np.abs(wanted) > 3 * np.hypot(before.spread, error))
+    if (overshot := far & ((reached - value) * np.sign(wanted) > np.abs(wanted))).any():
+        row = overshot.argmax()
+        warn(
+            f"In logarithms, the analysis has taken H(x) of {quantity!r} from "
+            f"{before.mean[row]:.3g} to {reached[row]:.3g}, past an observation of "
+            f"{value[row]:.3g}. If H is a function of the ensemble, make it an xda.PointOperator; "
+            "else use bounds= in place of log=."
+        )
+    return after

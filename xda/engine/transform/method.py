@@ -18,7 +18,7 @@ from xda.engine.observed.samples import sample_settings
 from xda.engine.observed.whitening import whiten
 from xda.engine.step import Companion, Outcome, Step
 from xda.engine.transform.local import LocalAnalysis
-from xda.engine.transform.logarithms import in_logarithms
+from xda.engine.transform.logarithms import checked_for_overshoot, in_logarithms
 from xda.engine.transform.weights import WeightsOutput
 from xda.errors import SettingsError
 from xda.grid.tasks import Result
@@ -113,7 +113,9 @@ class TransformMethod(Method):
         reach, inflation = self.reach(step), self.resolved_inflation(step)
         samples = inflation.observe()
         departures = compare(step, samples, reach)
-        weighed = in_logarithms(step, samples, departures, reach) if self.is_linear else departures
+        weighed = departures
+        if self.is_linear:
+            weighed = in_logarithms(step, inflation, samples, departures, reach)
         analysis = self.local_analysis(step, whiten(step, weighed), reach)
 
         rotation = self.rotation(step)
@@ -134,11 +136,15 @@ class TransformMethod(Method):
         )
 
         smoothed = updated.companions.pop() if step.trajectory else updated.state
-        after = step.observe(smoothed)
+        after = inflation.with_forms(
+            checked_for_overshoot(step, departures, step.observe(smoothed))
+        )
         for index, piece in enumerate(step.plan.pieces):
             if piece.source.follows_state:
                 continue
-            settings = sample_settings(step, piece, inflation.on_samples)
+            settings = replace(
+                sample_settings(step, piece, inflation.on_samples), rotation=rotation
+            )
             if settings.name not in step.setup.unanalysed:
                 after[index] = analysis.at_observations(index, after[index], settings)
         outcome = Outcome(

@@ -4,7 +4,7 @@ H(x) is evaluated piece by piece on the observed component's grid, so units, sta
 are its own.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +12,9 @@ import numpy as np
 from xda.covariance.inflation import AdaptiveInflation
 from xda.engine.inflation.resolved import ResolvedInflation
 from xda.engine.method import Method, unchanged
+from xda.engine.observed.forms import forms_of, reads_logarithm, with_forms
 from xda.engine.observed.innovations import Departures, compare
 from xda.engine.step import Outcome, Outcomes, Step, Steps
-from xda.engine.transform.logarithms import reads_logarithm, with_forms
 from xda.engine.transform.method import TransformMethod
 from xda.errors import ObservationError
 from xda.grid.components import naming_component, require_same_members
@@ -101,9 +101,9 @@ def _share(step: Step, method: Method | None) -> _Shared:
         samples = ResolvedInflation(step, method.inflations, method.seed, reach).observe()
         taper = _taper_to_interface(step, method)
     else:
-        samples, taper = step.observe(), np.ones(len(step.table))
+        samples, taper = with_forms(step, step.observe(), forms_of(step)), np.ones(len(step.table))
     reached = [taper[piece.rows] > 0 for piece in step.plan.pieces]
-    jobs = zip(with_forms(step, samples), compare(step, samples), reached, strict=True)
+    jobs = zip(samples, compare(step, samples), reached, strict=True)
     return _Shared(
         step, step.tasks.map(shared_sample, jobs), taper, isinstance(method, TransformMethod)
     )
@@ -197,6 +197,11 @@ class _JointPlan(Plan):
 
     def run(self, tasks: Tasks, arrays: Arrays, table: Table) -> list[Result]:
         return self._own.run(tasks, arrays, table.take(self._rows)) + self.foreign_samples
+
+    def inputs(
+        self, tasks: Tasks, arrays: Arrays, table: Table, variables: Collection[str]
+    ) -> dict[int, Result]:
+        return self._own.inputs(tasks, arrays, table.take(self._rows), variables)
 
 
 def _points(layout: Layout, table: Table) -> np.ndarray | None:

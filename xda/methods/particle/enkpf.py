@@ -57,6 +57,8 @@ class EnKPF(ParticleMethod):
 
     def assimilate_all(self, steps: Steps) -> Outcomes:
         observed = self.observe(steps)
+        if self.gamma != 0:
+            observed.components = {n: own.in_logarithms() for n, own in observed.components.items()}
         modes, gamma, members = _Modes(observed.residuals), self.gamma, observed.members
         if gamma is None:
             gamma = least(

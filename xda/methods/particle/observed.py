@@ -10,9 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from xda.engine.draws import distinct_keys, member_counters, perturbations
+from xda.engine.inflation.resolved import ResolvedInflation
 from xda.engine.observed.innovations import Departures, compare
 from xda.engine.observed.whitening import Decorrelation
 from xda.engine.step import Step, Steps
+from xda.engine.transform.logarithms import in_logarithms
 from xda.grid.components import naming_component
 from xda.grid.tasks import Tasks
 from xda.methods.particle.likelihood import (
@@ -43,6 +45,14 @@ class ObservedComponent:
             samples = [Sample(part[:, :-1], part[:, -1].astype(np.int8)) for part in each]
             step = replace(step, tasks=Tasks())
         return cls(step, samples, compare(step, samples))
+
+    def in_logarithms(self) -> "ObservedComponent":
+        """With Departures that a gain can take, where variables are analysed as logarithms."""
+        plain = ResolvedInflation(self.step, (), 0, None)
+        samples = plain.with_forms(self.samples)
+        return replace(
+            self, departures=in_logarithms(self.step, plain, samples, self.departures, None)
+        )
 
 
 class ObservedParticles:

@@ -74,12 +74,17 @@ EXEMPTIONS = [
         "reorder_observations", f"SerialMethod|LocalPF {_LOCAL}", None,
         "Tapered serial updates do not commute.",
     ),
+    Exemption(
+        "reorder_observations", "SerialMethod IAU", None,
+        "A forcing moves the members by other than their weights, so the square root matters.",
+    ),
     Exemption("reorder_members", _RESAMPLES, "distribution", "Resampling goes by position."),
     Exemption(
         "add_out_of_reach", "parameter", None,
         "A parameter has no position, so no observation is out of its reach.",
     ),
     *_independence("max_observations", None, "The new observations take the places of others."),
+    *_independence("parameter horizontal", None, "It is estimated at the new places too."),
     *_independence("AdaptiveInflation", None, "The factor is learnt from all that are in reach."),
     *_independence("EnKPF|LocalPF|EWPF", None, "It tempers by the weights of all observations."),
     *_independence("ParticleMethod !threshold", None, "All observations decide when it resamples."),
