@@ -68,6 +68,7 @@ def run(initial, method, model=None, times=TIMES, **options):
 
 def assert_same_runs(coupled, single):
     others = {"cycles", "observations", "perturbed", "lagged_times", "outer_loop"}
+    others.add("running_in_place")
     for group in single.children.keys() - others:
         for name, key in NAMES.items():
             assert_allclose(coupled[group][name][key], single[group][key], atol=1e-9, err_msg=group)

@@ -113,29 +113,112 @@ def test_a_variable_that_is_not_analysed_is_like_a_members_own_forcing():
 @pytest.mark.parametrize(
     ("dtype", "offset", "options", "scale"),
     [
-        (float, 1e4, {}, 0.1),
-        (np.float32, 10, {}, 0.1),
+        (float, 1e4, {}, None),
+        (np.float32, 10, {}, None),
         (np.float32, 1e4, {}, 1),
         (float, 10, {"bounds": {"u": (0, None)}}, 1),
         (float, 10, {"log": "u"}, 1),
     ],
 )
-def test_the_default_scale_is_small_only_where_that_is_safe(dtype, offset, options, scale):
+def test_the_default_scale_is_the_analysis_narrowing_where_that_is_safe(
+    dtype, offset, options, scale
+):
     starts, initial = [], (LinearProblem().initial + offset).astype(dtype)
     model = xda.FunctionModel(lambda state, *span: starts.append(state.u.values) or state)
-    obs = xda.observations(quantity="u", value=float(initial.u[:, 0].mean()), error=1, x=0, time=1)
+    obs = xda.observations(
+        quantity="u", value=float(initial.u[:, 0].mean()), error=0.5, x=0, time=1
+    )
     run = xda.cycle(initial, model, obs, xda.OuterLoop(xda.ETKF()), times=[0, 1], **options)
+    scale = scale or 0.5 / np.hypot(0.5, initial.u[:, 0].std(ddof=1).item())
     assert_allclose(starts[-1].std(0) / starts[0].std(0), scale, rtol=0.05)
     assert run["cycles"].forecasts.item() == len(starts) == 4
     assert run["ensemble"].u.dtype == dtype
 
 
-def test_a_floor_on_the_spread_of_a_bias_is_not_magnified():
+@SETTINGS
+@pytest.mark.parametrize("decay", [None, 3.0])
+def test_a_floor_on_the_spread_of_a_bias_leaves_it_the_plain_filter(decay, settings):
     problem = LinearProblem()
-    problem.model = xda.BiasEstimated(problem.model, 0.3, floor=0.2)
-    problem.initial, problem.times = problem.model.augmented(problem.initial), [0, 1]
-    looped, plain = (problem.run(m)["posterior"] for m in (xda.OuterLoop(xda.ETKF()), xda.ETKF()))
-    xr.testing.assert_allclose(looped, plain)
+    problem.model = xda.BiasEstimated(problem.model, 1.0, floor=0.9, decay=decay)
+    looped, plain = (problem.run(m) for m in (xda.OuterLoop(xda.ETKF(), **settings), xda.ETKF()))
+    assert (looped["cycles"].iterations == 2).all()
+    xr.testing.assert_allclose(looped["posterior"], plain["posterior"])
+
+
+@pytest.mark.parametrize("settings", [{}, {"rerun": "mean"}], ids=str)
+@pytest.mark.parametrize("option", ["mask", "variables"])
+def test_what_is_not_analysed_keeps_its_first_forecast_though_the_model_evolves_it(
+    option, settings
+):
+    problem = LinearProblem()
+    options = {"variables": "u"} if option == "variables" else {"mask": problem.initial.x != 1}
+    problem.initial["v"] = problem.initial.u.roll(x=2)
+    problem.initial.u[:, 1] /= 4  # or a run of the mean is refused
+    problem.model = xda.FunctionModel(
+        lambda s, *span: s.assign(u=0.8 * s.u + 0.1 * s.u.roll(x=1), v=0.1 * s.u.roll(x=1))
+    )
+    methods = xda.OuterLoop(xda.ETKF(), **settings), xda.ETKF()
+    looped, plain = (problem.run(method, **options) for method in methods)
+    assert (looped["cycles"].iterations == 2).all()
+    xr.testing.assert_allclose(looped["ensemble"], plain["ensemble"])
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_run_of_the_mean_does_not_follow_the_first_members_forcing(first):
+    problem = LinearProblem()
+    labelled = problem.initial.assign_coords(member=np.arange(problem.initial.sizes["member"]))
+    forcing, step = labelled.roll(x=2) / 20, problem.model.forecast
+    problem.model = xda.FunctionModel(
+        lambda s, *span: step(s, *span) + forcing.sel(member=s.member)
+    )
+    problem.initial = labelled.roll(member=-first, roll_coords=True)
+    looped = problem.run(xda.OuterLoop(xda.ETKF(), rerun="mean"))
+    assert (looped["cycles"].iterations == 2).all()
+    assert_allclose(looped["ensemble"].u, problem.run(xda.ETKF())["ensemble"].u, atol=1e-9)
+
+
+def scalar(function, value, method, members=(-1.0, 0.0, 1.0)):
+    """One cycle of a model that acts on each of two points, of which the first is observed."""
+    initial = xr.Dataset({"u": (("member", "x"), np.outer(members, [1, 0]))}, {"x": [0, 1]})
+    obs = xda.observations(quantity="u", value=value, error=0.5, x=0, time=1)
+    model = xda.FunctionModel(lambda state, *span: function(state))
+    return xda.cycle(initial, model, obs, method, times=[0, 1])
+
+
+@pytest.mark.parametrize("method", [xda.ETKF(xda.RTPS(1.0)), xda.ETKF(xda.RTPP(1.0))], ids=str)
+def test_relaxation_goes_back_to_no_more_than_the_saturated_spread(method):
+    run = scalar(lambda s: np.tanh(5 * s), 0.0, xda.OuterLoop(method, scale=0.1))
+    assert run["cycles"].iterations.item() == 2
+    assert_allclose(run["posterior"].u.sel(statistic="spread")[0, 0], np.tanh(5))
+
+
+def test_a_run_of_the_mean_that_raises_the_cost_of_a_local_filter_is_discarded():
+    letkf, function = xda.LETKF(xda.Boxcar(5)), lambda s: s - 2 * np.sin(np.pi * s)
+    run = scalar(function, 0.5, xda.OuterLoop(letkf, rerun="mean"))
+    assert run["cycles"].iterations.item() == 0
+    assert_allclose(run["posterior"].u[0, :, 0], [0.4, 0.2**0.5])
+
+
+@pytest.mark.filterwarnings("ignore:A repeated forecast")
+@pytest.mark.parametrize("rerun", ["ensemble", "mean"])
+@pytest.mark.parametrize("blown", [np.nan, np.inf, 1e9])
+@pytest.mark.parametrize("where", ["there", "everywhere"])
+def test_an_iteration_that_blows_up_is_discarded(where, blown, rerun):
+    def function(state):
+        stable = state.mean("member") < 2
+        return state.where(stable if where == "there" else stable.all(), blown)
+
+    run = scalar(function, 5.0, xda.OuterLoop(xda.ETKF(), rerun=rerun))
+    assert run["cycles"].iterations.item() == 0
+    assert_allclose(run["posterior"].u[0, :, 0], [4, 0.2**0.5])
+
+
+def test_failed_iterations_give_one_warning():
+    problem = LinearProblem()
+    problem.model = xda.FunctionModel(lambda s, *span: s * (1 if s.sizes["member"] > 1 else np.nan))
+    with pytest.warns(xda.XdaWarning, match="in cycle 1 is discarded") as caught:
+        problem.run(xda.OuterLoop(xda.ETKF(), rerun="mean"))
+    assert len(caught) == 1
 
 
 def test_kalnays_loop_runs_one_state_and_keeps_the_perturbations():

@@ -108,6 +108,32 @@ def test_a_filter_that_works_is_left_alone(inflation):
     assert errors.mean() < 1.3 * plain.mean()
 
 
+def departures(*cycles):
+    """The re-runs for each cycle's departures from a narrow forecast, which is always the same."""
+    size, times = len(cycles[0]), np.arange(len(cycles) + 1)
+    initial = xr.Dataset({"u": (("member", "x"), np.outer([-0.1, 0.1], np.ones(size)))})
+    initial["x"] = np.arange(size)
+    time, x = np.repeat(times[1:], size), np.tile(initial.x, len(cycles))
+    obs = xda.observations(quantity="u", value=np.ravel(cycles), error=1.0, x=x, time=time)
+    model = xda.FunctionModel(lambda state, *span: initial)
+    run = xda.cycle(initial, model, obs, xda.RunningInPlace(xda.ETKF()), times=times)
+    return (run["cycles"].forecasts.values - 1).tolist()
+
+
+SIGNS = np.tile([1.0, -1.0], 50)  # which the ensemble cannot explain, so chi-squared is 1 for each
+
+
+def test_outliers_and_errors_that_are_too_small_are_no_lost_truth():
+    outliers = np.where(np.arange(100) < 8, 50, 1) * SIGNS
+    assert departures(outliers, SIGNS / 0.8, SIGNS / 0.6, SIGNS / 0.5) == [0, 0, 0, 1]
+
+
+def test_a_smaller_excess_counts_only_while_recovering_from_a_lost_truth():
+    lost, excess = 2 * SIGNS, SIGNS / 0.7
+    assert departures(lost, excess, SIGNS, excess) == [1, 1, 0, 0]
+    assert departures(lost, *[excess] * 11) == [1] * 10 + [0, 0]
+
+
 def test_each_iteration_perturbs_the_observations_afresh():
     """Using an observation k times leaves a variance of 1 / (1 + k)."""
     values = np.random.default_rng(0).normal(size=(400, 1)) * [1, 0]

@@ -3,13 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import dask
+import xarray as xr
+
 from xda.covariance.inflation import Inflation, Pointwise
 from xda.engine.method import Method, same_settings
 from xda.engine.step import Outcomes, Step, Steps
 from xda.engine.window import Window
-from xda.errors import SettingsError
+from xda.errors import ModelError, SettingsError, warn
 from xda.grid.components import Components
+from xda.grid.layout import Array, Arrays
 from xda.methods.wrappers.base import Wrapper, resolved_inflations
+from xda.methods.wrappers.shifts import is_number
+from xda.models.forecast import Forecast
 
 
 class Iterated(Wrapper):
@@ -39,9 +45,46 @@ def without_diagnosed(starts: Components, states: Components) -> Components:
     return begun
 
 
+def attempt(
+    window: Window, first: Steps, states: Components, starts: Components
+) -> dict[str, Forecast] | None:
+    """The forecast from `starts` in place of `states`, or None if it fails or blows up.
+
+    The window has been forecast once already, so that need not end the run.
+    """
+    try:
+        forecasts = window.forecast(without_diagnosed(starts, states))
+    except ModelError as error:
+        fault = str(error)
+    else:
+        blown = [
+            _has_new_gaps(step.prior[key], Arrays(step.setup.layout, forecasts[name].state)[key])
+            for name, step in first.items()
+            for key in step.setup.analysed
+        ]
+        if not any(dask.compute(*blown)):
+            return forecasts
+        fault = f"The forecast to {window.end} is not finite everywhere."
+    message = (
+        f"A repeated forecast in cycle {window.cycle} is discarded, as any later one that fails "
+        f"will be. run['cycles'].iterations counts those that are kept. {fault}"
+    )
+    next(iter(first.values())).setup.cached("failed re-run", lambda: warn(message))
+    return None
+
+
+def _has_new_gaps(first: Array, again: Array) -> Array:
+    """Gaps that differ between the first forecast's members move, as at an edge of ice."""
+    valid = is_number(first)
+    return (valid == valid[:1]).all() & (valid[:1] & ~is_number(again)).any()
+
+
 def rerun(window: Window, first: Steps, states: Components, starts: Components) -> Steps | None:
-    """The forecast from `starts` in place of `states`, or None if it has lost a member."""
-    steps = window.steps(window.forecast(without_diagnosed(starts, states)))
+    """The steps of an `attempt`, or None if it has failed or lost a member."""
+    forecasts = attempt(window, first, states, starts)
+    if forecasts is None:
+        return None
+    steps = window.steps(forecasts)
     whole = all(steps[n].setup.layout.members == first[n].setup.layout.members for n in steps)
     return steps if whole else None
 
@@ -51,14 +94,16 @@ def without_companions(outcomes: Outcomes) -> Outcomes:
     return {name: replace(outcome, companions=()) for name, outcome in outcomes.items()}
 
 
-def reported(first: Outcomes, last: Outcomes, iterations: int, forecasts: int) -> Outcomes:
+def reported(
+    first: Outcomes, last: Outcomes, iterations: int, forecasts: int, carry: dict[str, xr.Dataset]
+) -> Outcomes:
     """Prior statistics and adaptive inflation are of the forecast that saw no observation."""
     return {
         name: replace(
             last[name],
             results=last[name].results
             | {k: own.results[k] for k in ("prior_mean", "prior_spread")},
-            carry=own.carry,
+            carry=own.carry | carry,
             series=own.series,
             joint_diagnostics={"iterations": iterations, "forecasts": forecasts},
         )

@@ -1,11 +1,11 @@
-"""When running in place iterates: tests on sums over observations, all of them or those nearby.
+"""When to iterate: tests on sums over observations, all of them or those nearby.
 
 Using observations again always improves the fit to them, so a better fit is no reason to iterate.
 With d_f and d_a the departures from the forecast and the analysis, d_f' R^-1 d_a equals
 d_f' (HPH' + R)^-1 d_f, which is chi-squared if the ensemble and the errors explain the misfit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import dask
@@ -15,7 +15,12 @@ from scipy.special import chdtri
 from xda.engine.observed.whitening import Decorrelation
 from xda.engine.step import Outcomes, Steps
 
-_LEAST_EXCESS = 1.5  # with very many observations, any slip in their errors is significant
+# The least chi-squared for each observation, since with many any slip in the errors is significant.
+_LOST = 3.0  # which errors that are a third too small do not reach
+_RECOVERING = 1.5
+_RECOVERY = 10  # cycles, after which what remains is put down to the errors
+_OUTLIER = 16.0  # four standard deviations, squared
+_MOST_OUTLIERS = 0.1  # of the observations
 _LEAST_BEND = 1e-3  # in units of the observations' variance
 
 
@@ -58,6 +63,16 @@ def columns(steps: Steps, outcomes: Outcomes, keys: tuple[str, ...]) -> dict[str
     return dask.compute(found)[0] if any(step.tasks.lazy for step in steps.values()) else found
 
 
+def without_outliers(terms: dict[str, Terms]) -> dict[str, Terms]:
+    """With the few largest terms of chi-squared cut down. A lost truth shows in many."""
+    found = dict(terms)
+    for name, own in terms.items():
+        if own.used.any():
+            rest = np.quantile(own.chi_squared[own.used > 0], 1 - _MOST_OUTLIERS, method="higher")
+            found[name] = own._replace(chi_squared=np.minimum(own.chi_squared, max(rest, _OUTLIER)))
+    return found
+
+
 def compared(before: Terms, now: Terms) -> Terms:
     """With the misfits of both iterations, at the observations that both use."""
     return before._replace(misfit=before.misfit * now.used, next_misfit=now.misfit * before.used)
@@ -73,6 +88,17 @@ class Criteria:
     significance: float
     threshold: float
     count: float
+    recovery: int = 0  # the cycles, with this one, for which a truth that was lost is still sought
+
+    def after(self, terms: dict[str, Terms]) -> "Criteria":
+        """Those of the next cycle, given its first forecast.
+
+        One cycle cannot tell the end of a spin-up from errors that are stated too small.
+        """
+        if passes(replace(self, recovery=0).inconsistent, terms):
+            return replace(self, recovery=_RECOVERY)
+        still = self.recovery and passes(self.inconsistent, terms)
+        return replace(self, recovery=self.recovery - 1 if still else 0)
 
     def inconsistent(self, sums: Terms, squares: Any) -> Any:
         if self.significance == 1:
@@ -80,7 +106,8 @@ class Criteria:
         freedom = sums.used**2 / squares
         # Every region is tested, so each gets its share of the false alarms.
         limit = chdtri(freedom, self.significance * np.minimum(freedom / self.count, 1)) / freedom
-        return 2 * (sums.chi_squared / sums.used / np.maximum(limit, _LEAST_EXCESS) - 1)
+        limit = np.maximum(limit, _RECOVERING if self.recovery else _LOST)
+        return 2 * (sums.chi_squared / sums.used / limit - 1)
 
     def wide(self, sums: Terms, squares: Any) -> Any:
         """Whether the analysis removes over half the variance, so that a new run may differ."""
@@ -96,7 +123,11 @@ class Criteria:
         return np.minimum(self.needed(sums, squares), improved)
 
 
+def summed(terms: dict[str, Terms]) -> Terms:
+    return Terms(*sum(np.sum(each, axis=1) for each in terms.values()))  # type: ignore[misc]
+
+
 def passes(test: Any, terms: dict[str, Terms]) -> bool:
     """Whether all the observations together pass one of the `Criteria`."""
-    sums = Terms(*sum(np.sum(each, axis=1) for each in terms.values()))  # type: ignore[misc]
+    sums = summed(terms)
     return bool(sums.used and test(sums, sums.used) > 0)

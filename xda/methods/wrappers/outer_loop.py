@@ -1,38 +1,46 @@
 """The outer loop: only the mean is corrected, so each observation counts once."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import xarray as xr
 
+from xda.covariance.inflation import anomalies
 from xda.engine.method import Method
 from xda.engine.step import Companion, Outcomes, Step, Steps
 from xda.engine.window import Window
 from xda.errors import ModelError, SettingsError, warn
 from xda.grid.components import Components
+from xda.grid.labels import BIAS_OF
 from xda.grid.layout import Array, Arrays
 from xda.methods.wrappers.base import assimilate_with, is_analysed
 from xda.methods.wrappers.iterated import (
     Iterated,
+    attempt,
     prior_factors,
     reported,
     rerun,
     without_companions,
-    without_diagnosed,
 )
-from xda.methods.wrappers.shifts import mean_changes, moved
+from xda.methods.wrappers.safeguards import allowed_cost, cost, is_fragile, narrowing
+from xda.methods.wrappers.shifts import completed, held_to, mean_changes, moved, working
 from xda.methods.wrappers.trial import CARRIED, Trial, from_mean, judged
 from xda.models.error.noise import without_noise
+from xda.models.error.online_bias import BiasEstimated
+from xda.models.forcing import unwrapped
 from xda.models.forecast import Forecast
+from xda.models.python.coupled import CoupledModel
 from xda.models.traits import limits_spread
 
-_SMALL_SCALE = 0.1
 _MOST_ROUNDING = 1e-4  # of the spread, which leaves room for the scale and for spin-up
+_LEAST_KEPT = 1e-6  # of a bias through a window, below which its start is of no account
 _MOST_OWN = 0.3  # of the spread, so a tenth of the variance, that a single run may lack
 
-# For each of a component's ensembles, the change in each analysed variable's mean.
-Changes = dict[str, list[dict[str, Array]]]
+Change = dict[str, Array]  # in each analysed variable's mean
+Changes = dict[str, list[Change]]  # for each of a component's ensembles
 
 
 @dataclass(frozen=True)
@@ -42,13 +50,14 @@ class OuterLoop(Iterated):
     This is a Gauss-Newton iteration. With w the mean weights so far and X the new forecast's
     anomalies, the next analysis has that forecast less X w as its prior. The observations thus
     count once, and on a linear problem without localisation the result is the plain filter's.
+    An iteration that fails, or that fits the observations far worse, is discarded.
 
     Args:
         method: An ensemble filter, such as `LETKF` or `ETKF`, or a `Coupled` of them.
         iterations: How many times each window is run again.
         scale: Shrinks the perturbations for those runs, and restores them afterwards, so that they
-            follow the tangent of the corrected trajectory. By default it is 0.1, or 1 where that
-            would magnify noise, a member's own forcing or rounding, or meet `log` or `bounds`.
+            follow the corrected trajectory. By default they shrink as the analysis narrows them,
+            unless that would magnify noise, own forcing or rounding, or meet `log` or `bounds`.
         rerun: Run the whole "ensemble" again, or as Kalnay does only its "mean", which is one
             state. The first forecast's perturbations are then kept.
     """
@@ -75,7 +84,7 @@ class OuterLoop(Iterated):
         first = window.steps(window.forecast(states))
         if self.scale not in (None, 1) and not _all_analysed(first, inner):
             raise SettingsError("OuterLoop: a scale below 1 needs every variable to be analysed.")
-        starts = {name: step.aligned(states[name]) for name, step in first.items()}
+        starts = {name: _start(window, step, states[name]) for name, step in first.items()}
         loop = _Loop(window, states, inner, first, starts)
         trial = Trial.carried(first)
         if trial is None and len(window.table):
@@ -84,14 +93,12 @@ class OuterLoop(Iterated):
         if trial is None or not len(window.table):
             plain = outcomes = inner.assimilate_all(first)
         elif self.rerun == "mean":
-            plain, outcomes = loop.of_mean(self.iterations)
+            plain, outcomes = loop.of_mean(self.iterations, trial)
         else:
-            scale = self.scale or _safe_scale(window, first, inner, trial)
+            scale = self.scale or (None if _may_shrink(window, first, inner, trial) else 1.0)
             plain, outcomes = loop.of_ensemble(self.iterations, scale, trial)
-        if trial is not None:
-            carry = {CARRIED: trial.dataset()}
-            plain = {name: replace(own, carry=own.carry | carry) for name, own in plain.items()}
-        return first, reported(plain, outcomes, loop.iterations, loop.forecasts)
+        carry = {} if trial is None else {CARRIED: trial.dataset()}
+        return first, reported(plain, outcomes, loop.iterations, loop.forecasts, carry)
 
     def _check_trial(self, trial: Trial | None) -> None:
         if trial is None:
@@ -113,11 +120,28 @@ def _all_analysed(steps: Steps, inner: Method) -> bool:
     return all(is_analysed(step, inner) and not step.setup.unanalysed for step in steps.values())
 
 
-def _safe_scale(window: Window, steps: Steps, inner: Method, trial: Trial) -> float:
+def _start(window: Window, step: Step, state: xr.Dataset) -> Arrays:
+    """The ensemble that the model ran. `BiasEstimated` first rescales the bias's anomalies."""
+    start, model = step.aligned(state), unwrapped(window.model)
+    if isinstance(model, CoupledModel):
+        model = unwrapped(model.models.get(step.component))
+    if not isinstance(model, BiasEstimated):
+        return start
+    kept = math.exp(-window.length / window.duration(model.decay)) if model.decay else 1.0
+    variables, values = step.prior.dataset.variables, {}
+    for key in step.setup.analysed:
+        if kept > _LEAST_KEPT and BIAS_OF in variables[key].attrs:
+            old, new = (anomalies(working(step, each, key)) for each in (start, step.prior))
+            change = np.nan_to_num(new / kept - old)
+            values[key] = (start[key] + change).astype(start[key].dtype)
+    return start.replace(values)
+
+
+def _may_shrink(window: Window, steps: Steps, inner: Method, trial: Trial) -> bool:
     # Members at a bound, or at zero under a logarithm, would not regain their spread.
     limited = any(step.setup.log or step.setup.bounds for step in steps.values())
     magnified = trial.own or trial.rounding > _MOST_ROUNDING or not _all_analysed(steps, inner)
-    return 1.0 if limited or magnified or limits_spread(window.model) else _SMALL_SCALE
+    return not (limited or magnified or limits_spread(window.model))
 
 
 @dataclass(eq=False)
@@ -142,13 +166,15 @@ class _Loop:
             return judged(self.first, self.inner, once, twice) if twice else None
         return trial or None
 
-    def of_ensemble(self, most: int, scale: float, trial: Trial) -> tuple[Outcomes, Outcomes]:
-        """The first analysis and the last."""
-        # What members get from the model itself is not moved by a change at the window's start.
-        alike = trial.own and not trial.unrepeatable and (self._alike or self._from_mean())
-        steps, to_start = self.first, {name: [start] for name, start in self.starts.items()}
+    def of_ensemble(
+        self, most: int, scale: float | None, trial: Trial
+    ) -> tuple[Outcomes, Outcomes]:
+        """The first analysis and the last. Without a `scale`, the first decides it."""
+        alike, steps = self._own_parts(trial), self.first
+        to_start = {name: [start] for name, start in self.starts.items()}
         plain, changes = self._analysed(steps, to_start)
-        outcomes = plain
+        outcomes, scale = plain, scale or narrowing(steps, plain)
+        allowed = allowed_cost(steps, plain, strict=False)
         while self.iterations < most:
             begun = {
                 name: moved(step, self.starts[name], changes[name][0], scale).dataset
@@ -159,42 +185,69 @@ class _Loop:
             if again is None:
                 break
             # The weights are solved a second time, since keeping them would outweigh the state.
-            paths = {name: _ensembles(step) for name, step in again.items()}
-            own = {name: _ensembles(alike[name]) if alike else [] for name in paths}
-            _, back = self._analysed(steps, {name: paths[name] + own[name] for name in paths})
-            priors = {}
-            for name, step in again.items():
-                count = len(paths[name])
-                wholes, owns = back[name][:count], back[name][count:] or [{}] * count
-                restored = (
-                    moved(step, path, _undoing(whole, part, scale), 1 / scale, bounded=False)
-                    for path, whole, part in zip(paths[name], wholes, owns, strict=True)
-                )
-                priors[name] = Forecast(*(each.dataset for each in restored))
-            steps = self.window.steps(priors)
-            self.iterations += 1
-            outcomes, changes = self._analysed(steps, to_start if self.iterations < most else {})
+            _, back = self._analysed(steps, {n: _ensembles(again[n]) + alike[n] for n in again})
+            steps = self.window.steps(
+                {n: self._restored(n, again[n], back[n], scale) for n in again}
+            )
+            new, changes = self._analysed(steps, to_start if self.iterations + 1 < most else {})
+            if not cost(steps, new) <= allowed:
+                break
+            outcomes, self.iterations = new, self.iterations + 1
         return plain, outcomes
 
-    def of_mean(self, most: int) -> tuple[Outcomes, Outcomes]:
+    def of_mean(self, most: int, trial: Trial) -> tuple[Outcomes, Outcomes]:
         """The first analysis and the last."""
-        kept = {name: [self.starts[name], *_ensembles(step)] for name, step in self.first.items()}
+        alike = self._own_parts(trial)
+        kept = {n: [self.starts[n], *_ensembles(step), *alike[n]] for n, step in self.first.items()}
         plain, changes = self._analysed(self.first, kept)
         outcomes = plain
-        while self.iterations < most:
-            means = {
-                name: _mean(step, moved(step, self.starts[name], changes[name][0], scale=0.0))
-                for name, step in self.first.items()
-            }
-            singles = self.window.forecast(without_diagnosed(means, self.states))
+        allowed = allowed_cost(self.first, plain, strict=is_fragile(self.first, self.inner))
+        # The single state has one member's forcing, which cancels against its uncorrected run.
+        before = self._single({name: {} for name in kept}) if any(alike.values()) else {}
+        while before is not None and self.iterations < most:
+            singles = self._single({name: own[0] for name, own in changes.items()})
+            if singles is None:
+                break
             priors = {
-                name: _recentred(step, singles[name], changes[name][1:])
+                name: _recentred(
+                    step, singles[name], changes[name][1:], before.get(name), alike[name]
+                )
                 for name, step in self.first.items()
             }
-            self.forecasts, self.iterations = self.forecasts + 1, self.iterations + 1
-            wanted = kept if self.iterations < most else {}
-            outcomes, changes = self._analysed(self.window.steps(priors), wanted)
+            steps = self.window.steps(priors)
+            new, changes = self._analysed(steps, kept if self.iterations + 1 < most else {})
+            if not cost(steps, new) <= allowed:
+                break
+            outcomes, self.iterations = new, self.iterations + 1
         return plain, outcomes
+
+    def _own_parts(self, trial: Trial) -> dict[str, list[Arrays]]:
+        """What members get from the model itself, which no change at the window's start moves."""
+        alike = trial.own and not trial.unrepeatable and (self._alike or self._from_mean())
+        return {name: _ensembles(alike[name]) if alike else [] for name in self.first}
+
+    def _restored(self, name: str, again: Step, changes: list[Change], scale: float) -> Forecast:
+        """A forecast from scaled perturbations at its full spread, less the correction so far."""
+        paths, firsts, parts = _ensembles(again), _ensembles(self.first[name]), []
+        held = is_fragile(self.first, self.inner)  # a tangent does not saturate, as a forecast does
+        for path, first, change in zip(paths, firsts, _less_own(changes, len(paths)), strict=True):
+            factors = {
+                key: held_to(again, path, first, key, 1 / scale) if held else 1 / scale
+                for key in change
+            }
+            shifts = {key: -factors[key] * change[key] for key in change}
+            prior = moved(again, path, shifts, factors, bounded=False)
+            parts.append(completed(prior, change, first).dataset)
+        return Forecast(*parts)
+
+    def _single(self, shifts: Mapping[str, Change]) -> dict[str, Forecast] | None:
+        """The forecast of the shifted mean."""
+        self.forecasts += 1
+        means = {
+            name: _mean(step, moved(step, self.starts[name], shifts[name], scale=0.0))
+            for name, step in self.first.items()
+        }
+        return attempt(self.window, self.first, self.states, means)
 
     def _from_mean(self) -> Steps | None:
         self.forecasts += 1
@@ -224,13 +277,14 @@ def _ensembles(step: Step) -> list[Arrays]:
     return [each.prior for each in filter(None, (step, step.trajectory))]
 
 
-def _undoing(whole: dict[str, Array], own: dict[str, Array], scale: float) -> dict[str, Array]:
-    """What takes the correction out of the mean of a forecast from scaled perturbations."""
-    shifts = {}
-    for key, change in whole.items():
-        fits = key in own and own[key].shape == change.shape  # output times may vary
-        shifts[key] = ((own[key] if fits else 0) - change) / scale
-    return shifts
+def _less_own(changes: list[Change], count: int) -> list[Change]:
+    """The changes of `count` ensembles, less those of the members' own parts if they follow."""
+    found = [dict(each) for each in changes[:count]]
+    for whole, own in zip(found, changes[count:], strict=False):
+        for key in own:
+            if own[key].shape == whole[key].shape:  # output times may vary
+                whole[key] = whole[key] - own[key]
+    return found
 
 
 def _mean(step: Step, ensemble: Arrays) -> xr.Dataset:
@@ -244,17 +298,33 @@ def _mean(step: Step, ensemble: Arrays) -> xr.Dataset:
     return Arrays(ensemble.layout, single, values).dataset
 
 
-def _recentred(step: Step, single: Forecast, changes: list[dict[str, Array]]) -> Forecast:
+def _recentred(
+    step: Step,
+    single: Forecast,
+    changes: list[Change],
+    before: Forecast | None,
+    alike: list[Arrays],
+) -> Forecast:
     """The first forecast's perturbations around the mean's, less the correction so far."""
-    parts = []
-    runs = single.state, single.trajectory
-    for ensemble, run, change in zip(_ensembles(step), runs, changes, strict=False):
-        if run is None or run.sizes.get("time") != ensemble.dataset.sizes.get("time"):
-            raise ModelError(
-                "OuterLoop: the model gave the mean at other times than the members. Give output "
-                "at fixed times, or use rerun='ensemble'."
-            )
-        offsets = mean_changes(step, ensemble, Arrays(ensemble.layout, run)) if change else {}
-        shifts = {key: offsets[key] - change[key] for key in change}
+    ensembles, parts = _ensembles(step), []
+    for index, change in enumerate(_less_own(changes, len(ensembles))):
+        ensemble, shifts = ensembles[index], {}
+        if change:
+            offsets = mean_changes(step, ensemble, _like(ensemble, single, index))
+            shifts = {key: offsets[key] - change[key] for key in change}
+        if change and before:
+            own = mean_changes(step, _like(alike[index], before, index), alike[index])
+            shifts = {key: shifts[key] + own[key] for key in change}
         parts.append(moved(step, ensemble, shifts, bounded=False).dataset)
     return Forecast(*parts)
+
+
+def _like(ensemble: Arrays, single: Forecast, index: int) -> Arrays:
+    """A single run's state, or with `index` 1 its trajectory."""
+    run = single.trajectory if index else single.state
+    if run is None or run.sizes.get("time") != ensemble.dataset.sizes.get("time"):
+        raise ModelError(
+            "OuterLoop: the model gave the mean at other times than the members. Give output "
+            "at fixed times, or use rerun='ensemble'."
+        )
+    return Arrays(ensemble.layout, run)

@@ -25,8 +25,18 @@ from xda.methods.wrappers.iterated import (
     rerun,
     without_companions,
 )
-from xda.methods.wrappers.misfit import Criteria, Terms, columns, compared, passes, terms_of
+from xda.methods.wrappers.misfit import (
+    Criteria,
+    Terms,
+    columns,
+    compared,
+    passes,
+    terms_of,
+    without_outliers,
+)
 from xda.methods.wrappers.regions import Regions, Test
+
+_CARRIED = "running_in_place"
 
 
 @dataclass(frozen=True)
@@ -105,13 +115,15 @@ class RunningInPlace(Iterated):
             return Regions(first, inner, terms, test) if self.local else passes(test, terms)
 
         first = window.steps(window.forecast(states))
+        carried = next(iter(first.values())).carry.get(_CARRIED)
+        recovery = 0 if carried is None else int(carried["recovery"])
         if not len(window.table) or (self.spin_up is not None and window.cycle > self.spin_up):
             plain = inner.assimilate_all(first)
-            return first, reported(plain, plain, 0, 1)
+            return first, reported(plain, plain, 0, 1, _carry(recovery))
         plain, starts = analyse(first, {n: step.aligned(states[n]) for n, step in first.items()})
-        kept, terms, iterations, forecasts = plain, terms_of(first, plain), 0, 1
+        kept, terms, iterations, forecasts = plain, without_outliers(terms_of(first, plain)), 0, 1
         count = sum(each.used.sum() for each in terms.values())
-        criteria = Criteria(self.significance, self.threshold, count)
+        criteria = Criteria(self.significance, self.threshold, count, recovery).after(terms)
         if passing(criteria.wide, terms) and not passes(criteria.inconsistent, terms):
             terms, forecasts = _with_bend(window, first, states, terms), forecasts + 1
 
@@ -122,7 +134,7 @@ class RunningInPlace(Iterated):
                 break
             steps = {name: replace(step, iteration=iterations + 1) for name, step in steps.items()}
             outcomes, smoothed = analyse(steps, starts)
-            now = terms_of(steps, outcomes)
+            now = without_outliers(terms_of(steps, outcomes))
             better = passing(criteria.kept, {n: compared(terms[n], now[n]) for n in steps})
             if not better:
                 break
@@ -130,7 +142,7 @@ class RunningInPlace(Iterated):
                 outcomes = {n: better.outcome(steps[n], kept[n], outcomes[n]) for n in steps}
                 smoothed = {n: better.blended(steps[n], starts[n], smoothed[n]) for n in steps}
             kept, starts, terms, iterations = outcomes, smoothed, now, iterations + 1
-        return first, reported(plain, kept, iterations, forecasts)
+        return first, reported(plain, kept, iterations, forecasts, _carry(criteria.recovery))
 
     def _at_start(self, step: Step, inner: Method) -> tuple[Inflation, ...]:
         """The inflations that are part of the weights, and the noise."""
@@ -141,6 +153,10 @@ class RunningInPlace(Iterated):
             return inflations
         noise = perturbations(step, self._additive, method.seed, "in place")
         return (*inflations, Pointwise(additive=True, fields=noise))
+
+
+def _carry(recovery: int) -> dict[str, xr.Dataset]:
+    return {_CARRIED: xr.Dataset({"recovery": recovery})}
 
 
 def _with_bend(
