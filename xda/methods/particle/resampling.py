@@ -1,7 +1,7 @@
 """What an analysis makes of the particles, and carrying that out on one component."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -68,29 +68,40 @@ def resampled(
     old = step.prior if proposed is None else proposed
     if LOG_WEIGHT in old.dataset.data_vars:
         raise StateError(f"{LOG_WEIGHT} must be a coordinate: use .set_coords({LOG_WEIGHT!r}).")
+    posterior, counts = _carried_out(step, old, chosen, proposed is not None)
+    after: list[Result] = [Sample(chosen.applied(s.values.T).T, s.status) for s in observed.samples]
+    altered = chosen.shifts or (chosen.parents is not None and step.setup.bounds)
+    read = None
+    if step.trajectory is None and (altered or proposed is not None):
+        read = posterior
+    elif step.trajectory is not None and altered and proposed is None:
+        along = replace(step.trajectory, idle=step.idle)
+        read = _carried_out(along, along.prior, chosen, False)[0]
+    for index, again in enumerate(step.observe(read) if read else ()):
+        if step.plan.pieces[index].source.follows_state:
+            after[index] = again
+    return Outcome(posterior, report(step, observed.departures, after, posterior), counts)
+
+
+def _carried_out(
+    step: Step, old: Arrays, chosen: Resampling, proposed: bool
+) -> tuple[Arrays, Array]:
+    """The new members, and the COUNTS."""
     state = old.dataset if chosen.parents is None else _inherited(old.dataset, chosen.parents)
     posterior = Arrays(step.setup.layout, with_log_weights(state, chosen.log_weights))
-    moved = chosen.parents is not None or bool(chosen.shifts)
-
-    counts = np.zeros((len(step.setup.fields), len(COUNTS)), int)
-    if not step.idle:  # what is not analysed only follows its parent
-        before = log_weights(step.prior.dataset)
-        reweighed = np.ptp(np.exp(chosen.log_weights) - (0 if before is None else np.exp(before)))
-        reached = moved or proposed is not None or reweighed > 1e-12
-        kernels = in_every_block(step, shift_block, chosen.shifts, bool(reached))
-        donors = [Companion(old, bounded=False)] if chosen.shifts else []
-        updated = update_state(
-            step, Companion(posterior, bounded=moved), kernels, companions=donors
-        )
-        posterior, counts = updated.state if moved else posterior, updated.counts
-
-    after: list[Result] = [Sample(chosen.applied(s.values.T).T, s.status) for s in observed.samples]
-    altered = chosen.shifts or proposed is not None or (moved and step.setup.bounds)
-    if altered and step.trajectory is None:
-        for index, again in enumerate(step.observe(posterior)):
-            if step.plan.pieces[index].source.follows_state:
-                after[index] = again
-    return Outcome(posterior, report(step, observed.departures, after, posterior), counts)
+    if step.idle:  # what is not analysed only follows its parent
+        return posterior, np.zeros((len(step.setup.fields), len(COUNTS)), int)
+    moved, before = (
+        chosen.parents is not None or bool(chosen.shifts),
+        log_weights(step.prior.dataset),
+    )
+    reweighed = np.ptp(np.exp(chosen.log_weights) - (0 if before is None else np.exp(before)))
+    kernels = in_every_block(
+        step, shift_block, chosen.shifts, bool(moved or proposed or reweighed > 1e-12)
+    )
+    donors = [Companion(old, bounded=False)] if chosen.shifts else []
+    updated = update_state(step, Companion(posterior, bounded=moved), kernels, companions=donors)
+    return updated.state if moved else posterior, updated.counts
 
 
 def _inherited(state: xr.Dataset, parents: np.ndarray) -> xr.Dataset:

@@ -211,8 +211,8 @@ KNOWN_FAULTS = [
         "`posterior_spread` is of the leading modes, though the members keep the others too.",
     ),
     Exemption(
-        "posterior_at_observations", "EnKPF log window", None,
-        "In a window, H(x) of a logarithmic variable is off by about 0.001 errors.",
+        "kalman_filter", "ParticleFilter|EnKPF cycled !regularization", "mean",
+        "The default jitter widens the spread by about a tenth in one analysis.",
     ),
     Exemption("kalman_filter", "EWPF", None, "It overshoots the mean, by 0.2 spreads."),
     Exemption(

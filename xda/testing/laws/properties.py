@@ -113,6 +113,8 @@ def counts(trial: Trial) -> None:
         change = (mean - result.figures[f"prior/{name}"]).sel(statistic="mean")
         change = change.isel(time=-1, missing_dims="ignore")
         valid = change.notnull() & (masks.get(name, 1) != 0)
+        if build(trial.subject, problem).selects_members:  # masked values follow their particle
+            change = change.where(valid)
         masked, moved = int((~valid).sum()), int((abs(change) > 1e-9 * problem.spreads[name]).sum())
         claims += [(f"masked of {name}", own["masked"], masked, masked)]
         if trial.agreement != "exact":  # more than the update moves the mean
