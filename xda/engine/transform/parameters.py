@@ -106,6 +106,24 @@ def summed_weights(
     return total
 
 
+def place_shares(
+    variable: BlockVariable, places: Block, pieces: list[Departures], selector: Selector
+) -> np.ndarray:
+    """The share (C,) of each column of `places`, which sum to 1, for a method without weights."""
+    centred = np.nan_to_num(anomalies(variable.values.reshape(len(variable.values), -1)))
+    size = np.linalg.norm(centred, axis=0)
+    local, shares = Stacked.of(pieces), np.full(len(places.points), _LEAST_SHARE)
+    removed = _removed(local.s, centred / np.where(size > 0, size, np.inf))
+    for tile, _ in selector.select(places, local.locations, local.used):
+        shares[tile.columns] += tile.taper @ removed[tile.observations]
+    return shares / shares.sum()
+
+
+def _removed(s: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    """The share (p,) of the variance that each observation alone would remove."""
+    return ((s @ pattern) ** 2).sum(axis=1) / (1 + (s**2).sum(axis=1))
+
+
 def mean_weights(parameter: Parameter, total: np.ndarray) -> dict[int, np.ndarray]:
     """W (N, N) for each level that observations reach, from all its `summed_weights`."""
     members, patterns, found = len(parameter.values), parameter.patterns(), {}
@@ -156,8 +174,7 @@ class _Weighed(NamedTuple):
         """(c,), from c (N, rows)."""
         if self.s.shape[1] != len(pattern):  # sigma points, whose H(x) has further modes
             return np.ones(len(self.columns))
-        removed = ((self.s @ pattern) ** 2).sum(axis=1) / (1 + (self.s**2).sum(axis=1))
-        return self.taper @ removed
+        return self.taper @ _removed(self.s, pattern)
 
     def terms(self) -> np.ndarray:
         """(c, N * N + 3): the weights, then `chance`, |D|² and 1."""

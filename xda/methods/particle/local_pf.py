@@ -18,6 +18,7 @@ from xda.engine.observed.innovations import Departures
 from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis, System, global_weights
 from xda.engine.transform.method import TransformMethod
+from xda.engine.transform.parameters import place_shares
 from xda.engine.transform.regression import (
     SerialRegression,
     refuse_max_observations,
@@ -191,10 +192,9 @@ class Merging(SerialRegression):
         drawn = [
             self.step.tasks.call(global_weights, self.weigh, self.system(tuple(s))) for s in seen
         ]
-        pieces, space = [self.solved[index] for index in placed], self.step.setup.layout.space
-        return block_kernel(
-            self.step, merge_parameters, self.mixing, pieces, space, self.reach.selector, drawn
-        )
+        pieces = [self.solved[i] for i in placed], [self.departures[i] for i in placed]
+        where = self.step.setup.layout.space, self.reach.selector
+        return block_kernel(self.step, merge_parameters, self.mixing, *pieces, *where, drawn)
 
     def global_kernel(self, names: Sequence[str]) -> Result:
         drawn = [self.global_weights(name) for name in names]
@@ -214,6 +214,7 @@ def merge_parameters(
     block: Block,
     mixing: float,
     pieces: list[Departures],
+    unsolved: list[Departures],
     space: Space,
     selector: Selector,
     drawn: list[np.ndarray | None],
@@ -232,12 +233,12 @@ def merge_parameters(
             variable.name, values.shape[1:2], measure=variable.settings.measure
         )
         copies = BlockVariable(settings, values.repeat(count, axis=2), levels=variable.levels)
-        merge_locally(Block(space, np.concatenate(places), [copies]), mixing, pieces, selector)
-        mean = copies.values.mean(axis=2, keepdims=True)
+        at_places = Block(space, np.concatenate(places), [copies])
+        merge_locally(at_places, mixing, pieces, selector)
+        shares = place_shares(variable, at_places, unsolved, selector)[:, None]
+        mean = copies.values @ shares
         # Each place copies other particles, so their mean would have lost spread that they keep.
-        rescale(
-            mean, spread(mean), np.sqrt((spread(copies.values) ** 2).mean(axis=1, keepdims=True))
-        )
+        rescale(mean, spread(mean), np.sqrt(spread(copies.values) ** 2 @ shares))
         values[...] = mean
         variable.reached[:] = copies.reached.any(axis=1).reshape(variable.reached.shape)
     merge_globally(block, mixing, drawn)

@@ -85,6 +85,7 @@ EXEMPTIONS = [
     ),
     *_independence("max_observations", None, "The new observations take the places of others."),
     *_independence("parameter horizontal", None, "It is estimated at the new places too."),
+    Exemption("add_region", "parameter EnKF|AdditiveInflation", "distribution", _CHANCE),
     *_independence("AdaptiveInflation", None, "The factor is learnt from all that are in reach."),
     *_independence("EnKPF|LocalPF|EWPF", None, "It tempers by the weights of all observations."),
     *_independence("ParticleMethod !threshold", None, "All observations decide when it resamples."),
@@ -93,6 +94,10 @@ EXEMPTIONS = [
     *_independence("EnKF cycled", "distribution", _CHANCE),
     *_independence("rotate log|bounds cycled", "distribution", _ROTATED),
     Exemption(f"{_ADDED} {_UNCORRELATED}", "rank", None, "All variables compete for the modes."),
+    Exemption(
+        _ADDED, "ObservationImpact RTPS|MinimumSpread|capped|when|own_inflation|GainMethod", None,
+        "Its gain is then a fit, and what that misses of the whole change is shared among all.",
+    ),
     Exemption(_ADDED, "RunningInPlace", None, "It stops by the misfit of all observations."),
     Exemption(_UNCORRELATED, f"AdditiveInflation|EnKF|{_RESAMPLES}", "distribution", _CHANCE),
     Exemption(_UNCORRELATED, "rotate log|bounds cycled", "distribution", _ROTATED),
