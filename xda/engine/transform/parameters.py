@@ -172,8 +172,6 @@ class _Weighed(NamedTuple):
 
     def shares(self, pattern: np.ndarray) -> np.ndarray:
         """(c,), from c (N, rows)."""
-        if self.s.shape[1] != len(pattern):  # sigma points, whose H(x) has further modes
-            return np.ones(len(self.columns))
         return self.taper @ _removed(self.s, pattern)
 
     def terms(self) -> np.ndarray:
@@ -181,12 +179,10 @@ class _Weighed(NamedTuple):
         members = self.weights.shape[1]
         anomalous = self.weights - self.weights.mean(axis=2, keepdims=True)
         trace = np.einsum("cnn->c", anomalous)
-        along = trace / (members - 1)  # tr BA / tr B
-        if self.s.shape[1] == members:
-            scaled = self.s / np.sqrt(1 + (self.s**2).sum(axis=1, keepdims=True))
-            kept = np.einsum("cp,cpn,pn->c", self.taper, scaled @ anomalous, scaled)
-            whole = self.taper @ (scaled**2).sum(axis=1)
-            along = np.divide(kept, whole, out=along, where=whole > 0)
+        scaled = self.s / np.sqrt(1 + (self.s**2).sum(axis=1, keepdims=True))
+        kept = np.einsum("cp,cpn,pn->c", self.taper, scaled @ anomalous, scaled)
+        whole = self.taper @ (scaled**2).sum(axis=1)
+        along = np.divide(kept, whole, out=trace / (members - 1), where=whole > 0)  # tr BA / tr B
         chance, flat = (trace + 2 * along) / (members + 1), self.weights.reshape(len(trace), -1)
         return np.column_stack([flat, chance, _traceless_squares(anomalous), np.ones(len(trace))])
 
@@ -210,7 +206,10 @@ def _weighed(
         order = np.argsort(turn[seen])  # the serial filters take them in the table's order
         seen, taper = seen[order], taper[:, order]
         s = local.s[seen]
-        yield _Weighed(columns, weigh(s, local.d[seen], taper), targets, s, taper * placed[seen])
+        weights = weigh(s, local.d[seen], taper)
+        if s.shape[1] > len(weights[0]):  # sigma points: the state lacks H(x)'s further modes
+            s = anomalies(s[:, : len(weights[0])].T).T
+        yield _Weighed(columns, weights, targets, s, taper * placed[seen])
 
 
 def _is_placed(piece: Departures) -> bool:

@@ -126,6 +126,10 @@ EXEMPTIONS = [
         "An observation's draws are keyed by its place, which changes.",
     ),
     Exemption(
+        "shift_longitude", "SpatialCovariance", None,
+        "Its correlation is approximated on a lattice that is fixed to the globe.",
+    ),
+    Exemption(
         "state_units", "instance AdditiveInflation|MinimumSpread|noise", None,
         "Its own settings are in the state's units.",
     ),
