@@ -259,7 +259,7 @@ def _member_counters(state: xr.Dataset, layout: Layout) -> np.ndarray:
     if layout.member not in state.variables:
         return np.arange(layout.members)
     counters = random.labels(state.variables[layout.member].values)
-    if len(np.unique(counters)) < len(counters):
+    if not random.are_distinct(counters):
         raise StateError(
             f"The labels along {layout.member!r} repeat, so some members would get the same "
             "noise. Give each its own with assign_coords."

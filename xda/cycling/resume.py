@@ -13,6 +13,7 @@ from xda.grid.components import Components, joined_name
 from xda.grid.labels import holds_dates
 from xda.grid.times import elapsed
 from xda.io.store.record import Store
+from xda.kernels.spatial.points import LARGEST
 from xda.obs.status import Status
 from xda.obs.table import VERTICAL_COLUMNS
 from xda.settings import describe
@@ -48,7 +49,7 @@ def _summary(initial: xr.Dataset) -> tuple[dict[str, list[float]], str]:
             continue
         data = variable.data if variable.ndim else variable.data.reshape(1)
         values = data.astype(float)
-        values = np.where(abs(values) < 1e19, values, 0.0)
+        values = np.where(abs(values) < LARGEST, values, 0.0)
         weighted, mixed = values, values.view(np.uint64)
         for axis, size in enumerate(values.shape):
             place = np.arange(1, size + 1).reshape(-1, *[1] * (values.ndim - axis - 1))

@@ -99,7 +99,7 @@ def distinct_keys(keys: np.ndarray, used: np.ndarray) -> np.ndarray:
 def member_counters(state: xr.Dataset) -> np.ndarray:
     """A number (N,) for each member: from its label, unless the labels repeat."""
     counters = random.labels(member_labels(state))
-    return counters if len(np.unique(counters)) == len(counters) else np.arange(len(counters))
+    return counters if random.are_distinct(counters) else np.arange(len(counters))
 
 
 def perturbations(keys: np.ndarray, members: np.ndarray) -> np.ndarray:

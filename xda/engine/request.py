@@ -1,7 +1,8 @@
 """What `analyze`, `observe` or `cycle` was given, resolved into components once."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 from xda.engine.options import Options
 from xda.engine.routing import Routing
@@ -66,20 +67,34 @@ class Request:
 
     def within(self, name: str, step: Step, whole_table: Table) -> Step:
         """A step as that of one component, among the observations of all."""
-        own = self.states[name].data_vars.keys()
-        # Only then do draws need its name, so a component draws as it would alone.
-        twin = any(other < name and own & s.data_vars.keys() for other, s in self.states.items())
         return replace(
             step,
             component=name,
             trajectory=step.trajectory and replace(step.trajectory, component=name),
             idle=name in self.idle,
             whole_table=whole_table,
-            draws_as=name if twin else "",
-            elsewhere=[
+            draws_as=self._draws_as[name],
+            elsewhere=self._elsewhere[name],
+        )
+
+    @cached_property
+    def _draws_as(self) -> dict[str, str]:
+        """Only a repeated variable needs its component's name, so each draws as it would alone."""
+        names, earlier = {}, set[Hashable]()
+        for name in sorted(self.states):
+            own = set(self.states[name].data_vars)
+            names[name] = name if own & earlier else ""
+            earlier |= own
+        return names
+
+    @cached_property
+    def _elsewhere(self) -> dict[str, list[str]]:
+        return {
+            name: [
                 key
                 for other in self.states.keys() - {name}
                 for variable in map(str, self.states[other].data_vars)
                 for key in (variable, joined_name(other, variable))
-            ],
-        )
+            ]
+            for name in self.states
+        }

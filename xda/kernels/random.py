@@ -35,6 +35,10 @@ def labels(values: Iterable[object]) -> np.ndarray:
     return np.array([key(value) for value in array], np.int64)
 
 
+def are_distinct(counters: np.ndarray) -> bool:
+    return len(set(counters.tolist())) == len(counters)
+
+
 def streams(parents: int | np.ndarray, counters: ArrayLike) -> np.ndarray:
     """Independent keys (parents * counters,): one for each parent key and counter, in C order."""
     return _streams(_integers(parents), _integers(counters)).ravel()
@@ -63,6 +67,11 @@ def numbered_generator(*integers: int) -> np.random.Generator:
     return np.random.default_rng(list(integers))
 
 
+def scrambled(bits: np.ndarray) -> np.ndarray:
+    """A uint64 (n,) for each of `bits` (n,), of which every bit depends on all the others."""
+    return _scrambled(plain(bits, np.uint64))
+
+
 def _integers(values: ArrayLike) -> np.ndarray:
     return plain(values, np.int64).ravel()  # type: ignore[arg-type]
 
@@ -72,6 +81,14 @@ def _mix(z: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * _FIRST
     z = (z ^ (z >> np.uint64(27))) * _SECOND
     return z ^ (z >> np.uint64(31))
+
+
+@kernel
+def _scrambled(bits: np.ndarray) -> np.ndarray:
+    out = np.empty_like(bits)
+    for i in range(len(bits)):
+        out[i] = _mix(bits[i])
+    return out
 
 
 @kernel

@@ -1,11 +1,13 @@
 """What tells one observation from another, whatever else is in its table."""
 
 from collections.abc import Collection, Mapping
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.kernels.random import scrambled
 from xda.obs.table import VERTICAL_COLUMNS
 
 
@@ -20,11 +22,18 @@ def hash_rows(columns: Mapping[str, np.ndarray], size: int) -> np.ndarray:
     hashes = np.zeros(size, np.uint64)
     for name, column in columns.items():
         if column.dtype.kind in "fiu":  # 3 * 0.1 and 0.3 are one time
-            column = np.round(column.astype(float), 9) + 0.0
-        hashed = pd.util.hash_array(column.astype(object) if column.dtype.kind == "U" else column)
-        salt = pd.util.hash_array(np.array([name], object))
-        hashes += np.where(pd.isna(column), np.uint64(0), pd.util.hash_array(hashed ^ salt))
+            column = column.astype(float).round(9) + 0.0
+            hashed, present = scrambled(column.view(np.uint64)), column == column
+        else:
+            column = column.astype(object) if column.dtype.kind == "U" else column
+            hashed, present = pd.util.hash_array(column), pd.notna(column)
+        hashes += scrambled(hashed ^ _salt(name)) * present
     return hashes
+
+
+@cache
+def _salt(name: str) -> np.ndarray:
+    return pd.util.hash_array(np.array([name], object))
 
 
 def repeats(hashes: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from xda.errors import ObservationError, SettingsError
 from xda.grid.layout import Arrays
 from xda.grid.unchecked import is_chunked
 from xda.grid.vector import StateVector
-from xda.obs.interpolation import Sample
 from xda.obs.plan import Plan
+from xda.obs.sample import Sample
 from xda.obs.sources import BoundOperator, Interpolated, Supplied, apply_operator, members_by_obs
 from xda.obs.table import Table
 

@@ -14,9 +14,9 @@ from xda.grid.labels import same_values, series_dims
 from xda.grid.layout import Arrays, Layout
 from xda.grid.tasks import Result, Tasks
 from xda.grid.units import conversion
-from xda.obs.interpolation import Sample
 from xda.obs.operators import Operator, Operators
 from xda.obs.position import horizontal_position
+from xda.obs.sample import Sample
 from xda.obs.sources import Interpolated, Source, Supplied, find_variable, variable_named
 from xda.obs.table import VERTICAL_COLUMNS, Table
 

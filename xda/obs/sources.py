@@ -15,8 +15,9 @@ from xda.grid.horizontal.base import Grid
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Arrays, Field, Layout
 from xda.grid.tasks import Result, Tasks
-from xda.obs.interpolation import Gathered, Interpolation, Sample
+from xda.obs.interpolation import Interpolation
 from xda.obs.operators import Operator, WholeOperator
+from xda.obs.sample import Gathered, Sample
 from xda.obs.status import Status, flag
 from xda.obs.table import Table
 

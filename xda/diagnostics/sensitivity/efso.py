@@ -28,7 +28,7 @@ from xda.grid.labels import attribute, member_dimension
 from xda.grid.layout import Array, Field, Layout
 from xda.grid.tasks import Result, Tasks
 from xda.kernels.threads import single_threaded_blas
-from xda.obs.interpolation import discard_fills
+from xda.obs.sample import discard_fills
 
 IMPACT = {"long_name": "impact on the forecast error; negative is beneficial"}
 ESTIMATE = {"long_name": "the impacts' sum, before any reconciling with the actual change"}

@@ -30,7 +30,7 @@ from xda.grid.tasks import Result
 from xda.kernels.ensemble.etkf import etkf_weights
 from xda.kernels.threads import single_threaded_blas
 from xda.methods.ensemble.enkf import GainMethod
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 from xda.obs.table import Table
 
 # The ridge of a local fit, as a share of the variance that it is fitted to. Its few rows could be

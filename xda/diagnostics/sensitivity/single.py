@@ -35,7 +35,7 @@ from xda.grid.labels import member_dimension
 from xda.grid.layout import Arrays, as_dataset
 from xda.grid.tasks import Result
 from xda.io.netcdf import keeping_files_open
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 from xda.obs.table import RESULT_COLUMNS, Table
 
 _COLUMNS = ("posterior_spread", "prior_mean", "prior_spread")

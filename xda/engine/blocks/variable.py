@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from xda.engine.draws import Draws
 from xda.grid.horizontal.space import Space
 from xda.grid.vertical.coordinate import Vertical
 from xda.kernels.spatial.points import count_missing
-from xda.obs.interpolation import discard_fills
+from xda.obs.sample import discard_fills
+
+T = TypeVar("T")
 
 OBSERVED = "H(x)"  # names the variable that holds the ensemble at observations
 
@@ -141,6 +144,12 @@ class Block:
     def points(self) -> np.ndarray:
         """The embedded position (C, k) of each column."""
         return self.space.embed(self.where) if isinstance(self.where, tuple) else self.where
+
+    def paired(self, by_name: Sequence[T]) -> list[tuple[BlockVariable, T]]:
+        """Each variable with its name's item, which so serves its companions too."""
+        names = dict.fromkeys(variable.name for variable in self.variables)
+        items = dict(zip(names, by_name, strict=True))
+        return [(variable, items[variable.name]) for variable in self.variables]
 
 
 def measure_of(vertical: Vertical) -> str:

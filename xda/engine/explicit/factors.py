@@ -33,7 +33,7 @@ from xda.grid.layout import Array
 from xda.grid.tasks import Result, is_lazy
 from xda.grid.unchecked import with_values
 from xda.grid.vector import StateVector
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 from xda.obs.status import Status, flag
 
 

@@ -11,7 +11,7 @@ from xda.engine.step import Companion, Step
 from xda.grid.horizontal.base import Grid
 from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 
 def add_increments(step: Step, increments: Mapping[str, Array]) -> tuple[Arrays, Array]:

@@ -29,7 +29,7 @@ from xda.grid.tasks import Result, Tasks
 from xda.grid.unchecked import is_chunked, with_values
 from xda.kernels.ensemble.adaptive_inflation import updated_factor
 from xda.kernels.threads import single_threaded_blas
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 CARRIED = "latest_inflation"
 

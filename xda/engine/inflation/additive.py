@@ -17,11 +17,10 @@ from xda.grid.labels import attribute, is_time, member_dimension, same_labels, s
 from xda.grid.layout import Field, as_dataset
 from xda.grid.units import conversion
 from xda.kernels import random
+from xda.kernels.spatial.points import LARGEST
 
-_LARGEST = 1e19  # anything larger is an undeclared fill value
 
-
-def perturbations(
+def additive_noise(
     step: Step, inflation: AdditiveInflation, seed: int, position: int | str
 ) -> dict[str, xr.Variable]:
     """Centred noise by variable. `position` in the list keeps two inflations' draws apart."""
@@ -121,7 +120,7 @@ def _from_states(
         require_same_grid(states, set(variable.dims) - {along}, state, field, "The noise")
         variable = variable.transpose(along, ...)
         values = read_again(variable.data)[order[ranks % len(order)]].astype(float)
-        values = np.where(abs(values) < _LARGEST, values, np.nan)
+        values = np.where(abs(values) < LARGEST, values, np.nan)
         units = attribute(variable, "units")
         if units and field.units and units != field.units:
             factor, offset = conversion(units, field.units, "salinity" in field.standard_name)

@@ -12,7 +12,7 @@ from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import in_every_block, update_state
 from xda.engine.blocks.variable import Block, VariableSettings
 from xda.engine.inflation.adaptive import CARRIED, current_factors, next_factors
-from xda.engine.inflation.additive import perturbations, require_variables
+from xda.engine.inflation.additive import additive_noise, require_variables
 from xda.engine.observed.forms import forms_of, with_forms
 from xda.engine.observed.samples import SampleVariable, sample_settings
 from xda.engine.step import Companion, Outcome, Step
@@ -20,7 +20,7 @@ from xda.errors import SettingsError
 from xda.grid.gather import read_again
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Result
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 
 class ResolvedInflation:
@@ -122,7 +122,7 @@ class ResolvedInflation:
                     isinstance(other, AdditiveInflation) and other.entries == each.entries
                     for other in self._given[:position]
                 )
-                noise = perturbations(step, each, self._seed, earlier)
+                noise = additive_noise(step, each, self._seed, earlier)
                 unobserved = each.acts_unobserved(step.cycle is not None)
                 resolved[position] = Pointwise(
                     True, noise, each.when, unobserved, capped=each.capped

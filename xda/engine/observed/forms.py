@@ -16,8 +16,8 @@ from xda.grid.gather import read_again
 from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result
 from xda.grid.units import conversion
-from xda.obs.interpolation import Sample
 from xda.obs.plan import Piece, Plan
+from xda.obs.sample import Sample
 
 _PROBE = 0.8  # scales the variables, to see how an operator follows them
 _LEAST_POWER = 0.05  # with a smaller k, H(x) is as good as linear in log x

@@ -15,8 +15,8 @@ from xda.engine.step import Step
 from xda.errors import warn
 from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result, Tasks
-from xda.obs.interpolation import Sample
 from xda.obs.plan import Piece, Plan
+from xda.obs.sample import Sample
 from xda.obs.status import Status, flag
 from xda.obs.table import RESULT_COLUMNS
 

@@ -9,8 +9,8 @@ from xda.covariance.inflation import Inflation, inflations_for
 from xda.engine.blocks.variable import OBSERVED, BlockVariable, VariableSettings
 from xda.engine.observed.forms import logarithms_of, units_of_piece
 from xda.engine.step import Step
-from xda.obs.interpolation import Sample
 from xda.obs.plan import Piece
+from xda.obs.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from xda.engine.observed.forms import PowerSample
 from xda.engine.observed.innovations import Departures
 from xda.engine.transform.local import analyse_at
 from xda.grid.horizontal.space import Space
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 from xda.obs.sources import PieceInputs
 
 _FAR, _FAR_IN_SPREADS = 0.3, 3.0  # from either change in the logarithm, H is tried

@@ -14,6 +14,7 @@ from xda.engine.observed.innovations import Departures, Stacked
 from xda.engine.observed.samples import SampleVariable
 from xda.engine.step import Step
 from xda.engine.transform.parameters import (
+    Weigh,
     mean_weights,
     parameter_of,
     summed_weights,
@@ -33,10 +34,8 @@ from xda.grid.tasks import Result
 from xda.kernels.ensemble.apply import apply_weights
 from xda.kernels.ensemble.etkf import shorten
 from xda.kernels.threads import single_threaded_blas
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
-# (S (p, N), d (p,), taper (c, p)) -> W (c, N, N); posterior = mean + anomalies @ W
-Weigh: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 System: TypeAlias = tuple[np.ndarray, np.ndarray]  # S and d
 
 
@@ -55,11 +54,9 @@ def transform_locally(
 
 
 def transform_globally(block: Block, weights: list[np.ndarray | None]) -> None:
-    """Apply one matrix (N, N) to all of each variable and its companions, or the same to all."""
-    names = dict.fromkeys(variable.name for variable in block.variables)
-    by_name = dict(zip(names, weights * len(names) if len(weights) == 1 else weights, strict=True))
-    for variable in block.variables:
-        if (matrix := by_name[variable.name]) is not None:
+    """Apply one matrix (N, N) to all of each variable and its companions."""
+    for variable, matrix in block.paired(weights):
+        if matrix is not None:
             values = variable.values.reshape(len(matrix), -1)
             centred = anomalies(values)
             values += matrix.T @ centred - centred

@@ -21,7 +21,7 @@ from xda.errors import warn
 from xda.grid.tasks import Result
 from xda.kernels.ensemble.etkf import etkf_weights
 from xda.kernels.ensemble.lognormal import equivalent_in_logarithms
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 _REFINEMENTS = 3  # each analyses the ensemble at these observations once
 _CLEAR = 3.0  # errors above zero, from which an observation's own logarithm is the first guess

@@ -37,6 +37,7 @@ from xda.grid.tasks import Result
 from xda.kernels.ensemble.apply import apply_weights
 from xda.kernels.threads import single_threaded_blas
 
+# (S (p, N), d (p,), taper (c, p)) -> W (c, N, N); posterior = mean + anomalies @ W
 Weigh = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _ONE_PLACE = Space(("place",), ("",), (0.0,))
@@ -143,10 +144,8 @@ def transform_parameters(
     block: Block, weigh: Weigh, means: list[list], pieces: list[Departures], selector: Selector
 ) -> None:
     """`means` has each Parameter with its `mean_weights`. One without any sees `pieces` alone."""
-    names = dict.fromkeys(variable.name for variable in block.variables)
-    by_name, rest = dict(zip(names, means, strict=True)), []
-    for variable in block.variables:
-        parameter, by_level = by_name[variable.name]
+    rest = []
+    for variable, (parameter, by_level) in block.paired(means):
         if not by_level:
             rest.append(variable)
         columns, rows = np.arange(variable.valid.shape[1]), len(variable.valid) // parameter.layers

@@ -13,7 +13,7 @@ from xda.grid.encoding import unpacked
 from xda.grid.labels import is_time, member_dimension, same_labels
 from xda.grid.layout import as_dataset, floating_variables
 from xda.grid.masks import MaskChoice, find_mask
-from xda.obs.interpolation import discard_fills
+from xda.obs.sample import discard_fills
 from xda.settings import names
 
 

@@ -21,9 +21,9 @@ from xda.grid.components import naming_component, require_same_members
 from xda.grid.layout import Arrays, Layout
 from xda.grid.tasks import Result, Tasks
 from xda.kernels.spatial.taper import taper as taper_at
-from xda.obs.interpolation import Sample
 from xda.obs.plan import Piece, Plan
 from xda.obs.position import horizontal_position, levels_along
+from xda.obs.sample import Sample
 from xda.obs.sources import Source
 from xda.obs.status import Status
 from xda.obs.table import VERTICAL_COLUMNS, Table

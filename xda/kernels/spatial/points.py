@@ -5,6 +5,7 @@ import numpy as np
 from xda.kernels.compiling import kernel
 
 _CMIP_FILL = 1e20
+LARGEST = 1e19  # anything larger is an undeclared fill value
 
 
 @kernel

@@ -36,7 +36,7 @@ from xda.grid.vector import StateVector
 from xda.kernels.gaussian.kalman import compress, spread, symmetric, update
 from xda.methods.kalman.estimate import Estimate
 from xda.models.forecast import Forecast
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 _EITHER_SIDE = np.array([1.0, -1.0]) / math.sqrt(2)  # two members with mean 0 and spread 1
 

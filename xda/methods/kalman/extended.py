@@ -12,7 +12,7 @@ from xda.kernels.random import numbered_generator
 from xda.methods.kalman.base import GaussianFilter
 from xda.methods.kalman.estimate import Estimate
 from xda.methods.kalman.propagation import forecast_points, propagate, sizes
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 _SMALLEST_PROBE = 1e-3  # of the state's size, so that curvature stands out from rounding
 

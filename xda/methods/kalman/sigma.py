@@ -20,8 +20,8 @@ from xda.methods.kalman.estimate import Estimate
 from xda.methods.kalman.propagation import forecast_points
 from xda.methods.kalman.sigma_members import Observed, as_members, sampled, update_locally
 from xda.methods.kalman.sigma_modes import leading_basis, modes_of
-from xda.obs.interpolation import Sample
 from xda.obs.linear import is_interpolation
+from xda.obs.sample import Sample
 
 
 @dataclass(frozen=True)

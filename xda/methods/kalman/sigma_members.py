@@ -18,7 +18,7 @@ from xda.engine.transform.local import LocalAnalysis
 from xda.kernels.ensemble.etkf import etkf_weights
 from xda.kernels.gaussian.sigma import centred_basis, marginal_weights
 from xda.methods.kalman.estimate import Estimate
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

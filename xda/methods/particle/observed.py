@@ -24,7 +24,7 @@ from xda.methods.particle.likelihood import (
     residuals,
     user_log_density,
 )
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

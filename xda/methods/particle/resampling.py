@@ -18,7 +18,7 @@ from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result
 from xda.grid.unchecked import is_chunked, with_values
 from xda.methods.particle.observed import ObservedComponent
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 # shift(old, new) adds to `new` (N, m), the values after resampling, given those before it.
 Shift: TypeAlias = Callable[[np.ndarray, np.ndarray], None]

@@ -19,8 +19,8 @@ from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
 from xda.kernels import random
 from xda.methods.particle.observed import used_rows
-from xda.obs.interpolation import Sample
 from xda.obs.linear import is_interpolation
+from xda.obs.sample import Sample
 
 
 @dataclass(eq=False)

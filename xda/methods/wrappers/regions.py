@@ -20,7 +20,7 @@ from xda.grid.tasks import Result
 from xda.kernels.threads import single_threaded_blas
 from xda.methods.wrappers.base import is_analysed, unweighted
 from xda.methods.wrappers.misfit import Terms, passes
-from xda.obs.interpolation import Sample
+from xda.obs.sample import Sample
 
 Test = Callable[[Terms, Any], Any]
 

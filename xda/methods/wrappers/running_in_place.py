@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.covariance.inflation import AdditiveInflation, Inflation, Pointwise, anomalies
 from xda.covariance.random_fields import RandomField
-from xda.engine.inflation.additive import perturbations
+from xda.engine.inflation.additive import additive_noise
 from xda.engine.method import Method, unchanged
 from xda.engine.step import Companion, Outcomes, Step, Steps
 from xda.engine.transform.weights import linear_inflations
@@ -151,7 +151,7 @@ class RunningInPlace(Iterated):
         inflations = (*prior_factors(step, inner), *after)
         if self._additive is None:
             return inflations
-        noise = perturbations(step, self._additive, method.seed, "in place")
+        noise = additive_noise(step, self._additive, method.seed, "in place")
         return (*inflations, Pointwise(additive=True, fields=noise))
 
 

@@ -7,19 +7,18 @@ import numpy as np
 from xda.covariance.inflation import anomalies
 from xda.engine.step import Step
 from xda.grid.layout import Array, Arrays
-
-_LARGEST = 1e19  # anything larger is an undeclared fill value
+from xda.kernels.spatial.points import LARGEST
 
 
 def is_number(values: Array) -> Array:
-    return abs(values) < _LARGEST
+    return abs(values) < LARGEST
 
 
 def working(step: Step, ensemble: Arrays, name: str) -> Array:
     """A variable (N, ...) as the analysis sees it, with NaN for what that leaves alone."""
     values = _within_mask(ensemble, name, ensemble[name].astype(float), np.nan)
     if name in step.setup.log:
-        return np.log(np.where((values > 0) & (values < _LARGEST), values, np.nan))
+        return np.log(np.where((values > 0) & (values < LARGEST), values, np.nan))
     return np.where(is_number(values), values, np.nan)
 
 

@@ -16,7 +16,8 @@ from xda.grid.layout import as_dataset
 from xda.grid.masks import MaskChoice, find_mask
 from xda.grid.tasks import is_lazy
 from xda.grid.times import duration, elapsed
-from xda.models.error.bias import FORMAT, FORMAT_KEY, LARGEST, phase_of, require_alike
+from xda.kernels.spatial.points import LARGEST
+from xda.models.error.bias import FORMAT, FORMAT_KEY, phase_of, require_alike
 from xda.models.error.bias_modes import Modes, fit_modes, square_root
 from xda.models.forecast import ROUNDING
 from xda.models.increments import forcible

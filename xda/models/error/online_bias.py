@@ -27,7 +27,7 @@ from xda.grid.masks import grid_point
 from xda.grid.times import duration, elapsed
 from xda.grid.unchecked import is_chunked, with_values
 from xda.grid.units import split_amount
-from xda.models.error.bias import LARGEST
+from xda.kernels.spatial.points import LARGEST
 from xda.models.error.noise import around, without_noise
 from xda.models.forecast import output_of, time_dimension
 from xda.models.increments import arranged, forcible
