@@ -1,5 +1,9 @@
 # `X as X` marks a name as public, for type checkers. `xda.__all__` is made from this file.
 from . import diagnostics as diagnostics, extend as extend, plot as plot, testing as testing
+from .covariance.balance.base import BalancedCovariance as BalancedCovariance
+from .covariance.balance.geostrophic import GeostrophicBalance as GeostrophicBalance
+from .covariance.balance.hydrostatic import HydrostaticBalance as HydrostaticBalance
+from .covariance.balance.ocean import OceanBalance as OceanBalance
 from .covariance.correlation import ErrorCorrelation as ErrorCorrelation
 from .covariance.ensembles import ensemble_from_history as ensemble_from_history, perturb as perturb
 from .covariance.inflation import (
@@ -20,6 +24,7 @@ from .covariance.models.ensemble import EnsembleCovariance as EnsembleCovariance
 from .covariance.models.hybrid import HybridCovariance as HybridCovariance
 from .covariance.models.matrix import MatrixCovariance as MatrixCovariance
 from .covariance.models.spatial import SpatialCovariance as SpatialCovariance
+from .covariance.models.transform import TransformCovariance as TransformCovariance
 from .covariance.random_fields import RandomField as RandomField
 from .cycling.loop import cycle as cycle
 from .diagnostics.sensitivity.cycled import (

@@ -58,19 +58,40 @@ class InSituTemperature(Operator):
             each.transpose("member", "obs")
             for each in xr.broadcast(state[self.temperature], state[self.salinity])
         )
-        scale, offset = conversion(attribute(temperature, "units") or "degC", "degC")
-        celsius, salt = temperature.values * scale + offset, salinity.values
-        if np.any(celsius > _HOTTEST_CELSIUS):
-            raise UnitsError(
-                f"{self.temperature!r} reaches {np.nanmax(celsius):g} degC. "
-                "If it is in kelvin, set its `units` attribute to 'K'."
-            )
-        if "absolute" not in (self.salinity_kind or attribute(salinity, "standard_name")):
-            salt = gsw.SA_from_SP(salt, pressure, lon, lat)
-        if "conservative" not in (self.temperature_kind or attribute(temperature, "standard_name")):
-            celsius = gsw.CT_from_pt(salt, celsius)
-        in_situ = gsw.t_from_CT(salt, celsius, pressure)
+        units = attribute(temperature, "units")
+        celsius = in_celsius(temperature.values, units, self.temperature)
+        kinds = (
+            self.temperature_kind or attribute(temperature, "standard_name"),
+            self.salinity_kind or attribute(salinity, "standard_name"),
+        )
+        teos10 = to_teos10(celsius, salinity.values, pressure, lon, lat, *kinds)
+        in_situ, (scale, offset) = (
+            gsw.t_from_CT(*teos10, pressure),
+            conversion(units or "degC", "degC"),
+        )
         return xr.DataArray((in_situ - offset) / scale, dims=("member", "obs"))
+
+
+def in_celsius(values: np.ndarray, units: str, name: str) -> np.ndarray:
+    scale, offset = conversion(units or "degC", "degC")
+    celsius = values * scale + offset
+    if np.any(celsius > _HOTTEST_CELSIUS):
+        raise UnitsError(
+            f"{name!r} reaches {np.nanmax(celsius):g} degC. "
+            "If it is in kelvin, set its `units` attribute to 'K'."
+        )
+    return celsius
+
+
+def to_teos10(
+    celsius: Any, salt: Any, pressure: Any, lon: Any, lat: Any, temperature: str, salinity: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Absolute salinity and conservative temperature. The two texts say if they already are."""
+    import gsw
+
+    if "absolute" not in salinity:
+        salt = gsw.SA_from_SP(salt, pressure, lon, lat)
+    return salt, celsius if "conservative" in temperature else gsw.CT_from_pt(salt, celsius)
 
 
 def _sea_pressure(table: Table, gsw: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Eastward and northward winds or currents, from components along a grid's axes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -60,13 +61,19 @@ class RotatedVector(Operator):
         if position is None or not all(field.grid.positions for field in fields):
             raise StateError(f"RotatedVector: {self.x!r} and {self.y!r} need positions.")
         for field in fields:
-            if any(word in field.standard_name for word in ("eastward", "northward")):
+            if is_geographic(field):
                 raise SettingsError(
                     f"RotatedVector: {field.name!r} is already {field.standard_name}. Observe it "
                     "directly, or remove its standard_name if it does follow the grid."
                 )
+        return {"grid_angle": self.grid_angle(layout, fields, position)}
+
+    def grid_angle(
+        self, layout: Layout, fields: list[Field], position: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Radians (n,) from east to the x axis of these fields' grids; NaN where undefined."""
         targets = [np.where(np.isfinite(axis), axis, 0.0) for axis in position]
-        angle, opposed = np.full(len(table), np.nan), np.zeros(len(table), bool)
+        angle, opposed = np.full(len(targets[0]), np.nan), np.zeros(len(targets[0]), bool)
         for field in fields[::-1]:
             if len(field.grid.dims) == 2:
                 stencil = field.grid.locate(targets).compact()
@@ -84,7 +91,7 @@ class RotatedVector(Operator):
             angle = np.where(stencil.inside & np.isfinite(stated), stated, angle)
         elif len(fields[0].grid.dims) != 2:
             raise StateError(f"RotatedVector: the grid of {self.x!r} has no rows. Give angle=.")
-        return {"grid_angle": np.where(opposed, np.nan, angle)}
+        return np.where(opposed, np.nan, angle)
 
     def evaluate(self, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
         x, y, angle = state[self.x], state[self.y], obs["grid_angle"].variable
@@ -109,6 +116,10 @@ class RotatedVector(Operator):
                     return field.grid, np.arctan2(values, _columns(layout, layout.field(names[1])))
                 return field.grid, np.radians(values) if "deg" in field.units.lower() else values
         return None
+
+
+def is_geographic(field: Field) -> bool:
+    return any(word in field.standard_name for word in ("eastward", "northward"))
 
 
 def _columns(layout: Layout, field: Field) -> np.ndarray:

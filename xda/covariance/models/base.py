@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xda.errors import SettingsError
 from xda.grid.layout import Array, Arrays, Field
+from xda.grid.unchecked import with_values
 from xda.grid.vector import StateVector
 from xda.grid.vertical.coordinate import Vertical
 from xda.settings import Settings
@@ -83,16 +85,52 @@ class Term:
 Nominal = list[tuple[Term, dict[str, Array]]]
 
 
+class Background:
+    """The state that a covariance is linearised about, from the arguments of `resolve`."""
+
+    def __init__(self, vector: StateVector, valid: np.ndarray | None, state: Arrays | None) -> None:
+        self.vector, self.field = vector, vector.layout.field
+        self.state = state or Arrays(vector.layout, vector.layout.template)
+        self.valid = vector.valid(self.state) if valid is None else valid
+
+    def wet(self, field: Field) -> np.ndarray:
+        """Where a variable is valid: (rows, columns)."""
+        if field.name in self.vector.slices:
+            valid = self.valid[self.vector.positions(field)]
+        else:
+            alone = StateVector(self.vector.layout, [field])
+            valid = alone.valid(self.state)[alone.positions(field)]
+        return valid.reshape(-1, field.grid.size)
+
+    def mean(self, field: Field) -> np.ndarray:
+        """That of the members (rows, columns), and NaN where it is not valid."""
+        wet, values = self.wet(field), np.asarray(self.state[field.name])
+        return np.where(wet, values.reshape(-1, *wet.shape), np.nan).mean(axis=0, dtype=float)
+
+    def mean_state(self) -> xr.Dataset:
+        """The whole state without members, in memory."""
+        state, member = self.state.dataset, self.vector.layout.member
+        if member is None:
+            return state.compute()
+        single = state.drop_vars(member, errors="ignore").isel({member: 0})
+        varying = [name for name in self.vector.layout.floating if member in state[name].dims]
+        means = {name: state.variables[name].mean(member, skipna=False).data for name in varying}
+        return with_values(single, means).compute()
+
+
 class Covariance(Settings):
     """A model of the background-error covariance B."""
 
-    def resolve(self, vector: StateVector, valid: np.ndarray | None = None) -> Root:
+    def resolve(
+        self, vector: StateVector, valid: np.ndarray | None = None, state: Arrays | None = None
+    ) -> Root:
         """U for this state vector. It is kept for as long as the layout and `valid` stay the same.
 
         Args:
             vector: The analysed variables.
             valid: Which of its points hold a number; U is zero at the others. By default they are
                 read from the state that the layout was made for.
+            state: What is being analysed, if not that state. A balance is linearised about it.
         """
         key = vector.layout, tuple(vector.slices)
         known_key, known_valid, root = self.__dict__.get("_resolved", (None, None, None))
@@ -109,7 +147,10 @@ class Covariance(Settings):
 
     def nominal(self, vector: StateVector) -> Nominal:
         """B as a formula that can be evaluated between any two points. No field is read."""
-        raise NotImplementedError
+        raise SettingsError(
+            f"Local OI needs B between any two points, which {type(self).__name__} does not give. "
+            "Use Var3D, or OI without localization."
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_resolved"}

@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 
 from xda.covariance.models.base import Covariance, Nominal, Root, check_is_covariance
+from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
 
 
@@ -37,8 +38,14 @@ class HybridCovariance(Covariance):
         pairs = zip(self.weights, self.covariances, strict=True)
         return [(math.sqrt(weight), covariance) for weight, covariance in pairs if weight]
 
-    def _root(self, vector: StateVector, valid: np.ndarray) -> Root:
-        return StackedRoot([(scale, part.resolve(vector, valid)) for scale, part in self._parts()])
+    def resolve(
+        self, vector: StateVector, valid: np.ndarray | None = None, state: Arrays | None = None
+    ) -> Root:
+        parts = [(scale, part.resolve(vector, valid, state)) for scale, part in self._parts()]
+        # The same object while its parts are, so that OI can keep what it made of it.
+        if (known := self.__dict__.get("_resolved")) is None or known.parts != parts:
+            known = self.__dict__["_resolved"] = StackedRoot(parts)
+        return known
 
     def nominal(self, vector: StateVector) -> Nominal:
         return [

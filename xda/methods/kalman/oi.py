@@ -101,7 +101,8 @@ class _Projection:
     @classmethod
     def of(cls, step: Step, covariance: Covariance) -> "_Projection":
         setup, vector = step.setup, vector_of(step.setup)
-        plan, root = setup.plan(step.table), covariance.resolve(vector, vector.valid(step.prior))
+        plan = setup.plan(step.table)
+        root = covariance.resolve(vector, vector.valid(step.prior), step.prior)
         if not all(_is_constant(source) for _, source, _ in plan.quantities):
             return cls(step, plan, vector, root)
         return setup.cached(cls, lambda: cls(step, plan, vector, root), plan, root)

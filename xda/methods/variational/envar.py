@@ -109,7 +109,7 @@ class EnVar(Variational):
             weight = 1.0 if self.covariance is None else 0.5
         parts = []
         if weight < 1 and self.covariance is not None:
-            static = self.covariance.resolve(vector, valid)
+            static = self.covariance.resolve(vector, valid, guess.step.prior)
             parts.append((math.sqrt(1 - weight), static, guess.held(static)))
         if weight > 0:
             localizer = self._localizer(step, vector)

@@ -40,7 +40,7 @@ class Var3D(Variational):
 
     def assimilate(self, step: Step) -> Outcome:
         guess = FirstGuess(step.in_memory())
-        root = self.covariance.resolve(guess.vector, guess.valid)
+        root = self.covariance.resolve(guess.vector, guess.valid, guess.step.prior)
         found = guess.solve(self, guess.held(root))[0]
         posterior, counts = add_increments(step, guess.vector.unpack(root.apply(found.control)))
         results = found.results

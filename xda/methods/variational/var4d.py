@@ -187,10 +187,11 @@ class _Problem:
         self.setup = setup = window.setups.of(name, state)
         self.analysed = vector_of(setup)
         self.vector = vector_of(setup, tuple(setup.layout.state_variables()))
-        self.valid = self.vector.valid(Arrays(setup.layout, state))
+        arrays = Arrays(setup.layout, state)
+        self.valid = self.vector.valid(arrays)
         spans = (self.vector.slices[key] for key in self.analysed.slices)
         self.places = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-        self.root = method.covariance.resolve(self.analysed, self.valid[self.places])
+        self.root = method.covariance.resolve(self.analysed, self.valid[self.places], arrays)
 
         since = np.minimum(elapsed(window.table["time"], window.start), window.length)
         met = _nearest_stops(since, window, _time_step(method, window))
@@ -208,7 +209,7 @@ class _Problem:
         self.size = self.root.size
         self.controls = {0: _Controls(self.root, slice(0, self.size), 1.0)}  # by stop
         if method.model_error is not None:
-            q = method.model_error.resolve(self.analysed, self.valid[self.places])
+            q = method.model_error.resolve(self.analysed, self.valid[self.places], arrays)
             per = error_period(method, window)
             for stop, leg in enumerate(np.diff(stops), 1):
                 own = slice(self.size, self.size + q.size)

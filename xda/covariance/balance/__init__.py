@@ -1,0 +1,1 @@
+"""Physical relations between the errors of variables, as steps of a control variable transform."""
