@@ -61,6 +61,7 @@ nav:
       - serial-filters.md
       - kalman.md
       - covariances.md
+      - balance.md
       - variational.md
       - hybrids.md
       - sigma-points.md

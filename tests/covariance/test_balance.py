@@ -158,6 +158,10 @@ def test_thickness_on_half_levels_is_the_hypsometric_equation(fixed, level):
     right = R / G * (np.log(600) ** 2 - np.log(half) ** 2) / 2
     assert abs(got.z - right)[1:-1].max() < 1e-9
 
+    state.t.attrs["description"] = "perturbation potential temperature"
+    got = balanced(state, xda.HydrostaticBalance("t", "z"), t=(1000 / state.plev) ** (2 / 7))
+    assert abs(got.z - R / G * np.log(1000 / half)).max() < 1e-9
+
 
 def stratified():
     state = c_grid([5.0, 15, 25, 35, 45, 55])
@@ -169,7 +173,7 @@ def test_salinity_and_sea_level_follow_temperature():
     state = stratified()
     state.temp[4:, 0, 0] = state.salt[4:, 0, 0] = np.nan  # a floor at 40 m
     got = balanced(state, xda.OceanBalance("temp", "salt", "ssh"), ("x", "y"), temp=0.5)
-    ratio = np.array([0, 0.4, 0.2, 0.2, 0.2, 0.2])  # the first two levels are mixed
+    ratio = np.array([0, 0.25, 0.2, 0.2, 0.2, 0.2])  # mixed at the top, then capped from 0.4
     np.testing.assert_allclose(got.salt[:, 3, 3], 0.5 * ratio, atol=1e-12)
 
     pressure = gsw.p_from_z(-state.depth.values, 45)
@@ -181,8 +185,8 @@ def test_salinity_and_sea_level_follow_temperature():
     rise = -100 * 10 * (density(0.25) - density(-0.25)) / density(0)
     assert got.ssh[3, 3] == pytest.approx(rise.sum(), rel=1e-4)
     assert got.ssh[0, 0] == pytest.approx(rise[:4].sum(), rel=1e-4)
-    capped = balanced(state, xda.OceanBalance("temp", "salt", max_ratio=0.3), ("x", "y"), temp=1.0)
-    assert capped.salt.max() == pytest.approx(0.3)
+    free = balanced(state, xda.OceanBalance("temp", "salt", max_ratio=1), ("x", "y"), temp=1.0)
+    assert free.salt.max() == pytest.approx(0.4)
 
 
 @pytest.mark.parametrize("sloping", [False, True])
@@ -278,8 +282,8 @@ def test_roms_gets_sea_level_and_a_geostrophic_current_along_its_own_axes(sample
     alpha = gsw.alpha(salt * 1.0047, temp, -(edges[1:] + edges[:-1]) / 2)
     rise = np.sum(np.diff(edges) * alpha * got.temp[:, 12, 20].values)
     assert got.zeta[12, 20] == pytest.approx(rise, rel=0.02)
-    eta = G * got.zeta.values.astype(float) / state.f.values
+    eta = G * got.zeta.where(state.mask_rho > 0.5).values / state.f.values
     along_y = (eta[11:18] - eta[9:16]) / 2 * state.pn.values[10:17]
     u = -(along_y[:, 15:25] + along_y[:, 16:26]) / 2
-    assert abs(got.u[-1, 10:17, 15:25] - u).max() < 0.05 * abs(u).max()
+    assert np.nanmax(abs(got.u.values[-1, 10:17, 15:25] - u)) < 0.05 * np.nanmax(abs(u))
     assert (got.u.where(state.mask_u < 0.5, 0) == 0).all()

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, hstack
+from scipy.sparse import csr_array, diags_array, eye_array, hstack
+from scipy.sparse.linalg import aslinearoperator
 
 from xda.covariance.balance.base import GRAVITY, Balance, Link
 from xda.covariance.balance.profiles import (
@@ -15,9 +16,11 @@ from xda.covariance.balance.profiles import (
 )
 from xda.covariance.models.base import Background
 from xda.errors import SettingsError
+from xda.grid.labels import attribute
 from xda.grid.layout import Field
 
 _DRY_AIR = 287.05  # its gas constant, in J/(kg K)
+_REFERENCE, _KAPPA = 1e5, 2 / 7  # potential temperature is T (reference / p)^kappa, with p in Pa
 
 
 @dataclass(frozen=True)
@@ -30,14 +33,18 @@ class HydrostaticBalance(Balance):
             horizontal grid, and may have levels of its own, such as the half levels.
         fixed: Where the geopotential does not change: its own "bottom" or "top" level in each
             column, or a pressure such as "500 hPa".
+        potential: Whether the temperature is a potential one, as WRF's is. By default it is if its
+            `standard_name`, `long_name` or `description` says so.
     """
 
     temperature: str
     geopotential: str
     fixed: str = "bottom"
+    potential: bool | None = None
 
     def __post_init__(self) -> None:
         self._check_names("temperature", "geopotential")
+        self._check_choice("potential", None, False, True)
         if self.fixed not in ("bottom", "top"):
             self._fixed_level()
 
@@ -55,7 +62,10 @@ class HydrostaticBalance(Balance):
         factor = _DRY_AIR * self._in_units(source, "K")[1] / scale
         factor /= GRAVITY if units == "m" else 1.0
 
-        profiles = Profiles(self._levels(background, source), background.wet(source))
+        own = self._levels(background, source)
+        profiles, exner = Profiles(own, background.wet(source)), np.ones(own.size)
+        if self._is_potential(background):
+            exner = np.nan_to_num(np.exp(own.ravel()) / _REFERENCE) ** _KAPPA
         levels = self._levels(background, target)
         wet = background.wet(target) & np.isfinite(levels) & (profiles.count > 0)
         if self.fixed == "bottom":
@@ -68,7 +78,15 @@ class HydrostaticBalance(Balance):
         place = csr_array(eye_array(wet.size))[:, points] * factor
         ends = np.concatenate([fixed[columns], levels[wet]])
         difference = hstack([place, -place], "csr")
-        yield Link(target, source, profiles.integral(np.tile(columns, 2), ends, difference))
+        thickness = profiles.integral(np.tile(columns, 2), ends, difference)
+        yield Link(target, source, thickness @ aslinearoperator(diags_array(exner)))
+
+    def _is_potential(self, background: Background) -> bool:
+        if self.potential is not None:
+            return self.potential
+        variable = background.vector.layout.template.variables[self.temperature]
+        labels = (attribute(variable, key) for key in ("standard_name", "long_name", "description"))
+        return any("potential" in label.lower() for label in labels)
 
     def _levels(self, background: Background, field: Field) -> np.ndarray:
         vertical = vertical_of(background, field, "pressure")

@@ -61,7 +61,7 @@ class OceanBalance(Geostrophy):
     reference_depth: str | None = None
     min_temperature_gradient: float = 1e-3
     min_salinity_gradient: float = 3e-6
-    max_ratio: float = 1.0
+    max_ratio: float = 0.25
     expansion: float | None = None
     contraction: float | None = None
     temperature_kind: Literal["potential", "conservative"] | None = None
