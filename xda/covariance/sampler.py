@@ -38,18 +38,39 @@ class _Patch:
         self.positions = grid.block_positions(self.columns) if sampler.length else ()
         self.length = sampler.length if grid.positions else None
         self.extents = sampler.extents
+        self.sloping = field.vertical is not None and field.vertical.levels is None
+        self.others = flat_indices(block[1:rows], shape[1:rows])  # the rows of one level
 
     def draw(
         self, keys: np.ndarray, blend: np.ndarray, levels: Any, height: float, centre: bool
     ) -> np.ndarray:
         """Noise (members, *shape) from keys (terms, members), correlated along `levels` if any."""
-        values = self._horizontal(keys, blend).reshape(-1, *self.shape)
-        if levels is not None:
-            alpha = np.exp(-np.abs(np.diff(np.asarray(levels, float), axis=1)) / height)
-            random_fields.chain_levels(values, np.nan_to_num(alpha))
+        if levels is not None and self.sloping and self.length is not None:
+            values = self._at_heights(keys, blend, np.asarray(levels, float) / height)
+        else:
+            values = self._horizontal(keys, blend).reshape(-1, *self.shape)
+            if levels is not None:
+                alpha = np.exp(-np.abs(np.diff(np.asarray(levels, float), axis=1)) / height)
+                random_fields.chain_levels(values, np.nan_to_num(alpha))
         if centre:
             values -= sum(values) / len(values)  # member by member: NumPy's order depends on shape
         return values
+
+    def _at_heights(self, keys: np.ndarray, blend: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """For levels that differ between columns, and perhaps between members."""
+        assert self.length is not None
+        points = np.nan_to_num(self.space.embed(self.positions))
+        z = np.broadcast_to(np.where(np.isfinite(z), z, 0.0), (len(z), *self.shape))
+        z = z.reshape(*z.shape[:2], len(self.others), len(points))
+        values = np.empty((keys.shape[1], *z.shape[1:]))
+        keys = random.streams(keys, self.others).reshape(*keys.shape, -1)
+        for member, other in np.ndindex(len(z), len(self.others)):
+            part = slice(member, member + 1) if len(z) > 1 else slice(None)
+            own, where = keys[:, part, other], z[member, :, other]
+            values[part, :, other] = random_fields.at_heights(
+                own, blend, points, where, self.length, self.space.box
+            )
+        return values.reshape(-1, *self.shape)
 
     def _horizontal(self, keys: np.ndarray, blend: np.ndarray) -> np.ndarray:
         if self.length is None:

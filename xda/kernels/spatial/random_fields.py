@@ -26,6 +26,7 @@ _TAPS = 6  # lattice nodes that reach a point, along each axis
 _TILE = 16  # lattice cells along each side of a tile, whose points share their draws
 _MOST_MODES = 32  # beyond this many wavenumbers the lattice is used
 _HIGHEST = 7.0  # kL; the variance at higher wavenumbers is below 1e-6
+_WIDEST_HAT, _HALVINGS = 6.4, 7  # in vertical lengths; the finest hats are then 0.05 wide
 _PADDING = 4.0  # lengths between the ends of an open axis; their correlation is then 1e-7
 
 
@@ -106,6 +107,41 @@ def at_points(
             first[axis], weight[axis] = _bumps(cells[axis, chosen], ratio, counts[axis])
         out[:, chosen] = _tile(keys, blend, first, weight, counts)
     return out
+
+
+def at_heights(
+    keys: np.ndarray,
+    blend: np.ndarray,
+    points: np.ndarray,
+    z: np.ndarray,
+    length: float,
+    periods: np.ndarray,
+) -> np.ndarray:
+    """Fields (fields, levels, n) above points (n, k), correlated by exp(-|dz|) between any two.
+
+    `z` (levels, n) is finite, and in vertical lengths. This is Levy's construction: independent
+    horizontal fields at widely spaced heights, and between each pair of heights another for what
+    those two leave open at their middle. The last halving leaves an error of at most 0.025.
+    """
+    out, variance = np.zeros((keys.shape[1], z.size)), np.zeros(z.size)
+    z, column = z.ravel(), np.tile(np.arange(len(points)), len(z))
+    below = np.floor(z / _WIDEST_HAT)
+    hats = [(0, below, 1.0), (0, below + 1, 1.0)]
+    for halvings in range(1, _HALVINGS + 1):
+        width = _WIDEST_HAT / 2**halvings
+        hats.append((halvings, 2 * np.floor(z / (2 * width)) + 1, math.sqrt(math.tanh(width))))
+    for halvings, knot, std in hats:
+        width = _WIDEST_HAT / 2**halvings
+        weight = std * np.sinh(width - np.abs(z - knot * width)) / math.sinh(width)
+        variance += weight**2
+        order = np.argsort(knot, kind="stable")
+        for chosen in np.split(order, np.flatnonzero(np.diff(knot[order])) + 1):
+            label = np.array([int(knot[chosen[0]]) * (_HALVINGS + 1) + halvings])
+            own = random.streams(keys, label).reshape(keys.shape)
+            columns, index = np.unique(column[chosen], return_inverse=True)
+            field = at_points(own, blend, points[columns], length, periods)
+            out[:, chosen] += weight[chosen] * field[:, index]
+    return (out / np.sqrt(variance)).reshape(len(out), -1, len(points))
 
 
 def chain_levels(values: np.ndarray, alpha: np.ndarray) -> None:
