@@ -24,6 +24,15 @@ def main() -> None:
     taper = xda.GaspariCohn("1000 km")
     both = xda.Localization(taper, xda.GaspariCohn("150 m"))
 
+    floor = 1 + 0.5 * np.sin(np.radians(9 * state.lon)) * np.cos(np.radians(7 * state.lat))
+    sloping = state.rename(depth="level").drop_vars("level")
+    depth = ((state.depth + 10) * 3 * floor).transpose(*coords).values
+    sloping.coords["depth"] = sloping.t.dims, depth, {"units": "m", "positive": "down"}
+    sloping_members = sloping.assign(t=(("member", *sloping.t.dims), members.t.values))
+    radius = (150 + 850 * np.cos(np.radians(state.lat)) ** 2).assign_attrs(units="km")
+    varying = xda.SpatialCovariance(1.0, radius, "50 m")
+    stretched = xda.SpatialCovariance(1.0, "600 km", "50 m", meridional_length="300 km")
+
     def resolve(covariance, on=state):
         layout = Layout(on)
         return covariance.resolve(StateVector(layout, [layout.field("t")]))
@@ -32,8 +41,12 @@ def main() -> None:
     for name, covariance, on in (
         ("spatial", spatial, state),
         ("spatial, a coast for each level", spatial, state.where(~land)),
+        ("spatial, terrain-following", spatial, sloping),
+        ("spatial, 150 to 1000 km", varying, state),
+        ("spatial, 600 by 300 km", stretched, state),
         ("ensemble", lambda: xda.EnsembleCovariance(members, taper), state),
         ("ensemble, vertical too", lambda: xda.EnsembleCovariance(members, both), state),
+        ("ensemble, terrain-following", xda.EnsembleCovariance(sloping_members, both), sloping),
     ):
         start = time.process_time()
         root = resolve(covariance() if callable(covariance) else covariance, on)
@@ -42,6 +55,8 @@ def main() -> None:
         print(
             f"| {name} | {root.size:,} | {ready - start:.1f} | {time.process_time() - ready:.2f} |"
         )
+        getattr(covariance, "__dict__", {}).pop("_resolved", None)
+        del root
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
 
     top = state.isel(depth=0, drop=True)

@@ -25,8 +25,8 @@ class RandomField(Settings):
             Where a field is missing there is no noise.
         length: L in the horizontal correlation exp(-(d/L)²). On the sphere it needs a unit, as in
             "500 km", and d is the chord.
-        vertical_length: H in the correlation exp(-|dz|/H) between levels: "200 m" of depth or
-            height, or a plain number in the logarithm of pressure. With `math.inf`, all levels
+        vertical_length: H in the correlation exp(-|dz|/H) between true heights: "200 m" of depth
+            or height, or a plain number in the logarithm of pressure. With `math.inf`, all levels
             get the same draw.
         time_scale: T in the correlation exp(-(dt/T)²) between times, such as "6 h".
         axes: The Cartesian coordinates along which d is measured. By default it is measured on
@@ -56,6 +56,8 @@ def check_scales(settings: Any, *scales: str, by_variable: bool = False) -> None
     for name in scales:
         scale = getattr(settings, name)
         for value in scale.values() if by_variable and isinstance(scale, Mapping) else [scale]:
+            if by_variable and isinstance(value, xr.DataArray):
+                continue  # a covariance checks its fields against the state
             unbounded = value is None or (name == "vertical_length" and value == math.inf)
             if not unbounded and not split_amount(value)[0] > 0:
                 raise settings._refuse(name, "positive")

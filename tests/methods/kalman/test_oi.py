@@ -45,6 +45,7 @@ def test_global_oi_is_the_closed_form():
         (xda.HybridCovariance([BALANCED, xda.EnsembleCovariance(ocean())], [0.5, 0.2]), 0.05),
     ],
 )
+@pytest.mark.filterwarnings("ignore:EnsembleCovariance has fewer than 2 members")
 def test_local_oi_that_sees_everything_is_global_oi(covariance, error):
     """At grid points; what is left is the difference between nominal and realised correlations."""
     prior = ocean().isel(member=0).fillna(0)

@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 
 from xda.covariance.localization import GaspariCohn, Localization, Taper, as_localization
-from xda.covariance.models.base import Covariance, Nominal, Root, Term, fixed_levels, top_level
+from xda.covariance.models.base import Nominal, Root, Term, fixed_levels, top_level
+from xda.covariance.models.heights import HeightCovariance
 from xda.covariance.models.horizontal import taper_root
 from xda.covariance.models.matrix import DenseRoot
+from xda.covariance.models.samples import covariance_factors, warn_of_gaps
+from xda.covariance.models.sloping import SlopingRoot, SlopingTaper
 from xda.covariance.sampler import require_alignment
 from xda.errors import SettingsError, StateError
 from xda.grid.labels import attribute, is_time, member_dimension
-from xda.grid.layout import Array, Arrays, Field, Layout, as_dataset
+from xda.grid.layout import Array, Field, Layout, as_dataset
 from xda.grid.units import conversion
 from xda.grid.vector import StateVector
 from xda.kernels.spatial.convolution import correlation_root
@@ -23,11 +27,12 @@ from xda.kernels.spatial.taper import taper as taper_at
 
 
 @dataclass(frozen=True, eq=False)
-class EnsembleCovariance(Covariance):
+class EnsembleCovariance(HeightCovariance):
     """The members' sample covariance, multiplied element by element by a taper.
 
     Args:
-        ensemble: Members on the state's grid, with every analysed variable.
+        ensemble: Members on the state's grid, with every analysed variable. A point that some
+            members lack is estimated from the others.
         localization: A `GaspariCohn` taper, or a `Localization` with one for `horizontal`,
             `vertical` or both. A variable without levels lies at the level nearest the surface.
     """
@@ -45,33 +50,45 @@ class EnsembleCovariance(Covariance):
     def _tapers(self) -> Any:
         return as_localization(self.localization) or Localization()
 
-    def _root(self, vector: StateVector, valid: np.ndarray) -> Root:
+    def _root_at(self, vector: StateVector, valid: np.ndarray, z: dict[str, np.ndarray]) -> Root:
         factors = {
             field.name: np.asarray(scaled_anomalies(self.ensemble, vector.layout, field))
             for field in vector.fields
         }
-        return self.localizer(vector)(factors, valid)
+        for name, wet in vector.unpack(valid).items():
+            cause = f"EnsembleCovariance has fewer than 2 members of {name!r}"
+            warn_of_gaps(np.isnan(factors[name][:1]), wet, cause, "B is 0 there")
+        return self.localizer(vector, z)(factors, valid)
 
-    def localizer(self, vector: StateVector) -> "Localizer":
-        """The square root of the taper, which is costly to find and serves any members."""
+    def localizer(self, vector: StateVector, z: dict[str, np.ndarray] | None = None) -> "Localizer":
+        """The square root of the taper, which is costly to find and serves any members.
+
+        It holds for the levels `z`, which `heights` gives.
+        """
         layout = vector.layout
         if self._tapers == Localization():
             return Localizer(vector)
         grids = list(dict.fromkeys(field.grid for field in vector.fields))
         edges = np.cumsum([0, *(grid.size for grid in grids)])
-        whole: Any = np.ones((edges[-1], 1))
+        whole: Any = csr_array(np.ones((edges[-1], 1)))
         if (profile := self._profile(vector)) is not None:
             points = np.concatenate([layout.space.embed(grid.positions) for grid in grids])
             whole = taper_root(layout.space, points, profile)
         horizontal = {grid: whole[edges[i] : edges[i + 1]] for i, grid in enumerate(grids)}
-        return Localizer(vector, horizontal, self._vertical(vector, fixed=False).rows)
+        own = self.heights(vector) if z is None else z
+        if all(each.shape[1] == 1 for each in own.values()):
+            levels = {name: each[:, 0] for name, each in own.items()}
+            return Localizer(vector, horizontal, self._vertical(vector, levels).rows)
+        cutoff = self._tapers.vertical.profile(self._layered(vector)[0].vertical.length).cutoff
+        return Localizer(vector, horizontal, sloping=SlopingTaper(vector, horizontal, own, cutoff))
 
     def nominal(self, vector: StateVector) -> Nominal:
         layout, profile = vector.layout, self._profile(vector)
         factors = {f.name: scaled_anomalies(self.ensemble, layout, f) for f in vector.fields}
         horizontal = None if profile is None else partial(layout.space.taper, **profile._asdict())
         count = len(factors[vector.fields[0].name])
-        term = replace(self._vertical(vector, fixed=True), count=count, horizontal=horizontal)
+        levels = {field.name: fixed_levels(field) for field in self._layered(vector)}
+        term = replace(self._vertical(vector, levels), count=count, horizontal=horizontal)
         return [(term, factors)]
 
     def _profile(self, vector: StateVector) -> Any:
@@ -85,21 +102,23 @@ class EnsembleCovariance(Covariance):
                 )
         return self._tapers.horizontal.profile(vector.layout.space.length)
 
-    def _vertical(self, vector: StateVector, fixed: bool) -> Term:
-        """The vertical taper alone. Unless `fixed`, levels count at their mean position."""
+    def _layered(self, vector: StateVector) -> list[Any]:
+        """The fields whose levels are tapered."""
         if self._tapers.vertical is None:
-            return Term(1)
-        layered = [(field, field.vertical) for field in vector.fields if field.vertical]
-        if len({vertical.kind for _, vertical in layered}) != 1:
+            return []
+        if len({field.vertical.kind for field in vector.fields if field.vertical}) != 1:
             raise SettingsError(
                 "To localise a covariance in the vertical, the analysed variables need levels of "
                 "one kind: depth, height or pressure."
             )
-        arrays, own = Arrays(vector.layout, vector.layout.template), {}
-        for field, _ in layered:
-            found = fixed_levels(field)[None] if fixed else np.asarray(arrays.levels(field)[0])
-            own[field.name] = np.nanmean(np.moveaxis(found, 1, 0).reshape(field.shape[0], -1), 1)
-        vertical, levels = layered[0][1], np.unique(np.concatenate(list(own.values())))
+        return [field for field in vector.fields if field.vertical]
+
+    def _vertical(self, vector: StateVector, own: dict[str, np.ndarray]) -> Term:
+        """The vertical taper alone, for each variable's levels, which all columns share."""
+        if not own:
+            return Term(1)
+        vertical = self._layered(vector)[0].vertical
+        levels = np.unique(np.concatenate(list(own.values())))
         profile = self._tapers.vertical.profile(vertical.length)
         root = correlation_root(taper_at(np.abs(levels[:, None] - levels), *profile), 1e-6)
         top, rows = top_level(vertical, levels), {}
@@ -111,11 +130,15 @@ class EnsembleCovariance(Covariance):
 
 @dataclass(frozen=True, eq=False)
 class Localizer:
-    """The taper's root: `horizontal` (columns, nodes) by grid, and `rows` (L, R) by variable."""
+    """The taper's root: `horizontal` (columns, nodes) by grid, and `rows` (L, R) by variable.
+
+    On levels that differ between columns, `sloping` takes the place of `rows`.
+    """
 
     vector: StateVector
     horizontal: dict[Any, Any] | None = None
     rows: dict[str, np.ndarray] | None = None
+    sloping: SlopingTaper | None = None
 
     def __call__(self, factors: dict[str, np.ndarray], valid: np.ndarray) -> Root:
         """U for scaled anomalies (N, *field.shape) by variable, which are used up."""
@@ -124,6 +147,8 @@ class Localizer:
             np.copyto(values, 0.0, where=~(np.isfinite(values) & wet[name]))
         if self.horizontal is None:
             return DenseRoot(self.vector.pack(factors).T)
+        if self.sloping is not None:
+            return SlopingRoot(self.vector, self.sloping, factors)
         return _SchurRoot(self.vector, [self._part(f, factors) for f in self.vector.fields])
 
     def _part(self, field: Field, factors: dict[str, np.ndarray]) -> "_SchurPart":
@@ -142,7 +167,7 @@ class Localizer:
         own = {field.name: field for field in self.vector.fields}
         horizontal = {f.grid: self.horizontal[own[f.name].grid] for f in other.fields}
         if self.rows is None:
-            return Localizer(other, horizontal)
+            return Localizer(other, horizontal, sloping=self.sloping)
         # The vertical is the slowest of the rows, and all rows of a level share their weights.
         rows = {}
         for field in other.fields:
@@ -213,7 +238,10 @@ def check_is_ensemble(ensemble: xr.Dataset | xr.DataArray, owner: str) -> None:
 
 
 def scaled_anomalies(ensemble: xr.Dataset | xr.DataArray, layout: Layout, field: Field) -> Array:
-    """(members - mean) / sqrt(N - 1), as (N, *field.shape) in the state's units; lazy if it was."""
+    """(members - mean) / sqrt(N - 1), as (N, *field.shape) in the state's units; lazy if it was.
+
+    Where members are missing, the others count alone. It is NaN where fewer than 2 are left.
+    """
     static, name = as_dataset(ensemble), field.name
     member = str(member_dimension(static))
     if name not in static.data_vars or member not in static[name].dims:
@@ -228,10 +256,7 @@ def scaled_anomalies(ensemble: xr.Dataset | xr.DataArray, layout: Layout, field:
     for dim in sizes.keys() - set(given.dims):
         if sizes[dim] > 1:
             raise StateError(f"In the static ensemble, {name!r} lacks the dimension {dim!r}.")
-    values = given.variable.set_dims(sizes).data.astype(float)
+    values = covariance_factors(given.variable.set_dims(sizes).data)
     units = attribute(given.variable, "units")
-    scale = conversion(units, field.units)[0] if units and field.units else 1.0
-    values -= values[:1].copy()  # so that equal members have no anomalies at all
-    values -= values.mean(axis=0)
-    values *= scale / math.sqrt(len(values) - 1)
+    values *= conversion(units, field.units)[0] if units and field.units else 1.0
     return values

@@ -1,19 +1,33 @@
 """Estimating the settings of a SpatialCovariance from samples of error."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.covariance.models.horizontal import neighbours
+from xda.covariance.models.correlogram import (
+    Pairs,
+    column_pairs,
+    correlations,
+    fit_ellipse,
+    fit_length,
+)
+from xda.covariance.models.heights import heights
+from xda.covariance.models.lengths import offsets
+from xda.covariance.models.samples import centred
 from xda.covariance.sampler import layout_for
 from xda.errors import SettingsError, StateError
 from xda.grid.horizontal.space import EARTH_RADIUS, Sphere
 from xda.grid.layout import Arrays, Field, as_dataset
 from xda.grid.vector import StateVector
+from xda.kernels.random import generator
 from xda.settings import names
+
+_LEVEL_PAIRS = 200_000  # in all the columns that the vertical length is fitted to
+_BATCH = 2**21  # values in the pairs that are correlated together
 
 
 def fit_settings(
@@ -22,6 +36,7 @@ def fit_settings(
     variables: Sequence[str] | None,
     axes: Sequence[str] | None,
     differences: bool,
+    anisotropic: bool,
 ) -> dict[str, Any]:
     """The arguments of SpatialCovariance; see its `fit`."""
     state = as_dataset(samples).compute()
@@ -31,38 +46,54 @@ def fit_settings(
             "SpatialCovariance.fit needs at least 3 samples along `member`. Rename the dimension "
             "that they lie along."
         )
+    if anisotropic and len(layout.space.axes) != 2:
+        raise SettingsError("SpatialCovariance.fit needs two horizontal axes to be anisotropic.")
     chosen = layout.state_variables(None if variables is None else names(variables))
     vector, arrays = StateVector(layout, map(layout.field, chosen)), Arrays(layout, state)
-    values = np.where(vector.valid(arrays), vector.pack(arrays), 0.0)
-    values -= values[0]  # so that a constant has no variance at all
-    errors = vector.unpack(values - values.mean(axis=0))
+    errors = {field.name: _anomalies(arrays, field) for field in vector.fields}
     sources = _sources(vector.fields, balance)
 
     def labelled(array: np.ndarray, dims: tuple[str, ...]) -> xr.DataArray:
         return xr.DataArray(array, {d: state[d].variable for d in dims if d in state.indexes}, dims)
 
-    found: dict[str, Any] = {"std": {}, "length": {}, "vertical_length": {}, "balance": {}}
+    found: dict[str, Any] = defaultdict(dict)
     for field in vector.fields:
         name, own = field.name, _by_row(errors[field.name], field)
         if sources.get(name):
             given = np.stack([_by_row(errors[source], field) for source in sources[name]])
+            # A source that is dry explains nothing there.
+            given = np.where(np.isnan(given).all(axis=1, keepdims=True), 0.0, given)
             slopes = _regress(own, given)
-            own = own - np.einsum("sl,snlc->nlc", slopes, given) * own.any(axis=0)
+            own = centred(own - np.einsum("sl,snlc->nlc", slopes, given) * _varies(own))
             found["balance"][name] = {
                 source: labelled(slope.reshape(field.row_shape), field.rows)
                 for source, slope in zip(sources[name], slopes, strict=True)
             }
-        norm = np.sqrt(np.einsum("nlc,nlc->lc", own, own))
-        std = norm / math.sqrt((layout.members - 1) * (2 if differences else 1))
+        count = np.count_nonzero(~np.isnan(own), axis=0)
+        if count.max() < 3:
+            raise StateError(
+                f"SpatialCovariance.fit finds no point where 3 samples have {name!r} and all that "
+                "it is regressed on. Leave it out with variables=[...], or give balance={}."
+            )
+        variance = np.nansum(own**2, axis=0) / np.where(count > 1, count - 1, np.nan)
+        std = np.sqrt(variance / (2 if differences else 1))
         found["std"][name] = labelled(std.reshape(field.shape), field.dims)
-        unit = own / np.where(norm > 0, norm, np.nan)
-        if field.grid.positions and (length := _horizontal(unit, field)):
-            sphere = isinstance(layout.space, Sphere)
-            found["length"][name] = f"{length * EARTH_RADIUS / 1e3:.6g} km" if sphere else length
-        if field.vertical and (height := _vertical(unit, field, arrays)):
-            metric = field.vertical.kind in ("depth", "height")
-            found["vertical_length"][name] = f"{height:.6g} m" if metric else height
-    return {key: value for key, value in found.items() if value}
+        for setting, value in _scales(arrays, field, own, anisotropic).items():
+            found[setting][name] = value
+    return dict(found)
+
+
+def _anomalies(arrays: Arrays, field: Field) -> np.ndarray:
+    """NaN in gaps, under the mask, and where only one sample is left."""
+    values = np.asarray(arrays[field.name])
+    if (mask := arrays.mask(field)) is not None:
+        values = np.where(np.asarray(mask).astype(bool), values, np.nan)
+    values = centred(values)
+    return np.where(np.count_nonzero(~np.isnan(values), axis=0) > 1, values, np.nan)
+
+
+def _varies(anomalies: np.ndarray) -> np.ndarray:
+    return (np.abs(anomalies) > 0).any(axis=0)
 
 
 def _sources(
@@ -94,38 +125,77 @@ def _by_row(values: np.ndarray, field: Field) -> np.ndarray:
 def _regress(target: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """Slopes (S, L) of (N, L, C) on (S, N, L, C), over the points where the target varies."""
     slopes = np.zeros((len(sources), target.shape[1]))
-    for row, wet in enumerate(np.count_nonzero(target, axis=0) > 0):
-        if wet.any():
-            given = sources[:, :, row][..., wet].reshape(len(sources), -1).T
-            slopes[:, row] = np.linalg.lstsq(given, target[:, row][:, wet].ravel(), rcond=None)[0]
+    usable = _varies(target) & ~np.isnan(target) & ~np.isnan(sources).any(axis=0)
+    for row in np.flatnonzero(usable.any(axis=(0, 2))):
+        given, wanted = sources[:, :, row][:, usable[:, row]].T, target[:, row][usable[:, row]]
+        slopes[:, row] = np.linalg.lstsq(given, wanted, rcond=None)[0]
     return slopes
 
 
-def _horizontal(unit: np.ndarray, field: Field) -> float | None:
-    (first, second), gaps = neighbours(field.grid)
-    correlation = sum(member[:, first] * member[:, second] for member in unit)
-    return _matching_length(gaps, correlation, 2)
+def _scales(arrays: Arrays, field: Field, errors: np.ndarray, anisotropic: bool) -> dict[str, Any]:
+    """The lengths that anomalies (N, L, C) have, as settings."""
+    found: dict[str, Any] = {}
+    varies, z, errors = _varies(errors), None, np.moveaxis(errors, 0, -1).copy()
+    if field.vertical:
+        levels = heights(arrays, field)
+        if height := _vertical(errors, varies, levels):
+            metric = field.vertical.kind in ("depth", "height")
+            found["vertical_length"] = f"{height:.6g} m" if metric else height
+            z = levels / height if levels.shape[1] > 1 else None
+    if field.grid.positions:
+        lengths = _horizontal(field, errors, varies, z, anisotropic)
+        sphere = isinstance(field.grid.space, Sphere)
+        for setting, length in zip(("length", "meridional_length"), lengths, strict=False):
+            found[setting] = f"{length * EARTH_RADIUS / 1e3:.6g} km" if sphere else length
+    return found
 
 
-def _vertical(unit: np.ndarray, field: Field, arrays: Arrays) -> float | None:
-    levels = np.asarray(arrays.levels(field)[0], float).mean(axis=0)
-    unit = unit.reshape(len(unit), *field.shape)
-    correlation = sum(member[1:] * member[:-1] for member in unit)
-    return _matching_length(np.abs(np.diff(levels, axis=0)), correlation, 1)
-
-
-def _matching_length(gaps: np.ndarray, correlation: Any, power: int) -> float | None:
-    """L at which exp(-(gap/L)^power) has the mean of `correlation`; None if that is negligible."""
-    from scipy.optimize import brentq
-
-    gaps = np.broadcast_to(gaps, correlation.shape)
-    known = np.isfinite(correlation) & (gaps > 0)
-    if not known.any() or (wanted := correlation[known].mean()) < 0.02:
+def _vertical(errors: np.ndarray, varies: np.ndarray, z: np.ndarray) -> float | None:
+    """From all pairs of levels in a sample of the columns."""
+    upper, lower = np.triu_indices(len(z), 1)
+    errors = errors.reshape(len(z), -1, errors.shape[-1])
+    columns = np.flatnonzero(varies.reshape(len(z), -1).sum(axis=0) > 1)
+    if not len(columns):
         return None
-    gaps = gaps[known]
+    columns = generator("columns").permutation(columns)[: _LEVEL_PAIRS // len(upper) + 1]
+    found = [
+        correlations(errors[i, columns], errors[j, columns])
+        for i, j in zip(upper, lower, strict=True)
+    ]
+    r, count = map(np.concatenate, zip(*found, strict=True))
+    z = z[:, columns % z.shape[1]]
+    return fit_length(np.abs(z[upper] - z[lower]).ravel(), Pairs(r * count, count, count), 1)
 
-    def excess(log_length: float) -> float:
-        return float(np.exp(-((gaps / math.exp(log_length)) ** power)).mean() - wanted)
 
-    low, high = math.log(gaps.min()) - 3, math.log(gaps.max()) + 9
-    return math.exp(high if excess(high) <= 0 else brentq(excess, low, high, xtol=1e-6))
+def _horizontal(
+    field: Field, errors: np.ndarray, varies: np.ndarray, z: np.ndarray | None, anisotropic: bool
+) -> list[float]:
+    """From pairs of columns on every row. `z` has the heights, in lengths, of levels that slope."""
+    space, points = field.grid.space, field.grid.space.embed(field.grid.positions)
+    columns = np.flatnonzero(varies.any(axis=0) & np.isfinite(points).all(axis=1))
+    if len(columns) < 2:
+        return []
+    chosen, area = column_pairs(space, points[columns])
+    (first, second), pairs = columns[chosen], Pairs(*np.zeros((3, len(area))))
+    for row, own in enumerate(errors):
+        wet = np.flatnonzero(varies[row, first] & varies[row, second])
+        for part in np.array_split(wet, len(wet) * own.shape[1] // _BATCH + 1):
+            r, count = correlations(own[first[part]], own[second[part]])
+            # Along a sloping level, part of the fall in correlation is the vertical one.
+            level = None if z is None else z[row * len(z) // len(errors)]
+            kept = 1 if level is None else np.exp(-np.abs(level[first[part]] - level[second[part]]))
+            pairs.value[part] += area[part] * count * kept * r
+            pairs.weight[part] += area[part] * count * kept**2
+            pairs.samples[part] = np.maximum(pairs.samples[part], count)
+    way = offsets(space, points[first], points[second])
+    length = fit_length(np.linalg.norm(way, axis=0), pairs, 2)
+    if length is None or not anisotropic:
+        return [] if length is None else [length]
+    # Between its ends, a great circle turns against the meridians.
+    way = np.sqrt((way**2 + offsets(space, points[second], points[first]) ** 2) / 2)
+    if (lengths := fit_ellipse(way, pairs, length)) is None:
+        raise StateError(
+            f"The samples of {field.name!r} show no correlation along one of the two axes, as the "
+            "grid is too narrow or too coarse. Fit without anisotropic=True."
+        )
+    return lengths.tolist()

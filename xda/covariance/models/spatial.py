@@ -2,24 +2,33 @@
 
 import graphlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xda.covariance.models.base import Covariance, Nominal, Root, Term, fixed_levels, top_level
+from xda.covariance.models.base import Nominal, Root, Term, fixed_levels, top_level
 from xda.covariance.models.fitting import fit_settings
+from xda.covariance.models.heights import HeightCovariance, in_lengths
 from xda.covariance.models.horizontal import GaussianRoots, gaussian
+from xda.covariance.models.lengths import Lengths, VaryingGaussian, lengths_of
+from xda.covariance.models.samples import warn_of_gaps
+from xda.covariance.models.vertical import ColumnChains, NodeChains
 from xda.covariance.random_fields import check_scales
 from xda.covariance.sampler import require_alignment
 from xda.errors import SettingsError
-from xda.grid.layout import Array, Arrays, Field, Layout
+from xda.grid.layout import Array, Field, Layout
 from xda.grid.vector import StateVector
 from xda.kernels.spatial.convolution import correlation_root
+from xda.kernels.spatial.points import blank_fills
+
+Scale: TypeAlias = float | str | xr.DataArray
+
+_SCALES = "length", "meridional_length", "vertical_length"
 
 
 class _Link(NamedTuple):
@@ -31,7 +40,7 @@ class _Link(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SpatialCovariance(Covariance):
+class SpatialCovariance(HeightCovariance):
     """Errors of a given size that are correlated over given distances, and not across land.
 
     As in `RandomField`, they are independent along each direction that is given no scale.
@@ -41,21 +50,30 @@ class SpatialCovariance(Covariance):
             variable's dimensions, or a mapping of these for every analysed variable. For a
             variable in `balance`, it is that of the unbalanced part.
         length: L in the horizontal correlation exp(-(d/L)²), or one by variable. On the sphere it
-            needs a unit, as in "500 km", and d is the chord.
-        vertical_length: H in the correlation exp(-|dz|/H) between levels, or one by variable:
-            "200 m", a plain number in the logarithm of pressure, or `math.inf`.
+            needs a unit, as in "500 km", and d is the chord. A field with a `units` attribute lets
+            it vary from place to place, and by level.
+        vertical_length: H in the correlation exp(-|dz|/H) between true heights, or one by variable:
+            "200 m", a plain number in the logarithm of pressure, or `math.inf`. It may be a
+            profile along a coordinate of depth, height or pressure.
         balance: With `{"salt": {"temp": -0.1}}`, the error of salt is its own plus -0.1 times that
             of temp. A coefficient may be a field. A source lies on its target's grid, and has the
             same levels or none.
+        meridional_length: The length from north to south, or along y, in any form of `length`,
+            which is then that from east to west.
     """
 
     std: float | xr.DataArray | Mapping[str, float | xr.DataArray]
-    length: float | str | Mapping[str, float | str] | None = None
-    vertical_length: float | str | Mapping[str, float | str] | None = None
+    length: Scale | Mapping[str, Scale] | None = None
+    vertical_length: Scale | Mapping[str, Scale] | None = None
     balance: Mapping[str, Mapping[str, float | xr.DataArray]] | None = None
+    meridional_length: Scale | Mapping[str, Scale] | None = None
 
     def __post_init__(self) -> None:
-        check_scales(self, "length", "vertical_length", by_variable=True)
+        check_scales(self, *_SCALES, by_variable=True)
+        given = self.vertical_length
+        for each in given.values() if isinstance(given, Mapping) else [given]:
+            if isinstance(each, xr.DataArray) and not _is_profile(each):
+                raise self._refuse("vertical_length", "positive, and vary along one dimension only")
         balance = {} if self.balance is None else self.balance
         if not isinstance(balance, Mapping) or not all(
             isinstance(sources, Mapping) and all(map(_is_coefficient, sources.values()))
@@ -76,10 +94,12 @@ class SpatialCovariance(Covariance):
         variables: Sequence[str] | None = None,
         axes: Sequence[str] | None = None,
         differences: bool = False,
+        anisotropic: bool = False,
     ) -> "SpatialCovariance":
         """Estimate every setting from samples of error along `member`, which are read into memory.
 
-        The lengths give the mean correlation that the samples have between neighbouring points.
+        The lengths are fitted to the samples' correlation as a function of distance. A point that
+        some samples lack is estimated from the others.
 
         Args:
             samples: An ensemble, or differences between forecasts valid at the same time.
@@ -88,25 +108,33 @@ class SpatialCovariance(Covariance):
             variables: The variables to fit; by default, all.
             axes: The Cartesian coordinates along which distance is measured, as in `RandomField`.
             differences: Each sample is a difference of two errors, so halve the variance.
+            anisotropic: Fit one length from east to west, and another from north to south.
         """
-        return cls(**fit_settings(samples, balance, variables, axes, differences))
+        return cls(**fit_settings(samples, balance, variables, axes, differences, anisotropic))
 
-    def _root(self, vector: StateVector, valid: np.ndarray) -> Root:
+    def _layered(self, vector: StateVector) -> list[Field]:
+        given = self.vertical_length
+        return [f for f in vector.fields if f.vertical and _own(given, f) is not None]
+
+    def _root_at(self, vector: StateVector, valid: np.ndarray, z: dict[str, np.ndarray]) -> Root:
         self._check_against(vector)
         layout, wet = vector.layout, vector.unpack(valid)
-        roots: dict[tuple, GaussianRoots] = {}
-        parts = []
+        roots, parts = {}, []
         for field in vector.fields:
-            key = field.grid, self._length(layout, field)
-            rows = wet[field.name].reshape(-1, field.grid.size)
+            name, rows = field.name, wet[field.name].reshape(-1, field.grid.size)
             if field.grid.positions:
                 rows = rows & np.isfinite(layout.space.embed(field.grid.positions)).all(axis=1)
-            horizontal = roots.setdefault(key, GaussianRoots(*key))
-            std = np.asarray(self._std(layout, field))
-            parts.append(_Unbalanced(layout, field, horizontal, rows, self._height(field), std))
+            key = field.grid, self._length(layout, field, rows) if rows.any() else None
+            if key not in roots:
+                roots[key] = GaussianRoots(*key)
+            levels = z.get(name)
+            if field.vertical and levels is not None:
+                levels = in_lengths(levels, _own(self.vertical_length, field), field.vertical)
+            std = _filled(self._std(layout, field), wet[name], f"std of {name!r}")
+            parts.append(_Unbalanced(field, roots[key], rows, levels, std))
         links = [
-            _Link(target, source, np.asarray(coefficient) * wet[target])
-            for target, source, coefficient in self._links(vector)
+            _Link(target, source, _filled(given, wet[target], f"balance of {target!r}"))
+            for target, source, given in self._links(vector)
         ]
         return _SpatialRoot(vector, parts, links)
 
@@ -119,29 +147,43 @@ class SpatialCovariance(Covariance):
                     f"Local OI cannot place observations along ({', '.join(field.rows)}) of "
                     f"{field.name!r}. Use OI without localization, or Var3D."
                 )
-            factors = {field.name: self._std(layout, field)}
+            # Where its own std is missing, local OI skips a point and counts it.
+            std = self._std(layout, field)
+            factors = {field.name: _zeroed(std)}
             for target, source, coefficient in links:
                 if source in factors:
                     shape = (1,) * (coefficient.ndim - factors[source].ndim) + factors[source].shape
-                    share = coefficient * factors[source].reshape(shape)
+                    share = _zeroed(coefficient) * factors[source].reshape(shape)
                     factors[target] = factors.get(target, 0) + share
-            length, height = self._length(layout, field), self._height(field)
-            if length is None:
-                raise SettingsError(f"Local OI needs a horizontal length for {field.name!r}.")
-            horizontal = partial(gaussian, layout.space, length)
-            if field.vertical is None or height == math.inf:
+            factors[field.name] = std
+            horizontal, height = self._formula(layout, field), _own(self.vertical_length, field)
+            if field.vertical is None or (isinstance(height, float) and height == math.inf):
                 terms.append((Term(1, horizontal), factors))
                 continue
             levels = fixed_levels(field)
             root = np.eye(len(levels))
             if height is not None:
-                root = correlation_root(np.exp(-np.abs(levels[:, None] - levels) / height))
+                z = in_lengths(levels, height, field.vertical)
+                root = correlation_root(np.exp(-np.abs(z[:, None] - z)))
             top, rows = top_level(field.vertical, levels), dict.fromkeys(factors, root)
             terms.append((Term(1, horizontal, field.vertical, levels, root, top, rows), factors))
         return terms
 
+    def _formula(self, layout: Layout, field: Field) -> Callable[..., np.ndarray]:
+        length = self._length(layout, field, None)
+        if length is None:
+            raise SettingsError(f"Local OI needs a horizontal length for {field.name!r}.")
+        if not isinstance(length, Lengths):
+            return partial(gaussian, layout.space, length)
+        if len(length.x) > 1:
+            raise SettingsError(
+                f"The length of {field.name!r} differs between levels, which local OI cannot "
+                "honour. Use Var3D, or OI without localization."
+            )
+        return VaryingGaussian(layout.space, layout.space.embed(field.grid.positions), length)
+
     def _check_against(self, vector: StateVector) -> None:
-        for name in ("std", "length", "vertical_length"):
+        for name in ("std", *_SCALES):
             if isinstance(by_variable := getattr(self, name), Mapping):
                 for key in by_variable:
                     vector.layout.require(key, f"SpatialCovariance.{name}")
@@ -164,15 +206,13 @@ class SpatialCovariance(Covariance):
             )
         return _arranged(_own(self.std, field), layout, field, "std")
 
-    def _length(self, layout: Layout, field: Field) -> float | None:
-        given = _own(self.length, field)
-        return None if given is None or not field.grid.positions else layout.space.length(given)
-
-    def _height(self, field: Field) -> float | None:
-        given = _own(self.vertical_length, field)
-        if given is None or field.vertical is None:
+    def _length(
+        self, layout: Layout, field: Field, wet: np.ndarray | None
+    ) -> float | Lengths | None:
+        x, y = _own(self.length, field), _own(self.meridional_length, field)
+        if not field.grid.positions or (x is None and y is None):
             return None
-        return math.inf if given == math.inf else field.vertical.length(given)
+        return lengths_of(layout, field, x, y, wet)
 
     def _links(self, vector: StateVector) -> list[_Link]:
         """In an order in which a variable is a target before it is a source."""
@@ -194,53 +234,39 @@ class SpatialCovariance(Covariance):
 
 
 class _Unbalanced:
-    """One variable's own error: horizontal roots row by row, a chain down the levels, and std."""
+    """One variable's own error: its correlation's root, and std."""
 
     def __init__(
         self,
-        layout: Layout,
         field: Field,
         horizontal: GaussianRoots,
         wet: np.ndarray,
-        height: float | None,
+        z: np.ndarray | None,
         std: np.ndarray,
     ) -> None:
-        self.field, self.roots = field, [horizontal(row) for row in wet]
-        self.edges = np.cumsum([0, *(root.shape[1] for root in self.roots)])
-        self.std = (np.broadcast_to(std[0], field.shape).reshape(wet.shape) * wet)[..., None]
-        # x[row] = kept x[above] + fresh e[row], which leaves the variance at 1.
-        self.chain: list[tuple[int, int, np.ndarray, np.ndarray]] = []
-        if height is not None:
-            levels = np.asarray(Arrays(layout, layout.template).levels(field)[0], float).mean(0)
-            levels = np.broadcast_to(levels, field.shape).reshape(wet.shape)
-            rows = np.arange(len(wet)).reshape(field.shape[0], -1)
-            counts = wet.sum(axis=1)
-            rows = rows[::-1] if counts[rows[-1]].sum() > counts[rows[0]].sum() else rows
-            for above, row in zip(rows[:-1].ravel(), rows[1:].ravel(), strict=True):
-                kept = np.nan_to_num(np.exp(-np.abs(levels[row] - levels[above]) / height))
-                kept = (kept * wet[row] * wet[above])[:, None]
-                self.chain.append((int(above), int(row), kept, np.sqrt(1 - kept**2)))
+        self.field, self.std = field, (std.reshape(wet.shape) * wet)[..., None]
+        self.root: ColumnChains | NodeChains
+        if z is not None and horizontal.length is not None:
+            z = z[:, :1] if (z == z[:, :1]).all() else z
+            if z.shape[1] > 1 or horizontal.by_row:
+                self.root = NodeChains(horizontal, wet, z)
+                return
+        self.root = ColumnChains(horizontal, wet, z)
 
     def apply(self, v: np.ndarray) -> np.ndarray:
         """(controls, m) to (m, *field.shape)."""
-        parts = np.split(v, self.edges[1:-1])
-        x = np.stack([root @ part for root, part in zip(self.roots, parts, strict=True)])
-        for above, row, kept, fresh in self.chain:
-            x[row] = kept * x[above] + fresh * x[row]
-        return np.moveaxis(x * self.std, -1, 0).reshape(v.shape[1], *self.field.shape)
+        x = self.root.apply(v) * self.std
+        return np.moveaxis(x, -1, 0).reshape(v.shape[1], *self.field.shape)
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
-        x = np.moveaxis(values.reshape(len(values), len(self.roots), -1), 0, -1) * self.std
-        for above, row, kept, fresh in reversed(self.chain):
-            x[above] += kept * x[row]
-            x[row] *= fresh
-        return np.concatenate([root.T @ row for root, row in zip(self.roots, x, strict=True)])
+        x = np.moveaxis(values.reshape(len(values), len(self.std), -1), 0, -1)
+        return self.root.adjoint(x * self.std)
 
 
 class _SpatialRoot(Root):
     def __init__(self, vector: StateVector, parts: list[_Unbalanced], links: list[_Link]) -> None:
         self.vector, self.parts, self.links = vector, parts, links
-        self.edges = np.cumsum([part.edges[-1] for part in parts])
+        self.edges = np.cumsum([part.root.size for part in parts])
         self.size, self.state_size = int(self.edges[-1]), vector.size
 
     def _apply(self, v: np.ndarray) -> np.ndarray:
@@ -267,11 +293,27 @@ def _is_coefficient(value: object) -> bool:
     return isinstance(value, xr.DataArray) or (isinstance(value, Real) and math.isfinite(value))
 
 
+def _is_profile(length: xr.DataArray) -> bool:
+    return length.ndim == 1 and length.dtype.kind in "fiu" and bool((length > 0).all())
+
+
+def _zeroed(values: Array) -> Array:
+    return np.where(np.isnan(values), 0.0, values)
+
+
+def _filled(values: Array, wet: np.ndarray, what: str) -> np.ndarray:
+    """A setting at every point (1, *field.shape), with 0 where it or the state is missing."""
+    values = np.array(values, order="C")
+    blank_fills(values.reshape(-1))
+    warn_of_gaps(np.isnan(values), wet, f"SpatialCovariance's {what} is missing", "it is 0 there")
+    return _zeroed(values) * wet
+
+
 def _arranged(value: Any, layout: Layout, field: Field, purpose: str) -> Array:
-    """A number or DataArray with the axes of a field's plain array, and 0 where it is missing."""
+    """A number or DataArray with the axes of a field's plain array."""
     if not isinstance(value, xr.DataArray):
         return np.full((1,) * (1 + len(field.dims)), float(value))
     if layout.member in value.dims:
         raise SettingsError(f"{purpose} for {field.name!r} cannot vary along {layout.member!r}.")
     require_alignment(value, layout.template, field.name, purpose)
-    return layout.arrange(value.variable.fillna(0).astype(float), field)
+    return layout.arrange(value.variable.astype(float), field)

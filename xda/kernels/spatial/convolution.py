@@ -15,8 +15,8 @@ _WIDEST = 0.25  # radians between nodes on the sphere, and periods along a perio
 
 def cartesian_nodes(
     points: np.ndarray, periods: np.ndarray, spacing: float, reach: float
-) -> np.ndarray:
-    """Nodes (m, k) of a regular lattice, including all within `reach` of points (n, k)."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes (m, k) of a regular lattice, with all within `reach` of points, and their areas."""
     counts = [max(math.ceil(p / spacing), round(2 / _WIDEST)) if p else 0 for p in periods]
     steps = np.array([p / n if n else spacing for p, n in zip(periods, counts, strict=True)])
     cells = _distinct(np.rint(points / steps).astype(np.int64))
@@ -27,7 +27,7 @@ def cartesian_nodes(
         if count:
             cells[:, axis] %= count
         cells = _distinct(cells)
-    return cells * steps
+    return cells * steps, np.full(len(cells), steps.prod())
 
 
 def sphere_nodes(points: np.ndarray, spacing: float, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +53,7 @@ def sphere_nodes(points: np.ndarray, spacing: float, reach: float) -> tuple[np.n
     sine, angle = np.sin((ring + 0.5) * step), 2 * np.pi * place / count(ring)
     nodes = np.stack([sine * np.cos(angle), sine * np.sin(angle), np.cos((ring + 0.5) * step)], 1)
     # The midpoint rule overweights the rings next to the poles (Euler-Maclaurin).
-    return nodes, sine / count(ring) * np.where(ring % (rings - 1), 1, 11 / 12)
+    return nodes, 2 * np.pi * step * sine / count(ring) * np.where(ring % (rings - 1), 1, 11 / 12)
 
 
 def _distinct(rows: np.ndarray) -> np.ndarray:

@@ -196,10 +196,6 @@ KNOWN_FAULTS = [
         "One very precise observation dominates the tolerance, and the others are not yet fitted.",
     ),
     Exemption(
-        "nan_sample", "Variational|OI|GaussianFilter|ProposalFilter", None,
-        "One NaN sample makes the covariance zero there, while the observation counts as used.",
-    ),
-    Exemption(
         "status", "OI|EnOI|Variational|GaussianFilter variables", None,
         "An observation of a variable that is not analysed moves nothing, but counts as used.",
     ),
