@@ -26,7 +26,7 @@ def measure(name, resolution):
     prior = global_ensemble(rng, resolution)
     obs = surface_observations(rng, round(50_000 / resolution**2))
     static = xda.SpatialCovariance(1.0, f"{400 * resolution} km", "50 m")
-    limits = {"tolerance": 1e-3}
+    limits = {"tolerance": 1e-3, "accuracy": 1e9}
     if resolution != 1:
         limits["iterations"] = TIMED_ITERATIONS
         warnings.filterwarnings("ignore", ".*did not converge")

@@ -231,3 +231,14 @@ def test_a_nonlinear_operator_is_relinearised_to_the_minimum():
 
     found = xda.analyze(PRIOR, OBS, method, operators=operators).posterior.u.mean("member")
     assert_allclose(found, minimize(cost, MEAN).x, atol=1e-4)
+
+
+@pytest.mark.parametrize("gain", [False, True])
+def test_reports_are_of_the_members_after_bounds(gain):
+    prior, b = ring(members=8).clip(min=0.1), xda.SpatialCovariance(1.0, 2)
+    obs = xda.observations(quantity="u", value=-0.5, error=0.5, x=[1.0, 4.0])
+    method = xda.HybridGain(xda.Var3D(b), xda.ETKF()) if gain else xda.EnVar(b)
+    analysis = xda.analyze(prior, obs, method, bounds={"u": (0, None)})
+    u = analysis.posterior.u
+    assert analysis.counts.clamped.item() == (u == 0).sum() > 0
+    assert_allclose(analysis.observations.posterior_spread, u.sel(x=[1, 4]).std("member", ddof=1))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 import xda
 from tests.builders import ensemble, scattered
@@ -101,10 +101,40 @@ def test_many_suspects_are_checked_against_draws_of_b(monkeypatch):
 
 def test_failure_to_converge_is_reported():
     method = xda.Var3D(METHOD.covariance, iterations=1)
-    with pytest.warns(XdaWarning, match="Var3D did not converge.*iterations=1"):
+    with pytest.warns(XdaWarning, match=r"Var3D did not converge.*\d of its.*iterations=1") as said:
         run = PROBLEM.run(method)
+    assert len(said) == 1
     assert not run["cycles"].converged.any()
     assert run["minimisation"].Jo.dims == ("time", "outer_loop", "iteration")
+
+
+@pytest.mark.parametrize("smallest", [1e-2, 1e-8])
+def test_precise_observations_hide_no_others(smallest):
+    rng, state = (
+        np.random.default_rng(0),
+        xr.Dataset({"u": ("x", np.zeros(120))}, {"x": range(120)}),
+    )
+    error, value = np.geomspace(smallest, 1, 30), rng.normal(size=30)
+    obs = xda.observations(quantity="u", value=value, error=error, x=np.arange(0, 120, 4))
+    b = np.exp(-np.abs(np.subtract.outer(range(120), range(120))) / 3)
+    gain = b[:, ::4] @ np.linalg.inv(b[::4, ::4] + np.diag(error**2))
+    analysis = xda.analyze(state, obs, xda.Var3D(xda.MatrixCovariance(b)))
+    spread = np.sqrt(np.diag(b - gain @ b[::4]).clip(0))
+    assert analysis.diagnostics["converged"]
+    assert (np.abs(analysis.posterior.u - gain @ value) < 0.01 * spread + 1e-12).all()
+
+
+@pytest.mark.parametrize("error", [0.005])
+def test_a_precise_observation_does_not_end_the_outer_loops(error):
+    state = xr.Dataset({"u": ("x", np.zeros(2))}, {"x": [0.0, 1]})
+    obs = xda.observations(quantity=["u", "c"], value=[1, 4], error=[error, 0.5], x=[0, 1])
+    operators = {"c": xda.PointOperator(lambda state, obs: np.exp(state.u), ["u"])}
+    analysis = xda.analyze(
+        state, obs, xda.Var3D(xda.MatrixCovariance(np.eye(2))), operators=operators
+    )
+    best = minimize_scalar(lambda u: u**2 + (4 - np.exp(u)) ** 2 / 0.25, (0, 2)).x
+    assert analysis.diagnostics["converged"]
+    assert_allclose(analysis.posterior.u, [1 / (1 + error**2), best], atol=1e-3)
 
 
 def test_it_improves_ostia():

@@ -10,7 +10,7 @@ import xda
 from tests.methods.variational.test_var3d import PROBLEM, STATE, TIGHT, B
 from xda.cli.build import Builder
 from xda.engine.method import Method
-from xda.errors import SettingsError
+from xda.errors import SettingsError, XdaWarning
 from xda.obs.status import Status
 
 COVARIANCE, Q = xda.MatrixCovariance(B), 0.2 * np.eye(5) + 0.05
@@ -31,10 +31,14 @@ def _adjoint(state, dy, start, end):
 MODEL = xda.FunctionModel(PROBLEM.model.function, _tangent, _adjoint)
 
 
-@pytest.fixture(params=["jacobian", "adjoint"])
+@pytest.fixture(params=["jacobian", "conjugate gradients", "jacobian by adjoints", "L-BFGS"])
 def either_way(request, monkeypatch):
-    if request.param == "adjoint":
+    """A function that gives a model the derivatives for one way of minimising."""
+    if "jacobian" not in request.param:
         monkeypatch.setattr("xda.methods.variational.var4d.MOST_DENSE_CONTROLS", 0)
+    if request.param in ("jacobian", "conjugate gradients"):
+        return lambda model: model
+    return lambda model: xda.FunctionModel(model.forecast, adjoint=model.adjoint)
 
 
 @pytest.mark.parametrize("weak", [False, True])
@@ -43,9 +47,9 @@ def test_it_equals_the_kalman_filter_at_the_end_of_the_window(weak, either_way):
     correlation = 0.6 * np.eye(3) + 0.4
     run = xda.cycle(
         PROBLEM.initial,
-        MODEL,
+        either_way(MODEL),
         PROBLEM.obs.assign_coords(place=("obs", np.arange(12) % 3)),
-        xda.Var4D(COVARIANCE, **error, **TIGHT),
+        xda.Var4D(COVARIANCE, **error, time_step=1, accuracy=1e-9, **TIGHT),
         times=[0, 4],
         error_correlation=xda.ErrorCorrelation(matrix=correlation, index="place", by="time"),
     )
@@ -53,6 +57,55 @@ def test_it_equals_the_kalman_filter_at_the_end_of_the_window(weak, either_way):
     assert_allclose(run["prior"].u[0, 0], _power(0, 4) @ STATE.u.values)
     assert ("Jq" in run["minimisation"]) == weak
     assert not weak or run["cycles"].Jq.item() > 0
+
+
+@pytest.mark.parametrize("kind", [xda.Var4D, xda.KF, xda.UKF, xda.CDKF])
+def test_model_error_is_added_in_every_step_whatever_is_observed(kind):
+    """Against the Kalman filter, step by step. Only 4D-Var meets an observation inside a window."""
+    inside = kind is xda.Var4D
+    method = kind(COVARIANCE, xda.MatrixCovariance(2 * Q), model_error_per=2, time_step=1)
+    obs = xda.observations(
+        quantity="u", value=[np.nan, 1.0, -2.0], error=0.5, x=[0, 1, 3], time=[1, 4 - inside, 4]
+    )
+    x, p = STATE.u.values, B
+    for time in range(1, 5):
+        x, p = PROBLEM.matrix @ x, PROBLEM.matrix @ p @ PROBLEM.matrix.T + Q
+        for row in np.flatnonzero((obs.time == time) & obs.value.notnull()):
+            j = int(obs.x[row])
+            gain = p[j] / (p[j, j] + 0.25)
+            x, p = x + gain * (obs.value.values[row] - x[j]), p - np.outer(gain, p[j])
+    assert_allclose(xda.cycle(STATE, MODEL, obs, method, times=[0, 4])["ensemble"].u, x, atol=1e-6)
+
+
+def test_a_built_in_model_gives_its_step_to_the_model_error():
+    model, b = xda.Lorenz63(), xda.MatrixCovariance(np.eye(3))
+    state, options = model.initial_state(seed=1), {"positions": ["component"]}
+    value = model.forecast(state, 0, 0.1).u.values[0] + 1e-3
+    obs = xda.observations(quantity="u", value=value, error=1, component=0, time=0.1)
+    weak, whole, stepwise = (
+        xda.cycle(state, model, obs, kind(b, b, model_error_per=0.02), times=times, **options)
+        for kind, times in (
+            (xda.Var4D, [0, 0.1]),
+            (xda.EKF, [0, 0.1]),
+            (xda.EKF, np.arange(11) / 100),
+        )
+    )
+    for run in (weak, whole):
+        assert_allclose(run["ensemble"].u, stepwise["ensemble"].u, atol=1e-7, rtol=0)
+
+
+def test_without_a_step_unused_observations_change_nothing_and_it_warns():
+    method = xda.Var4D(COVARIANCE, xda.MatrixCovariance(Q))
+    columns = {"value": [np.nan, 1e3, 1.0, 1.0], "x": [0, 1, 2, 3], "time": [1, 2, 3, 4]}
+    obs = xda.observations(quantity="u", error=1.0, **columns)
+
+    def analysis(rows):
+        run = xda.cycle(STATE, MODEL, obs.isel(obs=rows), method, times=[0, 4], background_check=5)
+        return run["ensemble"].u
+
+    assert_allclose(analysis([0, 1, 3]), analysis([3]))
+    with pytest.warns(XdaWarning, match=r"2 time.*time_step="):
+        analysis([2, 3])
 
 
 def test_lorenz63_reaches_the_minimum_at_the_nearest_steps(either_way):
@@ -71,8 +124,8 @@ def test_lorenz63_reaches_the_minimum_at_the_nearest_steps(either_way):
 
     best = state.u.values + minimize(cost, np.zeros(3), jac="3-point", tol=1e-8).x
     obs = xda.observations(quantity="u", value=value, error=1, component=component, time=times)
-    method = xda.Var4D(xda.MatrixCovariance(2 * np.eye(3)), **TIGHT)
-    run = xda.cycle(state, model, obs, method, times=[0, 0.3], positions=["component"])
+    method = xda.Var4D(xda.MatrixCovariance(2 * np.eye(3)), time_step=0.01, **TIGHT)
+    run = xda.cycle(state, either_way(model), obs, method, times=[0, 0.3], positions=["component"])
     found = run["observations"]
     assert_allclose(found.posterior_mean, observed(best), atol=1e-5)
     assert_allclose(run["ensemble"].u[0], observed(best)[-1], atol=1e-5)
@@ -116,7 +169,7 @@ def test_a_parameter_is_estimated_through_variables_that_are_not_analysed(either
     truth = xda.truth_run(model, state, [0, 0.1, 0.2])
     obs = xda.observations(quantity="u", value=truth.u[-1], error=0.01, x=state.x, time=0.2)
     method, first = xda.Var4D(xda.MatrixCovariance([[4.0]])), state.assign(forcing=6.0)
-    run = xda.cycle(first, model, obs, method, times=[0, 0.2], variables=["forcing"])
+    run = xda.cycle(first, either_way(model), obs, method, times=[0, 0.2], variables=["forcing"])
     assert_allclose(run["ensemble"].forcing, 8, atol=1e-2)
     xr.testing.assert_allclose(run["ensemble"].u, truth.u.isel(time=-1, drop=True), atol=1e-2)
 

@@ -7,10 +7,11 @@ import numpy as np
 from xda.engine.blocks.mapping import split_columns
 from xda.engine.blocks.update import block_kernel, update_state
 from xda.engine.blocks.variable import Block
+from xda.engine.observed.innovations import member_values, moments
 from xda.engine.step import Companion, Step
 from xda.grid.horizontal.base import Grid
 from xda.grid.layout import Array, Arrays
-from xda.grid.tasks import Result
+from xda.grid.tasks import Result, Tasks
 from xda.obs.sample import Sample
 
 
@@ -38,6 +39,12 @@ def observed_mean(step: Step, arrays: Arrays | None = None) -> Array:
     plan, tasks = step.setup.plan(step.table) if step.trajectory else step.plan, step.tasks
     samples = plan.run(tasks, step.prior if arrays is None else arrays, step.table)
     return plan.collect(tasks, tasks.map(_member_mean, zip(samples)), 1)[:, 0]
+
+
+def observed_moments(step: Step, arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and spread (n,) of H of members in memory, on the layout of a step's prior."""
+    plan, tasks = step.setup.plan(step.table) if step.trajectory else step.plan, Tasks()
+    return moments(member_values(plan, tasks, plan.run(tasks, arrays, step.table)))[:2]
 
 
 def _member_mean(sample: Sample) -> np.ndarray:

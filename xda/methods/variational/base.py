@@ -1,22 +1,24 @@
 """What variational methods share: screening, whitening, the minimisation and its record.
 
-A method describes its first guess as a `Linearisation`, and gets the control vector from `solve`.
+A method describes its first guess as a `Linearisation`, screens the observations against it, and
+gets the control vector from `solve`.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xda.engine.explicit.notices import warn_once
+from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed
 from xda.engine.method import Method
 from xda.engine.observed.innovations import background_limits, check_background
 from xda.engine.observed.whitening import Decorrelation
 from xda.engine.setup import Setup
 from xda.engine.step import Step
-from xda.errors import warn
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
 from xda.grid.unchecked import with_values
@@ -28,6 +30,8 @@ from xda.obs.table import Table
 
 _DRAWS = 200  # of B for the background check; its spread is then good to 5%
 _EXACT_WORK = 10**6  # suspect observations times controls
+# By setting: the default limit, and how much of that a run records in every cycle.
+_LIMITS = {"outer_loops": (30, 10), "iterations": (2000, 200)}
 _MEANINGS = {
     "Jb": "background term of the cost",
     "Jq": "model error term of the cost",
@@ -41,8 +45,13 @@ class Linearisation:
     """H (n,) at one control vector, in the observations' units, with its derivative."""
 
     values: np.ndarray
-    forward: Callable[[np.ndarray], np.ndarray]  # from (size,) to (n,)
+    forward: Callable[[np.ndarray], np.ndarray] | None  # from (size,) to (n,), if it is known
     adjoint: Callable[[np.ndarray], np.ndarray]
+
+
+class Screened(NamedTuple):
+    status: np.ndarray  # (n,)
+    spread: np.ndarray  # (n,) that B implies, where the background check needed it
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +68,16 @@ class Solution:
 class Variational(Method):
     """A method that minimises a cost in control space. `Var3D` documents the settings."""
 
-    iterations: int = field(default=200, kw_only=True)
+    iterations: int | None = field(default=None, kw_only=True)
     tolerance: float = field(default=1e-6, kw_only=True)
-    outer_loops: int = field(default=10, kw_only=True)
+    outer_loops: int | None = field(default=None, kw_only=True)
     outer_tolerance: float = field(default=1e-3, kw_only=True)
+    accuracy: float = field(default=0.01, kw_only=True)
 
     def __post_init__(self) -> None:
-        for name in ("iterations", "outer_loops"):
-            self._check_integer(name)
+        for name in _LIMITS:
+            self._check_integer(name, optional=True)
+        self._check_number("accuracy", above=True)
         for name in ("tolerance", "outer_tolerance"):
             self._check_number(name, above=True)
             if getattr(self, name) >= 1:
@@ -81,77 +92,104 @@ class Variational(Method):
         step: Step,
         size: int,
         first: Linearisation,
-        status: np.ndarray,
+        screened: Screened,
         again: Callable[[np.ndarray], Linearisation | None] | None = None,
         *,
-        limits: np.ndarray | None = None,
         background: int | None = None,
     ) -> Solution:
-        """Screen the observations against the first guess, and minimise.
+        """Minimise the cost.
 
         Args:
             step: Gives the observations and the options.
             size: The length of the control vector.
             first: The guess at a control of zero.
-            status: (n,) from `evaluate`.
+            screened: From `screen`.
             again: The guess at any control, or None where it has none. Omit it if H is linear.
-            limits: (n,) from `background_limits`; by default those of the step's plan.
             background: How many leading controls count towards Jb, and not towards Jq.
         """
-        table, status = step.table, status.copy()
-        spread = np.full(len(table), np.nan)
-        if step.checks_background:
-            limits = background_limits(step.setup, step.plan) if limits is None else limits
-            misfit = table["value"] - first.values
-            suspect = (status == 0) & (np.abs(misfit) > limits * table["error"])
-            spread[suspect] = _implied_spread(first, size, np.flatnonzero(suspect))
-            check_background(status, misfit, spread, table["error"], limits)
-        whitening = Whitening(step.setup, table, status)
-        limit = Limits(self.iterations, self.tolerance, self.outer_loops, self.outer_tolerance)
+        table = step.table
+        whitening = Whitening(step.setup, table, screened.status)
+        loops, iterations = (getattr(self, name) or most for name, (most, _) in _LIMITS.items())
+        limits = Limits(iterations, self.tolerance, loops, self.outer_tolerance, self.accuracy)
 
         def relinearise(control: np.ndarray) -> Quadratic | None:
             guess = again(control) if again else None
             return None if guess is None else whitening.problem(guess)
 
-        found = minimise(whitening.problem(first), again and relinearise, size, limit, background)
-        if not found.converged:
-            self._warn(step, found)
+        found = minimise(whitening.problem(first), again and relinearise, size, limits, background)
+        converged = int(found.distance <= self.accuracy)
+        if not converged:
+            self._warn(step, found, limits)
         results = {
             "prior_mean": first.values,
-            "prior_spread": spread,
+            "prior_spread": screened.spread,
             "posterior_mean": np.full(len(table), np.nan),
             "posterior_spread": np.full(len(table), np.nan),
-            "status": status,
+            "status": screened.status,
         }
         terms = tuple(name for name in TERMS if name != "Jq" or background is not None)
         diagnostics = {
-            "converged": int(found.converged),
+            "converged": converged,
             "outer_loops": len(found.history),
             "iterations": sum(len(rows) - 1 for rows in found.history),
             **{name: found.final[TERMS.index(name)] for name in terms},
         }
-        # A run needs the same shape in every cycle.
-        shape = self.outer_loops, self.iterations + 1
         if step.cycle is None:
-            shape = len(found.history), max(map(len, found.history))
-        history = _history(found, terms, shape)
-        if step.cycle is None:
-            history.attrs = {"converged": int(found.converged)}
+            history = _history(found, terms, (len(found.history), max(map(len, found.history))))
+            history.attrs = {"converged": converged, "distance": float(found.distance)}
+        else:  # a run needs the same shape in every cycle
+            loops, iterations = (getattr(self, name) or kept for name, (_, kept) in _LIMITS.items())
+            history = _history(found, terms, (loops, iterations + 1))
         return Solution(found.control, results, diagnostics, {"minimisation": history})
 
-    def _warn(self, step: Step, found: Minimum) -> None:
-        if len(found.history[-1]) > self.iterations:
-            advice = f"Raise iterations={self.iterations}, or tolerance={self.tolerance:g}."
-        elif len(found.history) == self.outer_loops:
-            advice = f"Raise outer_loops={self.outer_loops}, or outer_tolerance."
-        else:
-            advice = "No step lowered the cost: check the derivatives, or raise outer_tolerance."
-        # In a run the text never varies, so that Python shows it once.
-        where = "in some cycles, where run['cycles'].converged is 0"
-        if step.cycle is None:
-            where = f"(the gradient went from {found.history[0][0, -1]:.3g} to "
-            where += f"{found.final[-1]:.3g})"
-        warn(f"{type(self).__name__} did not converge {where}. {advice}")
+    def _warn(self, step: Step, found: Minimum, limits: Limits) -> None:
+        advice = "No step lowered the cost: check that H and the model are smooth, and any adjoint."
+        if found.stop != "stalled":
+            advice = f"Raise {found.stop}={getattr(limits, found.stop)}."
+        when, later = "", ""
+        if step.cycle is not None:
+            when, later = f" at {step.time}", " run['cycles'].converged shows every cycle."
+        warn_once(
+            step.setup,
+            "converged",
+            f"{type(self).__name__} did not converge{when}: the analysis may be "
+            f"{found.distance:.2g} of its errors from the minimum, and accuracy={self.accuracy:g}. "
+            f"The gradient went from {found.history[0][0, -1]:.3g} to {found.final[-1]:.3g}. "
+            f"{advice}{later}",
+        )
+
+
+def screen(
+    step: Step,
+    size: int,
+    first: Linearisation,
+    status: np.ndarray,
+    again: Callable[[np.ndarray], Linearisation | None] | None = None,
+    plans: Sequence[tuple[Any, Plan]] | None = None,
+) -> Screened:
+    """Flag what the controls cannot move, and what fails the background check.
+
+    `status` (n,) is from `evaluate`. `plans` are those of some rows each, if not the step's for
+    all. The other arguments are those of `Variational.solve`.
+    """
+    table, status = step.table, status.copy()
+    spread, limits = np.full(len(table), np.nan), np.full(len(table), np.inf)
+    reads = np.zeros(len(table), bool)
+    for rows, plan in [(slice(None), step.plan)] if plans is None else plans:
+        limits[rows] = background_limits(step.setup, plan)
+        reads[rows] = reads_unanalysed(step.setup, plan)
+    if reads.any():
+        control = numbered_generator(0).standard_normal(size)
+        if first.forward is not None:
+            flag_unanalysed(status, reads, first.forward(control))
+        elif again is not None and (moved := again(control)) is not None:
+            flag_unanalysed(status, reads, moved.values - first.values)
+    if step.checks_background:
+        misfit = table["value"] - first.values
+        suspect = (status == 0) & (np.abs(misfit) > limits * table["error"])
+        spread[suspect] = _implied_spread(first, size, np.flatnonzero(suspect))
+        check_background(status, misfit, spread, table["error"], limits)
+    return Screened(status, spread)
 
 
 class Whitening:
@@ -171,9 +209,10 @@ class Whitening:
         return values
 
     def problem(self, guess: Linearisation) -> Quadratic:
+        forward = guess.forward
         return Quadratic(
             self.apply(self.value - guess.values),
-            lambda control: self.apply(guess.forward(control)),
+            None if forward is None else lambda control: self.apply(forward(control)),
             lambda whitened: guess.adjoint(self.adjoint(whitened)),
         )
 
@@ -194,7 +233,7 @@ def _implied_spread(guess: Linearisation, size: int, rows: np.ndarray) -> Any:
 
     Each costs an adjoint, so it is found only for what the observation's error alone would reject.
     """
-    if len(rows) <= max(_DRAWS, _EXACT_WORK // max(size, 1)):
+    if guess.forward is None or len(rows) <= max(_DRAWS, _EXACT_WORK // max(size, 1)):
         return [np.linalg.norm(guess.adjoint(np.eye(1, len(guess.values), r)[0])) for r in rows]
     random = numbered_generator(0)
     draws = (guess.forward(random.standard_normal(size))[rows] for _ in range(_DRAWS))
@@ -203,8 +242,8 @@ def _implied_spread(guess: Linearisation, size: int, rows: np.ndarray) -> Any:
 
 def _history(found: Minimum, terms: tuple[str, ...], shape: tuple[int, int]) -> xr.Dataset:
     values = np.full((len(TERMS), *shape), np.nan)
-    for loop, rows in enumerate(found.history):
-        values[:, loop, : len(rows)] = rows.T
+    for loop, rows in enumerate(found.history[: shape[0]]):
+        values[:, loop, : len(rows)] = rows[: shape[1]].T
     return with_values(_blank(terms, shape), {name: values[TERMS.index(name)] for name in terms})
 
 

@@ -19,6 +19,7 @@ from xda.covariance.localization import Localization, Taper
 from xda.covariance.models.base import Covariance, Root, check_is_covariance
 from xda.covariance.models.ensemble import EnsembleCovariance, Localizer, check_tapers
 from xda.covariance.models.hybrid import StackedRoot
+from xda.engine.explicit.covariances import vector_of
 from xda.engine.inflation.resolved import inflated
 from xda.engine.method import Method
 from xda.engine.step import Outcome, Step
@@ -82,16 +83,18 @@ class EnVar(Variational):
         step.require_ensemble(self)
         own = step.in_memory()
         filtered = self.inner.assimilate(own)
-        guess = FirstGuess(screened(own, filtered))
+        guess = FirstGuess(screened(own, filtered), self._only_observed(own))
         at_end, throughout = self._roots(own, guess)
         found, first = guess.solve(self, throughout)
         if guess.linear:
+            assert first.forward is not None
             after = first.values + first.forward(found.control)
         else:
             after = guess.at(throughout, found.control)[0].values
+        increments = guess.vector.unpack(at_end.apply(found.control))
         shifts = {
-            name: increment - mean_change(own.prior[name], filtered.posterior[name])
-            for name, increment in guess.vector.unpack(at_end.apply(found.control)).items()
+            name: increments[name] - mean_change(own.prior[name], filtered.posterior[name])
+            for name in own.setup.analysed
         }
         filtered = replace(
             filtered,
@@ -101,6 +104,11 @@ class EnVar(Variational):
         )
         return recentred(step, own, filtered, shifts, after)
 
+    def _only_observed(self, step: Step) -> list[str]:
+        """The unanalysed variables on which the ensemble's part regresses, as the filter does."""
+        layout, names = step.setup.layout, step.setup.only_observed(step.table)
+        return [n for n in names if self._tapers is None or layout.field(n).grid.positions]
+
     def _roots(self, step: Step, guess: FirstGuess) -> tuple[Root, Root]:
         """U from one control vector to the window's end, and to all that H reads."""
         vector, valid, trajectory = guess.vector, guess.valid, step.trajectory
@@ -109,7 +117,10 @@ class EnVar(Variational):
             weight = 1.0 if self.covariance is None else 0.5
         parts = []
         if weight < 1 and self.covariance is not None:
-            static = self.covariance.resolve(vector, valid, guess.step.prior)
+            analysed = vector_of(step.setup)
+            static = self.covariance.resolve(analysed, valid[: analysed.size], guess.step.prior)
+            if analysed.size < vector.size:
+                static = _Padded(static, vector.size)
             parts.append((math.sqrt(1 - weight), static, guess.held(static)))
         if weight > 0:
             localizer = self._localizer(step, vector)
@@ -138,3 +149,16 @@ class EnVar(Variational):
                 factors[name] = anomalies(np.asarray(prior[name], float))
                 factors[name] /= math.sqrt(vector.layout.members - 1)
         return factors
+
+
+class _Padded(Root):
+    """A root of the leading values of a longer vector, which leaves the others as they are."""
+
+    def __init__(self, root: Root, state_size: int) -> None:
+        self.root, self.size, self.state_size = root, root.size, state_size
+
+    def _apply(self, v: np.ndarray) -> np.ndarray:
+        return np.pad(self.root.apply(v), ((0, self.state_size - self.root.state_size), (0, 0)))
+
+    def _adjoint(self, x: np.ndarray) -> np.ndarray:
+        return self.root.adjoint(x[: self.root.state_size])

@@ -4,13 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from xda.engine.explicit.increments import add_increments
+from xda.engine.blocks.variable import _inward
+from xda.engine.explicit.increments import add_increments, observed_moments
 from xda.engine.method import Method
 from xda.engine.step import Outcome, Step
 from xda.engine.transform.method import TransformMethod, require_filter
 from xda.errors import SettingsError
-from xda.grid.layout import Array
-from xda.methods.variational.base import evaluate
+from xda.grid.layout import Array, Arrays
+from xda.grid.times import elapsed
+from xda.models.forecast import ROUNDING
+
+_MOMENTS = ("posterior_mean", "posterior_spread")
 
 
 def as_filter(owner: Method, method: Method) -> TransformMethod:
@@ -44,10 +48,27 @@ def recentred(
     `step` is `given` in memory. `along` (n,) is the new H(x), for when H reads a trajectory.
     """
     posterior, counts = add_increments(replace(step, prior=filtered.posterior), shifts)
-    clamped = counts[:, -1] + filtered.counts[:, -1]
-    counts = np.column_stack([np.maximum(counts, filtered.counts)[:, :-1], clamped])
-    after = along if step.trajectory else evaluate(step.plan, posterior, step.table)[0]
+    counts, results = np.maximum(counts, filtered.counts), dict(filtered.results)
+    for index, name in enumerate(step.setup.analysed):
+        if name in step.setup.bounds:
+            counts[index, -1] = _clamped(step, name, posterior, shifts[name])
+    if step.trajectory is None:
+        results["posterior_mean"], results["posterior_spread"] = observed_moments(step, posterior)
+    else:
+        results["posterior_mean"] = along
+        if step.setup.bounds and len(step.table):  # whose effect is known only at the window's end
+            since = np.abs(elapsed(step.table["time"], step.time))
+            at_end = since <= ROUNDING * np.nanmax(since)
+            for key, values in zip(_MOMENTS, observed_moments(step, posterior), strict=True):
+                results[key] = np.where(at_end, values, results[key])
     if given.tasks.lazy:
         posterior = given.replaced({name: posterior[name] for name in shifts})
-    results = filtered.results | {"posterior_mean": after}
     return replace(filtered, posterior=posterior, results=results, counts=counts)
+
+
+def _clamped(step: Step, name: str, posterior: Arrays, shift: np.ndarray) -> int:
+    """The values that end on a bound where the analysis acted, whichever step put them there."""
+    before, after = np.asarray(step.prior[name]), np.asarray(posterior[name])
+    low, high = _inward(step.setup.bounds[name], after.dtype)
+    acted = (before != after).any(axis=0) | (np.abs(shift[0]) > 0)
+    return int(np.count_nonzero(((after == low) | (after == high)) & acted))

@@ -1,5 +1,6 @@
 """3D-Var: the increment U v that minimises v'v / 2 + |R^-1/2 (y - H(x + U v))|² / 2."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -12,7 +13,7 @@ from xda.engine.explicit.increments import add_increments, posterior_mean
 from xda.engine.explicit.linear import observation_tangent
 from xda.engine.step import Outcome, Step
 from xda.grid.layout import Arrays
-from xda.methods.variational.base import Linearisation, Solution, Variational, evaluate
+from xda.methods.variational.base import Linearisation, Solution, Variational, evaluate, screen
 from xda.obs.linear import is_interpolation
 
 
@@ -25,11 +26,13 @@ class Var3D(Variational):
 
     Args:
         covariance: B, such as a `SpatialCovariance`.
-        iterations: The most conjugate-gradient iterations in each outer loop.
-        tolerance: They stop once the gradient's norm is this share of the first.
-        outer_loops: The most times that a nonlinear operator is linearised.
-        outer_tolerance: They stop once the full cost's gradient is this share of the first, or
+        iterations: The most conjugate-gradient iterations in each outer loop; by default 2,000.
+        tolerance: They go on until the gradient's norm is this share of its first.
+        outer_loops: The most times that a nonlinear operator is linearised; by default 30.
+        outer_tolerance: They go on until the full cost's gradient is this share of the first, or
             of 1 if that is larger.
+        accuracy: Both also go on until no value is further from the minimum than this many of
+            its analysis errors. That is what `converged` means, and it warns otherwise.
     """
 
     covariance: Covariance
@@ -61,9 +64,12 @@ class FirstGuess:
     state; `read_vector` and `read_valid` are of what H reads.
     """
 
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: Step, observed: Sequence[str] = ()) -> None:
+        """The vectors end with any `observed` variables, which are not analysed."""
         self.step, self._read = step, step.trajectory or step
         self.read_vector = self.vector = vector_of(step.setup)
+        if observed:
+            self.read_vector = self.vector = vector_of(step.setup, (*self.vector.slices, *observed))
         self.read_valid = self.valid = self.vector.valid(step.prior)
         self._places = None
         if step.trajectory is not None:
@@ -80,7 +86,8 @@ class FirstGuess:
         """Minimise over the controls of a root of what H reads. Also returns the first guess."""
         first, status = self.at(root, np.zeros(root.size))
         again = None if self.linear else lambda control: self.at(root, control)[0]
-        return method.solve(self.step, root.size, first, status, again), first
+        screened = screen(self.step, root.size, first, status)
+        return method.solve(self.step, root.size, first, screened, again), first
 
     def at(self, root: Root, control: np.ndarray) -> tuple[Linearisation, np.ndarray]:
         """The guess at a control, which is zero if H is linear, and the observations' status."""

@@ -2,7 +2,8 @@
 
     x_0 = x_b + U v_0        x_k = M_k(x_k-1) + sqrt(share of the k-th leg) V v_k
 
-and J = v'v / 2 + sum_k |R^-1/2 (y_k - H(x_k))|² / 2. The strong constraint has no v_k.
+and J = v'v / 2 + sum_k |R^-1/2 (y_k - H(x_k))|² / 2. Only the weak constraint has v_k, at
+the end of each of the model's steps.
 """
 
 from collections.abc import Callable, Collection
@@ -20,10 +21,12 @@ from xda.engine.explicit.linear import ObservationTangent, observation_tangent
 from xda.engine.explicit.model_error import (
     check_model_error_per,
     error_period,
+    model_step,
     require_noise_described,
+    step_ends,
 )
+from xda.engine.explicit.notices import warn_once
 from xda.engine.method import Checkpoint
-from xda.engine.observed.innovations import background_limits
 from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.window import Window
 from xda.errors import ModelError, SettingsError
@@ -31,16 +34,16 @@ from xda.grid.components import Components
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
 from xda.grid.times import elapsed, later
-from xda.methods.variational.base import Linearisation, Variational, evaluate
+from xda.methods.variational.base import Linearisation, Variational, evaluate, screen
 from xda.methods.variational.trajectory import Trajectory, trajectory_type
-from xda.models.builtin.base import BuiltinModel
 from xda.models.builtin.tangent import linear_part
 from xda.models.error.noise import without_noise
 from xda.models.forecast import ROUNDING
 from xda.obs.plan import Plan
 from xda.obs.table import Table
 
-# Up to these sizes, one batch of tangents gives the Jacobian, and the inner loop needs no model.
+# Up to these sizes, one batch of tangents (or without any, of adjoints) gives the Jacobian, and the
+# inner loop needs no model.
 MOST_DENSE_CONTROLS = 100
 _MOST_DENSE_VALUES = 10**6
 
@@ -49,22 +52,23 @@ _Tangents: TypeAlias = Callable[[int], ObservationTangent]  # of H, by stop
 
 @dataclass(frozen=True)
 class Var4D(Variational):
-    """Four-dimensional variational analysis, for `cycle` and a model with a tangent and adjoint.
+    """Four-dimensional variational analysis, for `cycle` and a model with an adjoint.
 
     The posterior is the end of the analysed trajectory. The run is of a single state, in memory;
-    an initial ensemble gives its mean.
+    an initial ensemble gives its mean. With a tangent too, it is incremental; without, L-BFGS
+    minimises the full cost.
 
     Args:
         covariance: B at the start of the assimilation window.
         model_error: Q, the covariance of the model's error over one window, which makes the
-            constraint weak. Each leg between two stops gets its share.
+            constraint weak. Each of the model's steps gets its share.
         model_error_per: The time over which the error reaches Q, if it is not one window.
         lag: The assimilation window spans this many cycles and slides by one. Only the newest
             observations enter the cost, so each is used once.
         time_step: The model can stop only at multiples of this from a window's start, and each
             observation meets it at the nearest. A built-in model's own step is the default;
-            other models are stopped at every observation's time.
-        iterations: As for `Var3D`, as are `tolerance`, `outer_loops` and `outer_tolerance`.
+            other models are stopped at every observation's time, and need it for `model_error`.
+        iterations: As for `Var3D`, as are the tolerances, `outer_loops` and `accuracy`.
     """
 
     covariance: Covariance
@@ -97,13 +101,11 @@ class Var4D(Variational):
     def begin(self, window: Window, initial: Components) -> Checkpoint:
         name = window.only_component(self, "its control vector and adjoint are of one Dataset")
         inner = without_noise(window.model)
-        for kind in ("adjoint", "tangent"):
-            if linear_part(inner, kind) is None:
-                raise SettingsError(
-                    f"Var4D needs the model's {kind}, and this {type(inner).__name__} has none. "
-                    "Give xda.FunctionModel a tangent and an adjoint, or use xda.EnVar, which "
-                    "needs neither."
-                )
+        if linear_part(inner, "adjoint") is None:
+            raise SettingsError(
+                f"Var4D needs the model's adjoint, and this {type(inner).__name__} has none. "
+                "Give xda.FunctionModel an adjoint, or use xda.EnVar, which needs none."
+            )
         require_noise_described(self, window)
         state, setup = initial[name].compute(), window.setups.of(name, initial[name])
         if setup.layout.member is not None:
@@ -122,13 +124,20 @@ class Var4D(Variational):
         step = Step(
             setup, prior.arrays(-1), table, plan, Tasks(), cycle=window.cycle, time=window.end
         )
+        # Without a step, each observation that is used ends a leg, which gets its share of Q.
+        by_observations = self.model_error is not None and problem.step is None
+        if by_observations:
+            problem.keep_errors_of(problem.guess(prior)[1] == 0)
         first, status = problem.guess(prior)
-        limits = np.full(len(table), np.inf)
-        for group in problem.groups.values():
-            limits[group.rows] = background_limits(setup, group.plan)
+        plans = [(group.rows, group.plan) for group in problem.groups.values()]
+        screened = screen(step, problem.size, first, status, problem.again, plans)
+        if by_observations:
+            problem.keep_errors_of(screened.status == 0)
+            first = problem.guess(prior)[0]
+            self._warn_of_steps(problem)
         background = None if self.model_error is None else problem.root.size
         found = self.solve(
-            step, problem.size, first, status, problem.again, limits=limits, background=background
+            step, problem.size, first, screened, problem.again, background=background
         )
         trajectory = problem.trajectory(found.control)
         end, vector = trajectory.arrays(-1), problem.analysed
@@ -159,6 +168,17 @@ class Var4D(Variational):
             series=found.series,
         )
         return {name: step}, {name: outcome}
+
+    def _warn_of_steps(self, problem: "_Problem") -> None:
+        window, count = problem.window, len(problem.controls) - 1
+        if count > 1 or window.length > error_period(self, window) * (1 + ROUNDING):
+            warn_once(
+                problem.setup,
+                "time_step",
+                "Var4D does not know this model's step, so it adds model error only at a window's "
+                f"end and where observations are used: {count} time(s) up to {window.end}. Give "
+                "time_step=, and it is added in every step, whatever the observations' times.",
+            )
 
 
 class _Group(NamedTuple):
@@ -194,9 +214,13 @@ class _Problem:
         self.root = method.covariance.resolve(self.analysed, self.valid[self.places], arrays)
 
         since = np.minimum(elapsed(window.table["time"], window.start), window.length)
-        met = _nearest_stops(since, window, _time_step(method, window))
+        self.step = model_step(method, window)
+        self._met = met = _nearest_stops(since, window, self.step)
         self.offsets = np.nan_to_num(met - since)
-        stops = np.unique([0.0, window.length, *met])
+        steps = []
+        if method.model_error is not None and self.step is not None:
+            steps = list(step_ends(window, self.step))
+        self._stops = stops = np.unique([0.0, window.length, *met, *steps])
         inside = [later(window.start, stop) for stop in stops[1:-1]]
         self.times = [*earlier, window.start, *inside, window.end]
         self.groups: dict[int, _Group] = {}  # by stop
@@ -206,17 +230,26 @@ class _Problem:
             number = len(earlier) + int(np.searchsorted(stops, stop))
             self.groups[number] = _Group(rows, part, setup.plan(part))
 
+        self._tangent = linear_part(without_noise(window.model), "tangent") is not None
+        self._q, self._per = None, error_period(method, window)
+        if method.model_error is not None:
+            self._q = method.model_error.resolve(self.analysed, self.valid[self.places], arrays)
+        self._place_errors(stops[1:])
+
+    def keep_errors_of(self, used: np.ndarray) -> None:
+        """Add model error only at the window's end, and at the stops of some rows (n,)."""
+        self._place_errors(np.unique([0.0, self.window.length, *self._met[used]])[1:])
+
+    def _place_errors(self, ends: np.ndarray) -> None:
+        """Lay out the control vector, with any model error at the stops of these times."""
         self.size = self.root.size
         self.controls = {0: _Controls(self.root, slice(0, self.size), 1.0)}  # by stop
-        if method.model_error is not None:
-            q = method.model_error.resolve(self.analysed, self.valid[self.places], arrays)
-            per = error_period(method, window)
-            for stop, leg in enumerate(np.diff(stops), 1):
+        if (q := self._q) is not None:
+            legs = np.diff(ends, prepend=0.0)
+            for stop, leg in zip(np.searchsorted(self._stops, ends).tolist(), legs, strict=True):
                 own = slice(self.size, self.size + q.size)
-                self.controls[stop] = _Controls(q, own, np.sqrt(leg / per))
+                self.controls[stop] = _Controls(q, own, np.sqrt(leg / self._per))
                 self.size += q.size
-        values = self.size * max(self.vector.size, len(window.table))
-        self.dense = self.size <= MOST_DENSE_CONTROLS and values <= _MOST_DENSE_VALUES
         self._latest: tuple[np.ndarray, Trajectory] | None = None
 
     def trajectory(self, control: np.ndarray | None = None) -> Trajectory:
@@ -251,13 +284,24 @@ class _Problem:
             about = trajectory.arrays(stop), self.vector, self.valid
             return observation_tangent(self.setup, plan, table, *about)
 
-        jacobian = cache(lambda: self._forward(trajectory, h, np.eye(self.size)))
-        if self.dense:
+        def forward(controls: np.ndarray) -> np.ndarray:
+            return self._forward(trajectory, h, controls)
+
+        def adjoint(weights: np.ndarray) -> np.ndarray:
+            return self._adjoint(trajectory, h, weights)
+
+        @cache
+        def jacobian() -> np.ndarray:
+            return forward(np.eye(self.size)) if self._tangent else adjoint(np.eye(count)).T
+
+        batch = self.size if self._tangent else count
+        largest = batch * max(self.vector.size, self.size, count)
+        if batch <= MOST_DENSE_CONTROLS and largest <= _MOST_DENSE_VALUES:
             return Linearisation(values, lambda v: jacobian() @ v, lambda y: y @ jacobian()), status
         return Linearisation(
             values,
-            lambda v: self._forward(trajectory, h, v[:, None])[:, 0],
-            lambda y: self._adjoint(trajectory, h, y),
+            (lambda v: forward(v[:, None])[:, 0]) if self._tangent else None,
+            lambda y: adjoint(y[:, None])[:, 0],
         ), status
 
     def _increment(self, stop: int, controls: np.ndarray) -> np.ndarray:
@@ -281,24 +325,18 @@ class _Problem:
         return observed
 
     def _adjoint(self, trajectory: Trajectory, h: _Tangents, weights: np.ndarray) -> np.ndarray:
-        """From observations (n,) to controls (size,)."""
-        control, sensitivity = np.zeros(self.size), np.zeros(self.vector.size)
+        """From observations (n, m) to controls (size, m)."""
+        count = weights.shape[1]
+        controls, sensitivity = np.zeros((self.size, count)), np.zeros((count, self.vector.size))
         for stop in range(max(self.groups, default=-1), -1, -1):
             if stop in self.groups:
-                sensitivity += h(stop).transposed @ weights[self.groups[stop].rows]
+                sensitivity += (h(stop).transposed @ weights[self.groups[stop].rows]).T
             if stop in self.controls:
                 root, part, scale = self.controls[stop]
-                control[part] = scale * root.adjoint(sensitivity[self.places])
+                controls[part] = scale * root.adjoint(sensitivity[:, self.places].T)
             if stop:
-                sensitivity = trajectory.linear("adjoint", stop, sensitivity[None])[0]
-        return control
-
-
-def _time_step(method: Var4D, window: Window) -> float | None:
-    if method.time_step is not None:
-        return window.duration(method.time_step)
-    model = without_noise(window.model)
-    return model.dt * model._unit if isinstance(model, BuiltinModel) else None
+                sensitivity = trajectory.linear("adjoint", stop, sensitivity)
+        return controls
 
 
 def _nearest_stops(since: np.ndarray, window: Window, step: float | None) -> np.ndarray:
