@@ -17,6 +17,7 @@ from xda.covariance.models.base import Nominal
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import Kernels, update_state
 from xda.engine.explicit.increments import add_increments, observed_mean, posterior_mean
+from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed
 from xda.engine.observed.innovations import (
     Departures,
     Measurements,
@@ -123,16 +124,22 @@ def analyse_locally(
     factors: FactorEnsemble,
     localization: Localization | None,
     solver: Callable[[Step, list[Result], Reach | None], Kernels],
+    modes: tuple[Callable[[Step], list[Result]], int] | None = None,
 ) -> Outcome:
-    """The analysis whose increment is what the solver's kernels add to the first member."""
+    """The analysis whose increment is what the solver's kernels add to the first member.
+
+    `modes` replace H of the ensemble: a function of its step that gives Samples, and their width.
+    """
     inner = factors.step(step)
     tasks, pieces = inner.tasks, inner.plan.pieces
     reach = None if localization is None else Reach.of(inner, localization)
-    samples, at_own_times = inner.observe(), None
+    observe, width = modes or (Step.observe, inner.setup.layout.members)
+    samples, at_own_times = observe(inner), None
+    reads = reads_unanalysed(step.setup, inner.plan)
     if step.trajectory is not None:
         (at_own_times,) = tasks.split(observed_mean(step.trajectory), ((len(inner.table),),))
     jobs = [
-        (sample, measured, at_own_times, piece.rows, inner.setup.layout.members)
+        (sample, measured, at_own_times, piece.rows, width, reads[piece.rows])
         for sample, measured, piece in zip(samples, measurements(inner, reach), pieces, strict=True)
     ]
     found = tasks.map(factor_departures, jobs)
@@ -161,6 +168,7 @@ def factor_departures(
     at_own_times: np.ndarray | None,
     rows: np.ndarray,
     members: int,
+    reads: np.ndarray,
 ) -> Departures:
     """Departures from the first member, with S = H f / error and the spread that B implies."""
     factors, guess = sample.values - sample.values[:, :1], sample.values[:, 0]
@@ -172,6 +180,7 @@ def factor_departures(
     unchecked = replace(piece, background_limit=np.inf)
     own = departures(Sample(guess[:, None], status), unchecked)
     spread, status = np.linalg.norm(factors, axis=1), own.status
+    flag_unanalysed(status, reads, spread)
     check_background(status, piece.value - guess, spread, piece.error, piece.background_limit)
     used, taper = status == 0, 1.0 if piece.time_taper is None else piece.time_taper
     scale = np.sqrt(taper) / np.where(used, piece.error, 1.0)

@@ -17,6 +17,7 @@ from xda.covariance.models.ensemble import check_is_ensemble, scaled_anomalies
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.update import Kernels
 from xda.engine.explicit.factors import FactorEnsemble, analyse_locally
+from xda.engine.explicit.screening import require_operators
 from xda.engine.method import Method
 from xda.engine.observed.whitening import whiten
 from xda.engine.step import Outcome, Step
@@ -53,6 +54,7 @@ class EnOI(Method):
         as_localization(self.localization)
 
     def assimilate(self, step: Step) -> Outcome:
+        require_operators(self, step.setup)
         observed = [name for name in step.setup.only_observed(step.table) if name in self.ensemble]
         factors = FactorEnsemble.of(step, self, self._nominal, observed)
         return analyse_locally(step, factors, as_localization(self.localization), _kernels)

@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from xda.covariance.localization import Localization, Taper, as_localization
-from xda.covariance.models.base import Covariance, Root, check_is_covariance
+from xda.covariance.models.base import Covariance, Nominal, Root, check_is_covariance
 from xda.engine.explicit.covariances import vector_of
 from xda.engine.explicit.factors import FactorEnsemble, analyse_locally
 from xda.engine.explicit.increments import add_increments, posterior_mean
+from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed, require_operators
 from xda.engine.method import Method
 from xda.engine.observed.innovations import background_limits, check_background, compare, report
 from xda.engine.step import Outcome, Step
@@ -18,6 +19,7 @@ from xda.errors import SettingsError
 from xda.grid.vector import StateVector
 from xda.kernels.gaussian.optimal import solve
 from xda.methods.kalman.local_oi import local_oi_kernels
+from xda.methods.kalman.local_oi_modes import mode_count, observe_modes
 from xda.obs.linear import tangent_matrix
 from xda.obs.plan import Plan
 from xda.obs.sources import Interpolated
@@ -52,11 +54,23 @@ class OI(Method):
         return ("hx", "log") if self.localization is None else ("hx", "log", "error_correlation")
 
     def assimilate(self, step: Step) -> Outcome:
+        require_operators(self, step.setup)
         if self.localization is None:
             return self._globally(step)
-        factors = FactorEnsemble.of(step, self, self.covariance.nominal)
-        solver = partial(local_oi_kernels, factors.terms)
-        return analyse_locally(step, factors, as_localization(self.localization), solver)
+        factors = FactorEnsemble.of(step, self, self._nominal)
+        terms, localization = factors.terms, as_localization(self.localization)
+        width = 1 + sum(term.count * mode_count(term) for term in terms)
+        modes = partial(observe_modes, terms), width
+        return analyse_locally(step, factors, localization, partial(local_oi_kernels, terms), modes)
+
+    def _nominal(self, vector: StateVector) -> Nominal:
+        try:
+            return self.covariance.nominal(vector)
+        except NotImplementedError:
+            raise SettingsError(
+                "Local OI needs a formula for the covariance between any two points, and this "
+                f"{type(self.covariance).__name__} has none. Use OI without localization, or Var3D."
+            ) from None
 
     def _globally(self, given: Step) -> Outcome:
         table, options = given.table, given.setup.options
@@ -71,6 +85,7 @@ class OI(Method):
 
         status, misfit = results["status"], table["value"] - results["prior_mean"]
         variance = np.where(np.isnan(results["prior_mean"]), np.nan, hbh.diagonal().clip(0))
+        flag_unanalysed(status, reads_unanalysed(step.setup, step.plan), variance)
         limits = background_limits(step.setup, step.plan)
         check_background(status, misfit, np.sqrt(variance), table["error"], limits)
 
