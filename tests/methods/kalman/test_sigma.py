@@ -1,4 +1,5 @@
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -61,27 +62,118 @@ def test_exact_moments_of_a_quadratic(method, noise):
     assert_allclose(run["posterior"].u[0, :, 0], expected, **EXACT)
 
 
-def test_the_augmented_filter_equals_the_weighted_sums():
-    p, q, x = np.diag([0.3, 0.2, 0.1]), np.diag([0.03, 0.02, 0.01]), np.array([1.0, 2, 3])
-    alpha, beta, kappa = 0.5, 0.1, 1.0  # the central weight is negative
-    square = alpha**2 * (6 + kappa)
-    moves = np.diag(np.sqrt(square * np.r_[p.diagonal(), q.diagonal()]))
-    points = np.r_[x, 0, 0, 0] + np.vstack([np.zeros(6), moves, -moves])
-    ends = points[:, :3] * np.roll(points[:, :3], 1, axis=1) + points[:, 3:]
-    joint = np.c_[ends, np.sin(ends[:, 1])]
-    weights = np.r_[1 - 6 / square, np.full(12, 0.5 / square)]
+@pytest.mark.parametrize("additive", [True, False])
+def test_the_augmented_filter_equals_the_weighted_sums(additive):
+    """Equations 84 to 103 of Tang, Shen and Gao (2016). Additive R needs no points."""
+    p, q, x = np.array([0.3, 0.2, 0.1]), np.array([0.03, 0.02, 0.01]), np.array([1.0, 2, 3])
+    alpha, beta, kappa, size = 0.5, 0.1, 1.0, 7 - additive  # the central weight is negative
+    square = alpha**2 * (size + kappa)
+    moves = np.diag(np.sqrt(square * np.r_[p, q, 0.25]))[:size]
+    u, eta, zeta = np.hsplit(np.r_[x, 0, 0, 0, 0] + np.vstack([np.zeros(7), moves, -moves]), [3, 6])
+    ends = u * np.roll(u, 1, axis=1)
+    ends = ends + eta if additive else ends * np.exp(eta)
+    joint = np.c_[ends, np.sin(ends[:, [1]]) * np.exp(zeta)]
+    weights = np.r_[1 - size / square, np.full(2 * size, 0.5 / square)]
     mean = weights @ joint
     weights[0] += 1 - alpha**2 + beta
     c = (joint - mean).T * weights @ (joint - mean)
-    gain = c[:3, 3] / (c[3, 3] + 0.25)
+    gain = c[:3, 3] / (c[3, 3] + 0.25 * additive)
 
-    state = xr.Dataset({"u": ("x", x)}, {"x": [0.0, 1, 2]})
-    model = xda.FunctionModel(lambda s, *_: s * s.roll(x=1))
-    method = xda.UKF(p, q, form="augmented", alpha=alpha, beta=beta, kappa=kappa)
-    obs = single("y", x=1.0, time=1)
-    run = xda.cycle(state, model, obs, method, times=[0, 1], **through(np.sin))
+    def forecast(s, *_):
+        return s.assign(u=s.u * s.u.roll(x=1) * (1 if additive else np.exp(s.eta)))
+
+    noise = {"model_error": np.diag(q)}
+    if not additive:
+        noise = {"model_noise": {"eta": xr.DataArray(q**0.5, dims="x")}}
+        noise["observation_noise"] = {"y": lambda hx, noise: hx * np.exp(noise)}
+    state, obs = xr.Dataset({"u": ("x", x)}, {"x": [0.0, 1, 2]}), single("y", x=1.0, time=1)
+    method = xda.UKF(np.diag(p), form="augmented", alpha=alpha, beta=beta, kappa=kappa, **noise)
+    run = xda.cycle(
+        state, xda.FunctionModel(forecast), obs, method, times=[0, 1], **through(np.sin)
+    )
     assert_allclose(run["posterior"].u[0, 0], mean[:3] + gain * (2 - mean[3]), **EXACT)
     assert_allclose(covariance(run), c[:3, :3] - np.outer(gain, c[3, :3]), **EXACT)
+
+
+@NOISES
+@pytest.mark.parametrize(
+    "settings", [{}, {"alpha": 0.5}, {"rank": 5, "localization": xda.Boxcar(9)}]
+)
+def test_noise_that_is_passed_in_and_added_gives_the_kalman_filter(noise, settings):
+    problem = LinearProblem()
+
+    def forecast(state, start, end):
+        return problem.model.forecast(state, start, end).pipe(lambda s: s.assign(u=s.u + s.eta))
+
+    method = xda.UKF(
+        model_noise={"eta": xr.DataArray(np.full(5, 0.5), dims="x")},
+        observation_noise={"u": lambda hx, noise: hx + noise},
+        form=noise,
+        **settings,
+    )
+    model, expected = xda.FunctionModel(forecast), problem.kalman(0.25 * np.eye(5))
+    run = xda.cycle(problem.initial, model, problem.obs, method, times=problem.times[:3])
+    assert_allclose(run["posterior"].u, [(x, np.diag(p) ** 0.5) for x, p in expected[:2]], **EXACT)
+    assert "eta" not in run["ensemble"]
+
+
+@BOTH
+@NOISES
+def test_multiplicative_noise(method, noise):
+    """x (1 + eta) lacks only the product of the variances, and x (1 + zeta) nothing."""
+    state, obs = xr.Dataset({"u": ("x", [3.0])}, {"x": [0.0]}), single("u", 4.0, 0.2, x=0.0, time=1)
+    model = xda.FunctionModel(lambda s, *_: s.assign(u=s.u * (1 + s.eta)))
+    relative = {"u": lambda hx, noise: hx * (1 + noise)}
+    method = method(0.5, form=noise, model_noise={"eta": 0.1}, observation_noise=relative)
+    run = xda.cycle(state, model, obs, method, times=[0, 1])
+    p = 0.5 + 3**2 * 0.1**2
+    gain = p / (p + (3**2 + p) * 0.2**2)
+    assert_allclose(run["prior"].u[0, :, 0], [3, p**0.5], **EXACT)
+    assert_allclose(run["posterior"].u[0, :, 0], [3 + gain, (p - gain * p) ** 0.5], **EXACT)
+    assert run["observations"].error == 0.2
+
+
+@BOTH
+@NOISES
+def test_unrelated_values_change_nothing(method, noise):
+    """Members mix all values in each mode, though their covariance here is 0.25 I."""
+    model, found = xda.FunctionModel(lambda s, *_: s + 0.3 * s**2), []
+    for size in (2, 30):
+        draws = np.random.default_rng(size).normal(size=(41, size))
+        u = 0.5 * 40**0.5 * np.linalg.qr(draws - draws.mean(0))[0]
+        prior = xr.Dataset({"u": (("member", "x"), u)}, {"x": np.arange(size * 1.0)})
+        obs, options = single("y", 2.0, 0.2, x=0.0, time=1), through(np.exp)
+        run = xda.cycle(prior, model, obs, method(form=noise), times=[0, 1], **options)
+        once = xda.analyze(prior, obs, method(form=noise), **options).posterior.u[:, 0]
+        found.append([*run["posterior"].u.values[0, :, :2].ravel(), once.mean(), once.std()])
+        assert_allclose(covariance(run)[0, 1:], 0, atol=1e-12)
+    assert_allclose(*found, **EXACT)
+    grid = np.linspace(-4, 4, 2001)
+    density = np.exp(-2 * grid**2 - (2 - np.exp(grid)) ** 2 / 0.08)
+    assert abs(found[0][-2] - density @ grid / density.sum()) < 0.04
+
+
+@NOISES
+@pytest.mark.parametrize("method", [xda.UKF, xda.CDKF, partial(xda.UKF, alpha=3.0)])
+def test_points_outside_an_operators_domain_are_drawn_in(method, noise):
+    state, obs = ring(3).isel(member=0) * 0 + 1, single("y", x=[0.0, 1.0], time=1)
+    method, times = method(1.0, form=noise), [0, 1]
+    whole, part = (
+        xda.cycle(state, STILL, obs, method, times=times, **through(function))["posterior"].u
+        for function in (np.square, lambda u: u.where(u > 0.7) ** 2)
+    )
+    assert_allclose(part, whole, **EXACT)
+    with pytest.warns(xda.XdaWarning, match=r"leaves out 2 observation.*'y'"):
+        run = xda.cycle(state, STILL, obs, method, times=times, **through(lambda u: (u - 1) ** 0.5))
+    assert (run["observations"].status == xda.Status.OPERATOR_UNDEFINED).all()
+
+
+def test_reported_spreads_are_those_of_all_the_members_modes():
+    prior, obs = ring(members=8), single("u", x=[1.0, 4.0])
+    analysis = xda.analyze(prior, obs, xda.UKF(rank=2))
+    for name, state in (("prior", prior), ("posterior", analysis.posterior)):
+        expected = state.u.sel(x=[1, 4]).std("member", ddof=1)
+        assert_allclose(analysis.observations[f"{name}_spread"], expected)
 
 
 @pytest.mark.parametrize("settings", [{}, {"rank": 4, "localization": xda.Boxcar(100)}])
@@ -183,6 +275,10 @@ def test_a_run_from_toml_resumes(tmp_path, rank):
         (6000, {}, "6,000 values.*rank="),
         (5, {"rank": 0}, "rank must be"),
         (5, {"kappa": -2}, "kappa must be"),
+        (5, {"model_noise": 0.1}, "model_noise must be"),
+        (5, {"model_noise": {"u": 0.1}}, "state has already"),
+        (5, {"model_noise": {"eta": xr.DataArray([1, 2], dims="x")}}, "differ along 'x'"),
+        (5, {"observation_noise": {"u": 0.1}}, "observation_noise must be"),
         (5, {"form": "both"}, "form must be"),
         (5, {"localization": xda.Boxcar(1)}, "given with localization"),
         (5, {"rank": 2, "model_error": 0.1}, "no 2 leading modes"),

@@ -16,11 +16,16 @@ from scipy.linalg import helmert
 
 @dataclass(frozen=True)
 class Rule:
-    """The covariance is slope' slope + B'B, where B is `curve` with two parts rescaled."""
+    """The covariance is slope' slope + own^2 curve' curve + joint m m', with m = sum(curve)."""
 
     step: float  # h
-    common: float  # multiplies the mean of the L curves
-    own: float  # multiplies their departures from that mean
+    own: float
+    joint: float = 0.0
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether functions of independent values come out uncorrelated."""
+        return self.joint == 0
 
     def points(self, mean: np.ndarray, root: np.ndarray) -> np.ndarray:
         """(2 L + 1, n): the mean, the points above it, and those below."""
@@ -32,7 +37,8 @@ class Rule:
             up, down = np.split(values[1:] - values[0], 2)
             curve = (up + down) / (2 * self.step**2)
             shift = curve.sum(axis=0)
-            bent = self.own * curve + (self.common - self.own) / max(len(curve), 1) * shift
+            common = math.sqrt(max(self.own**2 + len(curve) * self.joint, 0.0))
+            bent = self.own * curve + (common - self.own) / max(len(curve), 1) * shift
             return values[0] + shift, np.vstack([(up - down) / (2 * self.step), bent])
 
 
@@ -43,12 +49,46 @@ def unscented(count: int, alpha: float, beta: float, kappa: float) -> Rule:
     matrix in the middle has the eigenvalues h^2 and alpha^2 kappa + L beta.
     """
     step = alpha * math.sqrt(max(count, 1) + kappa)
-    return Rule(step, math.sqrt(alpha**2 * kappa + count * beta), step)
+    return Rule(step, step, beta - alpha**2)
+
+
+def separable_unscented() -> Rule:
+    """The unscented transform with alpha^2 = beta = 2 / L and kappa = 0, in which L cancels.
+
+    No other is both separable and exact for the variance of a Gaussian's square.
+    """
+    return Rule(math.sqrt(2), math.sqrt(2))
 
 
 def central_difference(step: float) -> Rule:
     """Stirling's interpolation to second order: slope' slope + (h^2 - 1) curve' curve."""
-    return Rule(step, math.sqrt(step**2 - 1), math.sqrt(step**2 - 1))
+    return Rule(step, math.sqrt(step**2 - 1))
+
+
+def drawn_in(points: np.ndarray, share: float) -> np.ndarray:
+    """Points or values (2 L + 1, n) at a share of the step, on the parabola through each pair."""
+    with np.errstate(invalid="ignore"):
+        up, down = np.split(points[1:] - points[0], 2)
+        odd, even = share * (up - down) / 2, share**2 * (up + down) / 2
+    return np.vstack([points[0], points[0] + even + odd, points[0] + even - odd])
+
+
+def aligning(root: np.ndarray) -> np.ndarray:
+    """An orthogonal T (r, r), such that T @ root (r, k) depends on the covariance alone.
+
+    A nonlinear function tells one root from another. This one is the symmetric root of the
+    correlation, which follows neither order nor units, and keeps independent values apart. Of a
+    singular correlation it is the eigenvectors. Any further rows are zero.
+    """
+    sizes = np.linalg.norm(root, axis=0)
+    units = root[:, sizes > 0] / sizes[sizes > 0]
+    rows, columns = units.shape
+    if not columns:
+        return np.eye(rows)
+    left, values, right = np.linalg.svd(units, full_matrices=columns < rows)
+    if columns <= rows and values[-1] > 1e-10 * values[0]:
+        left[:, :columns] = left[:, :columns] @ right
+    return left.T
 
 
 def leading(root: np.ndarray, scale: np.ndarray, rank: int) -> tuple[np.ndarray, float]:

@@ -1,8 +1,10 @@
 """Cycling a mean and a covariance. A filter supplies how they pass through the model and H."""
 
 import math
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -17,11 +19,15 @@ from xda.engine.explicit.covariances import (
     root_of,
     vector_of,
 )
+from xda.engine.explicit.increments import observed_moments
 from xda.engine.explicit.model_error import (
     check_model_error_per,
     error_period,
+    model_step,
     require_noise_described,
+    step_ends,
 )
+from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed, require_operators
 from xda.engine.method import Checkpoint, Method
 from xda.engine.observed.innovations import Departures, Stacked, compare, report
 from xda.engine.observed.whitening import whiten
@@ -32,6 +38,7 @@ from xda.errors import ModelError, SettingsError
 from xda.grid.components import Components
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
+from xda.grid.times import later
 from xda.grid.vector import StateVector
 from xda.kernels.gaussian.kalman import compress, spread, symmetric, update
 from xda.methods.kalman.estimate import Estimate
@@ -66,8 +73,7 @@ class GaussianFilter(Method):
     _: KW_ONLY
     model_error_per: float | str | None = None
     inflation: Inflations = None
-
-    unsupported = ("hx", "log")
+    time_step: float | str | None = None
 
     def __post_init__(self) -> None:
         for name in ("covariance", "model_error"):
@@ -77,6 +83,11 @@ class GaussianFilter(Method):
                 wanted = "an xda.MultiplicativeInflation, of one factor and not capped"
                 raise self._refuse("inflation", wanted)
         check_model_error_per(self)
+        self._check_duration("time_step")
+
+    @property
+    def unsupported(self) -> Collection[str]:
+        return ("hx", "log")
 
     def predict(self, window: Window, estimate: Estimate) -> tuple[xr.Dataset, np.ndarray]:
         """The mean state in memory at the window's end, and a root (k, n) without model error."""
@@ -107,14 +118,19 @@ class GaussianFilter(Method):
         root = carried.variables["root"].values
         start = Estimate.of(window.setups.of(name, state), names, state, root[root.any(axis=1)])
 
-        state, root, points = self._forecast(window, start, self._model_error(window, start))
+        noise, prior = self._model_error(window, start), start
+        for leg in self._legs(window):
+            if prior is not start:
+                prior = replace(prior, root=self._reduced(prior))
+            share = math.sqrt(leg.length / window.length)
+            state, root, points = self._forecast(leg, prior, share * noise)
+            prior = Estimate.of(window.setups.of(name, state), names, state, root)
+            if not np.isfinite(prior.root).all():
+                raise ModelError(
+                    f"The covariance at {leg.end} is not finite where the forecast is. The model "
+                    "or its tangent is unstable, or spreads missing values."
+                )
         steps = window.steps({name: Forecast(state)})  # observations meet the window's end
-        prior = Estimate.of(steps[name].setup, names, state, root)
-        if not np.isfinite(prior.root).all():
-            raise ModelError(
-                f"The covariance at {window.end} is not finite where the forecast is. The model "
-                "or its tangent is unstable, or spreads missing values."
-            )
         root = compress(prior.root) if points is None else prior.root
         prior = replace(prior, root=root, points=points)
 
@@ -146,7 +162,31 @@ class GaussianFilter(Method):
         else:
             values = (prior.mean + change.weights @ change.root)[None]
         new, counts = _masked_and_bounded(setup, vector, arrays, values, change)
-        return Outcome(step.replaced(new), outcome.results, counts, series=series)
+        results = outcome.results
+        if basis is not None and basis.shape[1] < min(count - 1, vector.size):
+            results = results | self._with_other_modes(step, arrays, arrays.replace(new), results)
+        return Outcome(step.replaced(new), results, counts, series=series)
+
+    def _with_other_modes(self, step: Step, before: Arrays, after: Arrays, results: dict) -> dict:
+        """The spreads of members that have more modes than were analysed."""
+        inflation = (1 - self._prior_factor**-2) * results["prior_spread"] ** 2
+        return {
+            "prior_spread": np.sqrt(observed_moments(step, before)[1] ** 2 + inflation),
+            "posterior_spread": observed_moments(step, after)[1],
+        }
+
+    def _legs(self, window: Window) -> list[Window]:
+        """The parts of a window, after each of which its share of the model error is added."""
+        as_rate = self.time_step is not None or self.model_error_per is not None
+        if not as_rate or (step := model_step(self, window)) is None:
+            return [window]
+        inside = (later(window.start, end) for end in step_ends(window, step)[:-1])
+        edges = pairwise([window.start, *inside, window.end])
+        return [replace(window, start=start, end=end) for start, end in edges]
+
+    def _reduced(self, estimate: Estimate) -> np.ndarray:
+        """The root that goes on from one leg to the next."""
+        return compress(estimate.root)
 
     def _forecast(
         self, window: Window, estimate: Estimate, noise: np.ndarray
@@ -177,6 +217,7 @@ class GaussianFilter(Method):
         """A single state in memory, the root of its covariance, and an ensemble's `_basis`."""
         name, layout, vector = type(self).__name__, setup.layout, vector_of(setup)
         self._require_fits(vector)
+        require_operators(self, setup)
         if layout.members > 1 and self.covariance is not None:
             raise SettingsError(
                 f"{name} takes its covariance from an ensemble. Leave out covariance=, or give "
@@ -202,8 +243,17 @@ class GaussianFilter(Method):
         return root * math.sqrt(window.length / error_period(self, window))
 
     def _update(self, step: Step, prior: Estimate) -> Update:
-        samples, observed = self.project(step, prior)
+        return self._update_by(step, prior, *self.project(step, prior))
+
+    def _update_by(
+        self, step: Step, prior: Estimate, samples: list[Sample], observed: np.ndarray
+    ) -> Update:
+        """The update, from what `project` gives."""
         root, pieces = prior.root, step.plan.pieces
+        if (reads := reads_unanalysed(step.setup, step.plan)).any():
+            samples = [replace(sample, status=sample.status.copy()) for sample in samples]
+            for piece, sample in zip(pieces, samples, strict=True):
+                flag_unanalysed(sample.status, reads[piece.rows], spread(observed[:, piece.rows]))
         if len(observed) > len(root):
             root = np.pad(root, ((0, len(observed) - len(root)), (0, 0)))
         before = self._prior_factor
@@ -228,9 +278,12 @@ class GaussianFilter(Method):
             step.setup, prior.vector, prior.arrays, mean[None], change
         )
         arrays = prior.arrays.replace(new)
-        after = _with_spread(step, step.observe(arrays), change.observed)
+        after = _with_spread(step, self._observe_state(step, arrays), change.observed)
         posterior = replace(prior, arrays=arrays, root=change.transform @ change.root, points=None)
         return posterior, Outcome(arrays, report(step, change.departures, after), counts)
+
+    def _observe_state(self, step: Step, arrays: Arrays) -> list[Sample]:
+        return step.observe(arrays)
 
     @cached_property
     def _inflations(self) -> tuple:

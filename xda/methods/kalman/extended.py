@@ -28,6 +28,8 @@ class EKF(GaussianFilter):
         covariance: That of a single initial state. An ensemble brings its own.
         model_error: The covariance Q that is added at the end of each window, however long.
         model_error_per: A length of time, such as "6 h". A window then gets Q * window / this.
+        time_step: Q is added after each step of this length, in shares. With `model_error_per`, a
+            built-in model's own step is the default.
         inflation: Its factor multiplies the spread in each window, and so P by its square.
     """
 

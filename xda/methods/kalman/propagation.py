@@ -20,15 +20,22 @@ from xda.obs.linear import difference_steps
 
 
 def forecast_points(
-    window: Window, estimate: Estimate, points: np.ndarray
+    window: Window, estimate: Estimate, points: np.ndarray, noise: dict | None = None
 ) -> tuple[xr.Dataset, np.ndarray]:
-    """Run vectors (m, n) as one ensemble: the first's forecast as a state, and all as vectors."""
+    """Run vectors (m, n) as one ensemble: the first's forecast as a state, and all as vectors.
+
+    `noise` holds further variables along `member`, which only the model sees.
+    """
     (name,), before, vector = window.tables, estimate.arrays.dataset, estimate.vector
     member = window.carry[name]["covariance"].attrs["member_dimension"]
     ensemble = estimate.ensemble(points)
+    if noise:
+        ensemble = ensemble.assign(noise)
     if member != "member":
         ensemble = ensemble.rename({"member": member})
     output = forecast_without_noise(window, {name: ensemble})[name]
+    if noise:
+        output = output.drop_vars(list(noise), errors="ignore")
     if output.sizes[member] != len(points):
         raise ModelError(
             f"The forecast to {window.end} dropped {len(points) - output.sizes[member]} of its "

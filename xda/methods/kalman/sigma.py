@@ -1,27 +1,50 @@
 """The unscented and central-difference Kalman filters, dense or of reduced rank."""
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import block_diag
 
 from xda.covariance.localization import Localization, Taper, as_localization
+from xda.engine.explicit.notices import warn_once
+from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed
 from xda.engine.setup import Setup
 from xda.engine.step import Step
 from xda.engine.window import Window
 from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
-from xda.kernels.gaussian.sigma import Rule, central_difference, centred_basis, unscented
+from xda.kernels.gaussian.kalman import spread
+from xda.kernels.gaussian.sigma import (
+    Rule,
+    aligning,
+    central_difference,
+    centred_basis,
+    separable_unscented,
+    unscented,
+)
 from xda.methods.kalman.base import GaussianFilter, Update
 from xda.methods.kalman.estimate import Estimate
 from xda.methods.kalman.propagation import forecast_points
-from xda.methods.kalman.sigma_members import Observed, as_members, sampled, update_locally
+from xda.methods.kalman.sigma_members import Observed, sampled, update_locally
 from xda.methods.kalman.sigma_modes import leading_basis, modes_of
+from xda.methods.kalman.sigma_noise import (
+    ModelNoise,
+    NoiseFunction,
+    ObservationNoise,
+    as_variables,
+    check_noise,
+    deviations,
+)
+from xda.methods.kalman.sigma_points import observe_points, turn_for_operators
+from xda.models.forecast import Forecast
 from xda.obs.linear import is_interpolation
 from xda.obs.sample import Sample
+from xda.obs.status import Status, flag
 
 
 @dataclass(frozen=True)
@@ -32,6 +55,8 @@ class SigmaPointFilter(GaussianFilter):
     form: Literal["additive", "augmented"] = "additive"
     rank: int | None = None
     localization: Taper | Localization | None = None
+    model_noise: ModelNoise = None
+    observation_noise: Mapping[str, NoiseFunction] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,22 +64,39 @@ class SigmaPointFilter(GaussianFilter):
         self._check_integer("rank", optional=True)
         if self._locality is not None and self.rank is None:
             raise self._refuse("rank", "given with localization")
+        check_noise(self)
+
+    @property
+    def unsupported(self) -> Collection[str]:
+        return (*super().unsupported, *["error_correlation"] * bool(self.observation_noise))
 
     def rule(self, count: int) -> Rule:
         """The sigma points of `count` modes."""
         raise NotImplementedError
 
-    def project(self, step: Step, estimate: Estimate) -> tuple[list[Sample], np.ndarray]:
-        observed = self._observe(step, estimate, self._prior_factor)
-        return observed.samples(step), observed.root / self._prior_factor
+    @property
+    def _aligns(self) -> bool:
+        """Whether the points follow the root that `aligning` gives, and not the one at hand."""
+        return True
 
     def _forecast(
         self, window: Window, estimate: Estimate, noise: np.ndarray
     ) -> tuple[xr.Dataset, np.ndarray, np.ndarray | None]:
-        augmented, vector = self.form == "augmented", estimate.vector
-        rule = self.rule(len(estimate.root) + augmented * len(noise))
-        state, ends = forecast_points(window, estimate, rule.points(estimate.mean, estimate.root))
-        if augmented:  # the points of the noise share the central forecast
+        augmented, vector, root = self.form == "augmented", estimate.vector, estimate.root
+        if self._aligns and len(root) >= np.count_nonzero(root.any(axis=0)):
+            root = aligning(root) @ root
+        sizes, start = deviations(self.model_noise), estimate.arrays.dataset
+        if augmented and self.observation_noise:  # its pairs move nothing until they reach H
+            (step,) = window.steps(dict.fromkeys(window.tables, Forecast(start))).values()
+            noise = np.pad(noise, ((0, self._spare(step)), (0, 0)))
+        rule = self.rule(len(root) + len(sizes) + augmented * len(noise))
+        mean = estimate.mean
+        if len(sizes):
+            mean, root = np.pad(mean, (0, len(sizes))), block_diag(root, np.diag(sizes))
+        points, inputs = np.hsplit(rule.points(mean, root), [vector.size])
+        variables = as_variables(self.model_noise, inputs, start)
+        state, ends = forecast_points(window, estimate, points, variables)
+        if augmented:  # the points of additive noise share the central forecast
             (up, down), moves = np.split(ends[1:], 2), rule.step * noise
             ends = np.vstack([ends[0], up, ends[0] + moves, down, ends[0] - moves])
         mean, root = rule.moments(ends)
@@ -65,28 +107,66 @@ class SigmaPointFilter(GaussianFilter):
         state = arrays.replace(new).dataset
         return (state, root, ends) if augmented else (state, np.vstack([root, noise]), None)
 
+    def _spare(self, step: Step) -> int:
+        """The pairs of points that observation noise needs of its own."""
+        if self.rule(1).is_separable:
+            return 0
+        return len(ObservationNoise(self.observation_noise, step).rows)
+
     def _observe(self, step: Step, estimate: Estimate, factor: float = 1.0) -> Observed:
         """H of an estimate whose spread is multiplied by `factor`."""
-        if is_interpolation(step.plan, estimate.vector):  # linear, so the points would add nothing
-            values, status = sampled(replace(step, prior=estimate.arrays))
+        noise, turn = ObservationNoise(self.observation_noise, step), None
+        if is_interpolation(step.plan, estimate.vector) and not len(noise.rows):
+            values, status = sampled(replace(step, prior=estimate.arrays))  # H is linear
             root = factor * estimate.observed_root(step)
-            return Observed(values[0], root, status)
+            return Observed(values[0], root, status, step.table["error"])
         if estimate.points is None:
-            rule = self.rule(len(estimate.root))
-            points = rule.points(estimate.mean, factor * estimate.root)
+            turn = turn_for_operators(step, estimate, noise.rows) if self._aligns else None
+            root = estimate.root if turn is None else turn @ estimate.root
+            root = np.pad(root, ((0, self._spare(step)), (0, 0)))
+            rule = self.rule(len(root))
+            points = rule.points(estimate.mean, factor * root)
         else:
             rule = self.rule(len(estimate.points) // 2)
             with np.errstate(invalid="ignore"):
                 moves = np.where(estimate.valid, estimate.points - estimate.mean, 0.0)
             points = estimate.mean + factor * moves
-        values, status = sampled(as_members(step, estimate, points))
-        mean, root = rule.moments(values)
-        return Observed(mean, np.where(np.isfinite(mean), root, 0.0), status)
+        values, status, central = observe_points(step, estimate, points)
+        mean, root, error = noise.moments(rule, values)
+        flag(status, np.isnan(mean) & (step.plan.status == 0), Status.OPERATOR_UNDEFINED)
+        self._warn_of_lost(step, (status != 0) & (central == 0))
+        root = np.where(np.isfinite(mean), root, 0.0)
+        if turn is not None:
+            root[: len(turn)] = turn.T @ root[: len(turn)]
+        return Observed(mean, root, status, error)
+
+    def _observe_state(self, step: Step, arrays: Arrays) -> list[Sample]:
+        if not self.observation_noise:
+            return super()._observe_state(step, arrays)
+        values, status = sampled(replace(step, prior=arrays))
+        values = ObservationNoise(self.observation_noise, step)(values)
+        return Observed(values[0], values[:0], status, step.table["error"]).samples(step)
+
+    def _warn_of_lost(self, step: Step, lost: np.ndarray) -> None:
+        if (lost := lost & (step.table.given_status() == 0)).any():
+            warn_once(
+                step.setup,
+                "sigma points",
+                f"{type(self).__name__} leaves out {lost.sum()} observation(s), the first of "
+                f"{str(step.table['quantity'][lost][0])!r}: H is defined at the mean, but not at "
+                "the sigma points around it. Extend the operator, or its observation_noise.",
+            )
 
     def _update(self, step: Step, prior: Estimate) -> Update:
+        factor = self._prior_factor
+        observed = self._observe(step, prior, factor)
+        if self.observation_noise:
+            columns = step.table.columns | {"error": observed.error}
+            step = replace(step, table=replace(step.table, columns=columns))
         if self._locality is None or not len(prior.root):
-            return super()._update(step, prior)
-        observed = self._observe(step, prior, self._prior_factor)
+            return self._update_by(step, prior, observed.samples(step), observed.root / factor)
+        reads = reads_unanalysed(step.setup, step.plan)
+        flag_unanalysed(observed.status, reads, spread(observed.root))
         increment, root, departures, counts = update_locally(
             step, prior, observed, self._locality, self._inflations
         )
@@ -110,6 +190,11 @@ class SigmaPointFilter(GaussianFilter):
         basis = centred_basis(len(anomalies) - 1)
         return basis @ leading_basis(basis.T @ anomalies, vector, self.rank or vector.size)[0]
 
+    def _reduced(self, estimate: Estimate) -> np.ndarray:
+        if self.rank is None:
+            return super()._reduced(estimate)
+        return leading_basis(estimate.root, estimate.vector, self.rank)[0].T @ estimate.root
+
     def _carried(
         self, estimate: Estimate, like: xr.Dataset | None = None
     ) -> tuple[xr.Dataset, dict]:
@@ -132,29 +217,47 @@ class UKF(SigmaPointFilter):
         covariance: That of a single initial state. An ensemble brings its own.
         model_error: The covariance Q that is added at the end of each window, however long.
         model_error_per: A length of time, such as "6 h". A window then gets Q * window / this.
+        time_step: Q is added after each step of this length, in shares, and `model_noise` is
+            new in each. With `model_error_per`, a built-in model's own step is the default.
         inflation: Its factor multiplies the spread in each window, and so P by its square.
         form: "additive" adds Q and draws new points for H. "augmented" gives Q points of its
             own, and passes the forecast points through H as they are.
         rank: Keep only so many leading modes, and no dense covariance.
         localization: A taper or a `Localization`, as for the LETKF. It needs `rank`.
-        alpha: The points lie alpha sqrt(L + kappa) standard deviations from the mean.
-        beta: Extra weight of the central point in the covariance; 2 suits a Gaussian.
+        model_noise: Noise that the model takes in, as standard deviations by name. The model
+            finds each as a further variable of its state, with the dimensions of the deviation.
+        observation_noise: By quantity, `function(hx, noise)` gives the observed value in place
+            of `hx + noise`. The noise's standard deviation is the observation's `error`.
+        alpha: The points lie alpha sqrt(L + kappa) standard deviations from the mean. If none of
+            these three is given, they lie at sqrt(2), and the state's size does not matter.
+            If any is, the others are alpha = 1, beta = 2 and kappa = 0.
+        beta: Extra weight of the central point in the covariance.
         kappa: See `alpha`. With it and `beta` at least 0, no variance can be negative.
     """
 
     _: KW_ONLY
-    alpha: float = 1.0
-    beta: float = 2.0
-    kappa: float = 0.0
+    alpha: float | None = None
+    beta: float | None = None
+    kappa: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_number("alpha", above=True)
-        self._check_number("beta")
-        self._check_number("kappa")
+        for name in self._scaling:
+            self._check_number(name, above=name == "alpha")
 
     def rule(self, count: int) -> Rule:
-        return unscented(count, self.alpha, self.beta, self.kappa)
+        if not self._scaling:
+            return separable_unscented()
+        return unscented(count, **{"alpha": 1.0, "beta": 2.0, "kappa": 0.0} | self._scaling)
+
+    @property
+    def _aligns(self) -> bool:
+        return not self._scaling
+
+    @property
+    def _scaling(self) -> dict[str, float]:
+        given = {"alpha": self.alpha, "beta": self.beta, "kappa": self.kappa}
+        return {name: value for name, value in given.items() if value is not None}
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ class Observed:
     mean: np.ndarray  # (p,)
     root: np.ndarray  # (k, p)
     status: np.ndarray  # (p,)
+    error: np.ndarray  # (p,) the part of the observations' spread that is not in `root`
 
     def samples(self, step: Step, rows: np.ndarray | None = None) -> list[Sample]:
         """For each piece, the mean, or members with the anomalies `rows` (N, p)."""

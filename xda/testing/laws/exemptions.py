@@ -188,32 +188,8 @@ EXEMPTIONS = [
 # What xda gets wrong. Delete each with its fault; `ci/laws.py --known-faults` shows them.
 KNOWN_FAULTS = [
     Exemption(
-        "add_missing add_rejected add_passive add_outside status", "Var4D model_error", None,
-        "Weak 4D-Var adds model error at the times of observations, unused ones included.",
-    ),
-    Exemption(
-        "converged", "Variational", None,
-        "One very precise observation dominates the tolerance, and the others are not yet fitted.",
-    ),
-    Exemption(
-        "status", "OI|EnOI|Variational|GaussianFilter variables", None,
-        "An observation of a variable that is not analysed moves nothing, but counts as used.",
-    ),
-    Exemption(
-        "counts", "EnVar|HybridGain bounds", None,
-        "`clamped` adds the filter's count to that after recentring, so some values count twice.",
-    ),
-    Exemption(
-        "posterior_at_observations", "EnVar|HybridGain bounds", "mean",
-        "`posterior_spread` is the filter's, from before the recentred members are clamped.",
-    ),
-    Exemption(
         _UNCORRELATED, "EWPF", None,
         "Moving particles to equal weights correlates independent variables, by up to 0.7.",
-    ),
-    Exemption(
-        "posterior_at_observations", "SigmaPointFilter rank !cycled", "mean",
-        "`posterior_spread` is of the leading modes, though the members keep the others too.",
     ),
     Exemption(
         "kalman_filter", "ParticleFilter|EnKPF cycled !regularization", "mean",
