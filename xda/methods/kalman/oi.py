@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from xda.covariance.localization import Localization, Taper, as_localization
-from xda.covariance.models.base import Covariance, Nominal, Root, check_is_covariance
+from xda.covariance.models.base import Covariance, Root, check_is_covariance
 from xda.engine.explicit.covariances import vector_of
 from xda.engine.explicit.factors import FactorEnsemble, analyse_locally
 from xda.engine.explicit.increments import add_increments, posterior_mean
@@ -57,20 +57,11 @@ class OI(Method):
         require_operators(self, step.setup)
         if self.localization is None:
             return self._globally(step)
-        factors = FactorEnsemble.of(step, self, self._nominal)
+        factors = FactorEnsemble.of(step, self, self.covariance.nominal)
         terms, localization = factors.terms, as_localization(self.localization)
         width = 1 + sum(term.count * mode_count(term) for term in terms)
         modes = partial(observe_modes, terms), width
         return analyse_locally(step, factors, localization, partial(local_oi_kernels, terms), modes)
-
-    def _nominal(self, vector: StateVector) -> Nominal:
-        try:
-            return self.covariance.nominal(vector)
-        except NotImplementedError:
-            raise SettingsError(
-                "Local OI needs a formula for the covariance between any two points, and this "
-                f"{type(self.covariance).__name__} has none. Use OI without localization, or Var3D."
-            ) from None
 
     def _globally(self, given: Step) -> Outcome:
         table, options = given.table, given.setup.options
