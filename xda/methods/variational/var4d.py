@@ -134,6 +134,8 @@ class Var4D(Variational):
         if by_observations:
             problem.keep_errors_of(screened.status == 0)
             first = problem.guess(prior)[0]
+            # Again, so that what was rejected has no part in the others' spreads.
+            screened = screen(step, problem.size, first, status, problem.again, plans)
             self._warn_of_steps(problem)
         background = None if self.model_error is None else problem.root.size
         found = self.solve(
