@@ -146,7 +146,9 @@ class Block:
         return self.space.embed(self.where) if isinstance(self.where, tuple) else self.where
 
     def paired(self, by_name: Sequence[T]) -> list[tuple[BlockVariable, T]]:
-        """Each variable with its name's item, which so serves its companions too."""
+        """Each variable with its name's item, which so serves its companions; or the only item."""
+        if len(by_name) == 1:
+            return [(variable, by_name[0]) for variable in self.variables]
         names = dict.fromkeys(variable.name for variable in self.variables)
         items = dict(zip(names, by_name, strict=True))
         return [(variable, items[variable.name]) for variable in self.variables]
