@@ -81,6 +81,12 @@ class Interpolation:
         """What each piece reads, as a Gathered."""
         return tasks.map(Gathered, self._gathered(tasks, arrays))
 
+    def rows_read(self) -> list[np.ndarray]:
+        """For each piece, the field's row, such as the level, of each point in its Gathered."""
+        field = self.field
+        flat = (np.ravel_multi_index(wanted, field.shape or (1,)) for wanted in self._wanted)
+        return [points // field.grid.size for points in flat]
+
     def linearize(self, arrays: Arrays) -> list[Linearized]:
         """Each piece of a state in memory, about the mean of its members."""
         found = []

@@ -17,6 +17,7 @@ from xda.obs.sources import BoundOperator, Interpolated, Supplied, apply_operato
 from xda.obs.table import Table
 
 _LARGEST_DIFFERENCED = 4000  # values in a state; the ensemble of differences then takes 256 MB
+_LONGER_STEPS = (1e-17, 1e-13, 1e-9, 1e-5)
 
 
 class Entries(NamedTuple):
@@ -98,23 +99,35 @@ def _slopes(bound: BoundOperator, samples: list[Sample], table: Table) -> list[n
     sizes = [sample.values[0].size for sample in samples]
     starts, total = np.cumsum([0, *sizes[:-1]]), sum(sizes)
     steps = [difference_steps(sample.values) for sample in samples]
+    flat = np.hstack([step.reshape(len(step), -1) for step in steps])
+    centre = apply_operator(bound, samples)
 
-    def differenced(shrink: float) -> np.ndarray:
-        """Every input value goes up in one member and down in another."""
+    def differenced(step: np.ndarray) -> list[np.ndarray]:
+        """H - H(x) (n, total), where every input value goes up by its step, and where down."""
         moved = []
-        for sample, step, start, size in zip(samples, steps, starts, sizes, strict=True):
+        for sample, start, size in zip(samples, starts, sizes, strict=True):
             up = np.eye(size, total, start).reshape(*sample.values.shape[1:-1], total)
-            signs = shrink * np.concatenate([up, -up], axis=-1)
-            moved.append(Sample(sample.values + step * signs, sample.status, sample.levels))
-        hx = apply_operator(bound, moved).values
-        return (hx[:, :total] - hx[:, total:]) / (2 * shrink)
+            own = step[:, start : start + size].reshape(sample.values.shape)
+            values = sample.values + own * np.concatenate([up, -up], axis=-1)
+            moved.append(Sample(values, sample.status, sample.levels))
+        return np.hsplit(apply_operator(bound, moved).values - centre.values, 2)
 
-    change, defined = differenced(1.0), apply_operator(bound, samples).status == 0
+    change, defined = np.subtract(*differenced(flat)), centre.status == 0
     if np.isnan(change[defined]).any():  # a step may have crossed the edge of the operator's domain
-        change = np.where(np.isnan(change), differenced(1e-4), change)
+        flat = np.where(np.isnan(change), 1e-4 * flat, flat)
+        change = np.subtract(*differenced(flat))
     _require_slopes(change[defined], table)
-    parts = np.split(np.where(defined[:, None], change, 0.0), starts[1:], axis=1)
-    return [part.reshape(step.shape) / step for part, step in zip(parts, steps, strict=True)]
+    # Values that are all but zero give steps that vanish in H's rounding. Longer ones serve
+    # wherever H is straight over them.
+    for longer in _LONGER_STEPS:
+        lost = (np.abs(change) < 1e-10 * np.abs(centre.values)) & (1e3 * flat < longer)
+        if lost.any():
+            with np.errstate(over="ignore", invalid="ignore"):
+                up, down = differenced(np.where(lost, longer, flat))
+                lost &= np.abs(up + down) < 0.01 * np.abs(up - down)
+                change, flat = np.where(lost, up - down, change), np.where(lost, longer, flat)
+    parts = np.split(np.where(defined[:, None], change / (2 * flat), 0.0), starts[1:], axis=1)
+    return [part.reshape(step.shape) for part, step in zip(parts, steps, strict=True)]
 
 
 def _supplied(

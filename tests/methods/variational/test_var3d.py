@@ -124,7 +124,7 @@ def test_precise_observations_hide_no_others(smallest):
     assert (np.abs(analysis.posterior.u - gain @ value) < 0.01 * spread + 1e-12).all()
 
 
-@pytest.mark.parametrize("error", [0.005])
+@pytest.mark.parametrize("error", [0.005, 1e-8])
 def test_a_precise_observation_does_not_end_the_outer_loops(error):
     state = xr.Dataset({"u": ("x", np.zeros(2))}, {"x": [0.0, 1]})
     obs = xda.observations(quantity=["u", "c"], value=[1, 4], error=[error, 0.5], x=[0, 1])

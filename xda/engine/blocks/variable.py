@@ -120,7 +120,7 @@ class BlockVariable:
             np.exp(values, out=values)
         clamped = 0
         if settings.bounds is not None:
-            low, high = _inward(settings.bounds, original.dtype)
+            low, high = inward(settings.bounds, original.dtype)
             clamped = int(np.count_nonzero(((values < low) | (values > high)) & changed))
             np.clip(values, low, high, out=values)
         result = values.reshape(original.shape).astype(original.dtype, copy=False)
@@ -166,7 +166,7 @@ def _unanalysed(values: np.ndarray, inflations: Sequence[Inflation]) -> np.ndarr
     return values
 
 
-def _inward(bounds: tuple[float, float], dtype: np.dtype) -> tuple[float, float]:
+def inward(bounds: tuple[float, float], dtype: np.dtype) -> tuple[float, float]:
     """Bounds that still hold after rounding to `dtype`."""
     low, high = np.array(bounds).astype(dtype)
     if float(low) < bounds[0]:

@@ -29,7 +29,12 @@ _SLOW = 1.0  # seconds; a cycle that took longer is worth the time to flush it t
 _LARGE = 10**7  # bytes; so is a checkpoint above this size, whose work may be yet to come
 _UNSET = "its default"
 # A store leaves out defaults, so an older one lacks these even where the call gave them.
-_FORMER_DEFAULTS = {"OuterLoop.scale": 1.0}
+_FORMER_DEFAULTS = {
+    "OuterLoop.scale": 1.0,
+    **{"UKF.alpha": 1.0, "UKF.beta": 2.0, "UKF.kappa": 0.0},
+    **{f"{name}.iterations": 200 for name in ("Var3D", "Var4D", "EnVar")},
+    **{f"{name}.outer_loops": 10 for name in ("Var3D", "Var4D", "EnVar")},
+}
 
 
 class RunStore:

@@ -14,7 +14,6 @@ from xda.errors import SettingsError
 from xda.grid.layout import Arrays, Field
 from xda.grid.tasks import Result
 from xda.kernels.random import numbered_generator
-from xda.obs.interpolation import Interpolation
 from xda.obs.plan import Piece, Quantity
 from xda.obs.position import horizontal_position
 from xda.obs.sample import Sample
@@ -46,7 +45,7 @@ def observe_modes(terms: list[Term], step: Step) -> list[Result]:
         if isinstance(source, Interpolated):
             inputs = source.inputs(tasks, step.prior, step.table.take(rows), conversions)
             own = tuple(weights.get(part.field.name) for part in source.parts)
-            read = zip(*map(_rows_read, source.parts), strict=True)
+            read = zip(*(part.rows_read() for part in source.parts), strict=True)
             changes += tasks.map(
                 _of_inputs, [(*pair, own) for pair in zip(inputs, read, strict=True)]
             )
@@ -76,12 +75,6 @@ def _weights(terms: list[Term], field: Field) -> np.ndarray:
             own[:] = term.rows[field.name].T[:, None]
         first += term.count
     return weights
-
-
-def _rows_read(part: Interpolation) -> list[np.ndarray]:
-    """For each piece, the field's row, such as the level, of each point that it reads."""
-    flat = (np.ravel_multi_index(wanted, part.field.shape or (1,)) for wanted in part._wanted)
-    return [points // part.field.grid.size for points in flat]
 
 
 def _of_inputs(

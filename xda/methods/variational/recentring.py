@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xda.engine.blocks.variable import _inward
+from xda.engine.blocks.variable import inward
 from xda.engine.explicit.increments import add_increments, observed_moments
 from xda.engine.method import Method
 from xda.engine.step import Outcome, Step
@@ -69,6 +69,6 @@ def recentred(
 def _clamped(step: Step, name: str, posterior: Arrays, shift: np.ndarray) -> int:
     """The values that end on a bound where the analysis acted, whichever step put them there."""
     before, after = np.asarray(step.prior[name]), np.asarray(posterior[name])
-    low, high = _inward(step.setup.bounds[name], after.dtype)
+    low, high = inward(step.setup.bounds[name], after.dtype)
     acted = (before != after).any(axis=0) | (np.abs(shift[0]) > 0)
     return int(np.count_nonzero(((after == low) | (after == high)) & acted))
