@@ -145,6 +145,24 @@ def test_a_run_follows_levels_that_move(static):
     assert_allclose(run["ensemble"].t.squeeze(), state.t, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "method",
+    [
+        xda.KF(1.0, xda.SpatialCovariance(1.0, 3, "30 m")),
+        xda.UKF(rank=4, model_error=xda.SpatialCovariance(1.0, 3, "30 m")),
+        xda.EnVar(localization=xda.Localization(xda.GaspariCohn(6), xda.GaspariCohn("80 m"))),
+    ],
+)
+def test_a_run_resumes_alike_on_levels_that_move(method, tmp_path):
+    state = slope(None if isinstance(method, xda.KF) else 5).reset_coords("depth").isel(y=[2, 3])
+    model = xda.FunctionModel(lambda x, *_: x.assign(depth=x.depth.copy(data=1.3 * x.depth.values)))
+    obs = xda.observations(quantity="t", value=1.0, error=0.5, x=5, y=2, depth=153, time=[1.0, 2])
+    whole = xda.cycle(state, model, obs, method, times=[0.0, 1.0, 2.0])
+    for times in ([0.0, 1.0], [0.0, 1.0, 2.0]):
+        resumed = xda.cycle(state, model, obs, method, times=times, store=tmp_path / "run.zarr")
+    assert_allclose(resumed["ensemble"].t, whole["ensemble"].t, atol=1e-9)
+
+
 def test_noise_coheres_by_true_height_for_any_chunks():
     state, noise = slope(), xda.RandomField(1.0, 3, "30 m")
     values = xda.perturb(state, noise, members=2000, seed=0).t.values.reshape(2000, -1)

@@ -1,5 +1,6 @@
 """A state as one vector, and dense square roots of the covariances that users give for it."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.covariance.inflation import anomalies
-from xda.covariance.models.base import Covariance
+from xda.covariance.models.base import Covariance, Root
 from xda.engine.setup import Setup
 from xda.errors import SettingsError, StateError
 from xda.grid.layout import Arrays
@@ -59,16 +60,27 @@ def check_covariance(given: Any, label: str) -> None:
     )
 
 
-def root_of(given: Any, setup: Setup, vector: StateVector, label: str) -> np.ndarray:
-    """A root (r, n) of a CovarianceLike. It is factored once for each vector."""
-    return setup.cached((label, vector), lambda: dense_root(given, vector, label), given)
+def root_of(
+    given: Any,
+    setup: Setup,
+    vector: StateVector,
+    label: str,
+    state: Arrays | None = None,
+    factor: Callable[[Any, StateVector, str], np.ndarray] | None = None,
+) -> np.ndarray:
+    """A root (r, n) of a CovarianceLike. It is factored again only if it changes with `state`.
+
+    `factor` takes the place of `dense_root`, and gets a covariance model as its Root.
+    """
+    own = given.resolve(vector, None, state) if isinstance(given, Covariance) else given
+    return setup.cached((label, vector), lambda: (factor or dense_root)(own, vector, label), own)
 
 
 def dense_root(given: Any, vector: StateVector, label: str) -> np.ndarray:
     size = vector.size
     if isinstance(given, Real):
         return np.sqrt(float(given)) * np.eye(size if given else 0, size)
-    dense = given.resolve(vector).dense() if isinstance(given, Covariance) else given
+    dense = given.dense() if isinstance(given, Root) else given
     matrix = np.asarray(dense, float)
     if matrix.shape != (size, size):
         raise SettingsError(

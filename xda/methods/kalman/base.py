@@ -198,8 +198,10 @@ class GaussianFilter(Method):
     def _require_fits(self, vector: StateVector) -> None:
         require_small(vector, type(self).__name__)
 
-    def _root(self, setting: str, setup: Setup, vector: StateVector) -> np.ndarray:
-        return root_of(getattr(self, setting), setup, vector, self._label(setting))
+    def _root(
+        self, setting: str, setup: Setup, vector: StateVector, state: Arrays | None = None
+    ) -> np.ndarray:
+        return root_of(getattr(self, setting), setup, vector, self._label(setting), state)
 
     def _basis(self, anomalies: np.ndarray, vector: StateVector) -> np.ndarray:
         """Orthonormal combinations (N, r) of an ensemble's anomalies that serve as the root."""
@@ -239,7 +241,7 @@ class GaussianFilter(Method):
         """A root of this window's Q."""
         if self.model_error is None:
             return np.zeros((0, estimate.vector.size))
-        root = self._root("model_error", estimate.setup, estimate.vector)
+        root = self._root("model_error", estimate.setup, estimate.vector, estimate.arrays)
         return root * math.sqrt(window.length / error_period(self, window))
 
     def _update(self, step: Step, prior: Estimate) -> Update:

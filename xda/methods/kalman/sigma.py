@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from xda.covariance.localization import Localization, Taper, as_localization
+from xda.engine.explicit.covariances import root_of
 from xda.engine.explicit.notices import warn_once
 from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed
 from xda.engine.setup import Setup
@@ -180,11 +181,11 @@ class SigmaPointFilter(GaussianFilter):
         if self.rank is None:
             super()._require_fits(vector)
 
-    def _root(self, setting: str, setup: Setup, vector: StateVector) -> np.ndarray:
-        if self.rank is None:
-            return super()._root(setting, setup, vector)
-        given, label, rank = getattr(self, setting), self._label(setting), self.rank
-        return setup.cached((label, vector), lambda: modes_of(given, vector, label, rank), given)
+    def _root(
+        self, setting: str, setup: Setup, vector: StateVector, state: Arrays | None = None
+    ) -> np.ndarray:
+        factor = None if self.rank is None else partial(modes_of, rank=self.rank)
+        return root_of(getattr(self, setting), setup, vector, self._label(setting), state, factor)
 
     def _basis(self, anomalies: np.ndarray, vector: StateVector) -> np.ndarray:
         basis = centred_basis(len(anomalies) - 1)

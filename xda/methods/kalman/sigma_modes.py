@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.covariance.models.base import Covariance, Root
+from xda.covariance.models.base import Root
 from xda.engine.explicit.covariances import dense_root
 from xda.errors import SettingsError
 from xda.grid.vector import StateVector
@@ -21,15 +21,15 @@ def leading_basis(root: np.ndarray, vector: StateVector, rank: int) -> tuple[np.
 
 
 def modes_of(given: Any, vector: StateVector, label: str, rank: int) -> np.ndarray:
-    """A root (at most rank, n) of a CovarianceLike."""
+    """A root (at most rank, n) of a variance, a matrix or a Root."""
     if isinstance(given, Real) and given and rank < vector.size:
         raise SettingsError(
             f"{label} is one variance for {vector.size:,} independent values, which has no "
             f"{rank} leading modes. Give a covariance such as xda.SpatialCovariance, or use "
             "an ensemble for covariance= and inflation for model_error=."
         )
-    if isinstance(given, Covariance):
-        root = _sketch(given.resolve(vector), vector, rank + _SPARE)
+    if isinstance(given, Root):
+        root = _sketch(given, vector, rank + _SPARE)
     else:
         root = dense_root(given, vector, label)
     return leading_basis(root, vector, rank)[0].T @ root

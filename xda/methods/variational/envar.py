@@ -10,7 +10,7 @@ The controls v and a_n hold through the window, so the members' trajectories rep
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -135,10 +135,14 @@ class EnVar(Variational):
         )
 
     def _localizer(self, step: Step, vector: StateVector) -> Localizer:
-        def build() -> Localizer:
-            return EnsembleCovariance(step.prior.dataset, self._tapers).localizer(vector)
-
-        return step.setup.cached(Localizer, build, self, vector)
+        cached, build = (
+            step.setup.cached,
+            partial(EnsembleCovariance, step.prior.dataset, self._tapers),
+        )
+        tapered = cached(EnsembleCovariance, build, self)  # its members play no part in the taper
+        z = tapered.heights(vector, step.prior)
+        known = self, vector, *(each.tobytes() for each in z.values())
+        return cached(Localizer, partial(tapered.localizer, vector, z), *known)
 
     def _factors(self, step: Step, source: Step, vector: StateVector) -> dict[str, np.ndarray]:
         """The anomalies of the step or its trajectory, inflated as the filter sees them."""
