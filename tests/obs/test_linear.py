@@ -86,3 +86,55 @@ def test_values_computed_elsewhere_are_refused():
     hx = xr.DataArray(np.zeros(30), dims="obs")
     with pytest.raises(xda.XdaError, match="no tangent"):
         linearized(ocean(), scattered(quantity="y"), operators={"y": hx})
+
+
+def moving_levels(kind):
+    """Temperatures and a staggered wind on levels that follow an analysed pressure."""
+    rng, sigma = np.random.default_rng(2), np.array([0.95, 0.8, 0.6, 0.3])
+    ps = xr.Variable(("lat", "lon"), 1e5 + 2e3 * rng.normal(size=(3, 5)), {"units": "Pa"})
+    coords = {"lat": [0.0, 1, 2], "lon": 72.0 * np.arange(5), "lon_u": 72.0 * np.arange(5) + 36}
+    state = xr.Dataset(
+        {
+            "t": (("lev", "lat", "lon"), 1e3 * rng.normal(size=(4, 3, 5))),
+            "u": (("lev", "lat", "lon_u"), 1e3 * rng.normal(size=(4, 3, 5))),
+        },
+        coords,
+    )
+    if kind == "field":
+        p = xr.Variable("lev", sigma) * ps
+        return state.assign(p=(p.dims, p.values, {"standard_name": "air_pressure", "units": "Pa"}))
+    terms = {"standard_name": "atmosphere_sigma_coordinate", "formula_terms": "sigma: lev ps: ps"}
+    return state.assign(ps=ps).assign_coords(lev=("lev", sigma, terms))
+
+
+@pytest.mark.parametrize("kind", ["formula", "field"])
+def test_levels_move_with_what_is_analysed(kind):
+    rng = np.random.default_rng(3)
+    obs = xda.observations(
+        quantity=["t", "u", "square", "layer"] * 10,
+        value=0.0,
+        error=1.0,
+        lon=rng.uniform(0, 360, 40),
+        lat=rng.uniform(0, 2, 40),
+        pressure=rng.uniform(3.5e4, 9e4, 40),
+    )
+    operators = {
+        "square": xda.PointOperator(lambda s, obs: s.u**2 / 1e3, ["u"]),
+        "layer": xda.LayerAverage("t", top="400 hPa", bottom="700 hPa"),
+    }
+    state = moving_levels(kind)
+    check(state, obs, 1e-3, 1e-5, operators=operators)
+    h, vector, _ = linearized(state, obs, operators=operators)
+    assert (abs(h[:, vector.slices["ps" if "ps" in state else "p"]]).sum(axis=1) > 1e-5).all()
+    members = xr.concat([state * 0.9999, state * 1.0001], "member").assign_coords(state.coords)
+    for name in state:
+        members[name].attrs = state[name].attrs
+    assert abs(linearized(members, obs, operators=operators)[0] - h).max() < 1e-6
+
+
+@pytest.mark.parametrize("digits", [2, 3])
+def test_an_operator_that_rounds_keeps_its_slope(digits):
+    state = xr.Dataset({"u": ("x", [288.0, 288.005, 290.1234])}, {"x": [0.0, 1, 2]})
+    obs = xda.observations(quantity="y", value=0.0, error=1.0, x=[0, 1, 2])
+    operators = {"y": xda.PointOperator(lambda s, obs: s.u.round(digits), ["u"])}
+    assert_allclose(linearized(state, obs, operators=operators)[0].toarray(), np.eye(3), atol=0.004)

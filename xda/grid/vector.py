@@ -112,3 +112,10 @@ class StateVector:
             elif layout.member is None:
                 variables[name] = old.set_dims({member: count, **sizes}).copy()
         return like.assign({**variables, member: np.arange(count)})
+
+
+def difference_steps(values: np.ndarray, dtype: np.dtype | type = float) -> np.ndarray:
+    """Steps for central differences about `values` of one variable, held in `dtype`."""
+    size = np.abs(np.nan_to_num(values))
+    typical = float(size.mean()) if size.any() else 1.0
+    return float(np.finfo(dtype).eps) ** (1 / 3) * np.maximum(size, typical)

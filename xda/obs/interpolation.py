@@ -1,7 +1,7 @@
 """Linear interpolation of one variable to observations: planned from positions, then run."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -87,8 +87,11 @@ class Interpolation:
         flat = (np.ravel_multi_index(wanted, field.shape or (1,)) for wanted in self._wanted)
         return [points // field.grid.size for points in flat]
 
-    def linearize(self, arrays: Arrays) -> list[Linearized]:
-        """Each piece of a state in memory, about the mean of its members."""
+    def linearize(self, arrays: Arrays, varied: Collection[str] = ()) -> list[Linearized]:
+        """Each piece of a state in memory, about the mean of its members.
+
+        It has weights for the levels that move with any of the `varied` variables.
+        """
         found = []
         for gathered, wanted in zip(self._gathered(Tasks(), arrays), self._wanted, strict=True):
             stencil, values, mask, levels, surfaces = gathered
@@ -98,7 +101,12 @@ class Interpolation:
             index, weights = stencil.weights(values, levels, surfaces)
             points = np.ravel_multi_index(wanted, self.field.shape or (1,))
             sample = stencil.interpolate(values, None, levels, surfaces)
-            found.append(Linearized(sample, points[index], weights))
+            by_levels = {
+                vertical: stencil.level_weights(weights, which, values, levels, surfaces)
+                for which, vertical in enumerate(self._verticals)
+                if not vertical.reads.keys().isdisjoint(varied)
+            }
+            found.append(Linearized(sample, points[index], weights, by_levels))
         return found
 
     def _gathered(self, tasks: Tasks, arrays: Arrays) -> Iterator[tuple]:

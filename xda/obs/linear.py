@@ -1,6 +1,9 @@
 """The tangent of H about a state, as a sparse matrix. Its transpose is the adjoint."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,16 +11,19 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from xda.errors import ObservationError, SettingsError
-from xda.grid.layout import Arrays
+from xda.grid.layout import Arrays, Field
 from xda.grid.unchecked import is_chunked
-from xda.grid.vector import StateVector
+from xda.grid.vector import StateVector, difference_steps
+from xda.grid.vertical.coordinate import Vertical
+from xda.obs.level_tangent import level_tangent
 from xda.obs.plan import Plan
-from xda.obs.sample import Sample
+from xda.obs.sample import Sample, level_step
 from xda.obs.sources import BoundOperator, Interpolated, Supplied, apply_operator, members_by_obs
 from xda.obs.table import Table
 
 _LARGEST_DIFFERENCED = 4000  # values in a state; the ensemble of differences then takes 256 MB
 _LONGER_STEPS = (1e-17, 1e-13, 1e-9, 1e-5)
+_ROUGH_STEP = 1000  # times the usual one, which makes it 0.6% of a value
 
 
 class Entries(NamedTuple):
@@ -26,17 +32,19 @@ class Entries(NamedTuple):
     piece: int
     columns: np.ndarray  # (n, w) positions in the vector
     weights: np.ndarray  # (n, w) derivatives
+    levels: tuple[Field, Vertical] | None = None  # if `columns` are points of these instead
 
 
 def tangent_matrix(plan: Plan, arrays: Arrays, table: Table, vector: StateVector) -> csr_array:
     """dH/dx (rows of the table, vector.size) in the observations' units, about the members' mean.
 
-    Interpolation is exact, with the levels held where they are. Operators are differenced. A row
+    Interpolation is exact. Operators, and levels that move with the state, are differenced. A row
     is zero where H is undefined, and so is a column at a masked point. A lazy state is read.
     """
     if any(map(is_chunked, arrays.dataset.variables.values())):
         arrays = Arrays(arrays.layout, arrays.dataset.compute())
-    found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    found: dict[tuple[Field, Vertical] | None, list] = defaultdict(list)
+    found[None].append((np.zeros(0, int), np.zeros(0, int), np.zeros(0)))
     for rows, source, conversions in plan.quantities:
         if not source.pieces:
             continue
@@ -46,13 +54,21 @@ def tangent_matrix(plan: Plan, arrays: Arrays, table: Table, vector: StateVector
         else:
             assert isinstance(source, Supplied)
             entries = _supplied(source, arrays, part, vector)
-        for piece, columns, weights in entries:
+        for piece, columns, weights, levels in entries:
             if conversions is not None:
                 weights = weights * conversions[piece][:, :1]
             kept = np.nonzero(weights)
-            found.append((rows[source.pieces[piece]][kept[0]], columns[kept], weights[kept]))
-    row, column, weight = map(np.concatenate, zip(*found, strict=True))
-    return csr_array((weight, (row, column)), shape=(len(table), vector.size))
+            own = rows[source.pieces[piece]][kept[0]]
+            found[levels].append((own, columns[kept], weights[kept]))
+    matrices = []
+    for levels, parts in found.items():
+        row, column, weight = map(np.concatenate, zip(*parts, strict=True))
+        size = vector.size if levels is None else math.prod(levels[0].shape)
+        matrices.append(csr_array((weight, (row, column)), shape=(len(table), size)))
+        if levels is not None:
+            moves = level_tangent(arrays, *levels, vector, np.unique(column))
+            matrices[-1] = csr_array((matrices[-1] @ moves).multiply(vector.valid(arrays)))
+    return sum(matrices[1:], matrices[0])
 
 
 def is_interpolation(plan: Plan, vector: StateVector) -> bool:
@@ -67,31 +83,42 @@ def is_interpolation(plan: Plan, vector: StateVector) -> bool:
     return True
 
 
-def difference_steps(values: np.ndarray, dtype: np.dtype | type = float) -> np.ndarray:
-    """Steps for central differences about `values` of one variable, held in `dtype`."""
-    size = np.abs(np.nan_to_num(values))
-    typical = float(size.mean()) if size.any() else 1.0
-    return float(np.finfo(dtype).eps) ** (1 / 3) * np.maximum(size, typical)
-
-
 def _interpolated(
     source: Interpolated, arrays: Arrays, table: Table, vector: StateVector
 ) -> Iterator[Entries]:
-    by_input = [part.linearize(arrays) for part in source.parts]
+    by_input = [part.linearize(arrays, vector.slices) for part in source.parts]
     for piece, linear in enumerate(zip(*by_input, strict=True)):
-        slopes = None
+        samples, slopes = [each.sample for each in linear], [np.ones(())]
         if source.operator is not None:
             bound = source.bind(arrays.layout, table, source.pieces[piece])
-            slopes = _slopes(bound, [each.sample for each in linear], table)
+            slopes = _slopes(bound, samples, table)
         for number, (part, each) in enumerate(zip(source.parts, linear, strict=True)):
-            if part.field.name not in vector.slices:
-                continue
-            columns = vector.positions(part.field).ravel()[each.points]
-            weights = np.where(np.isnan(each.sample.values), 0.0, each.weights)
-            if slopes is not None:
-                weights = weights * slopes[number]
-            count = len(columns)
-            yield Entries(piece, columns.reshape(count, -1), weights.reshape(count, -1))
+            field, count = part.field, len(each.points)
+            points, missing = each.points.reshape(count, -1), np.isnan(each.sample.values)
+            if field.name in vector.slices:
+                weights = np.where(missing, 0.0, each.weights) * slopes[number]
+                columns = vector.positions(field).ravel()[points]
+                yield Entries(piece, columns, weights.reshape(count, -1))
+            for vertical, weights in each.by_levels.items():
+                whole = each.sample.levels is not None  # the operator gets the levels themselves
+                slope = _level_slopes(bound, samples, number) if whole else slopes[number]
+                weights = np.where(missing, 0.0, weights) * slope
+                yield Entries(piece, points, weights.reshape(count, -1), (field, vertical))
+
+
+def _level_slopes(bound: BoundOperator, samples: list[Sample], number: int) -> np.ndarray:
+    """The operator's derivatives (n, K, 1) by the levels of one input."""
+    levels = samples[number].levels
+    assert levels is not None
+    step, size = level_step(levels[..., 0])[:, None], levels.shape[1]
+    moved = [
+        replace(each, values=np.broadcast_to(each.values, (*each.values.shape[:-1], 2 * size)))
+        for each in samples
+    ]
+    signs = np.hstack([np.eye(size), -np.eye(size)])
+    moved[number] = replace(moved[number], levels=levels + step[..., None] * signs)
+    up, down = np.hsplit(apply_operator(bound, moved).values, 2)
+    return np.nan_to_num((up - down) / (2 * step))[..., None]
 
 
 def _slopes(bound: BoundOperator, samples: list[Sample], table: Table) -> list[np.ndarray]:
@@ -126,6 +153,15 @@ def _slopes(bound: BoundOperator, samples: list[Sample], table: Table) -> list[n
                 up, down = differenced(np.where(lost, longer, flat))
                 lost &= np.abs(up + down) < 0.01 * np.abs(up - down)
                 change, flat = np.where(lost, up - down, change), np.where(lost, longer, flat)
+    # H may round its results, as a table does. Its slope then varies with the step, or is 0.
+    slope, other = change / flat, np.subtract(*differenced(np.e * flat)) / (np.e * flat)
+    largest = np.abs(change).max(axis=1, keepdims=True)
+    rough = (np.abs(slope - other) * flat > 1e-3 * largest) | (largest == 0)
+    if rough.any():
+        with np.errstate(over="ignore", invalid="ignore"):
+            up, down = differenced(_ROUGH_STEP * flat)
+            rough &= np.abs(up + down) < 0.02 * np.abs(up - down)
+        change = np.where(rough, (up - down) / _ROUGH_STEP, change)
     parts = np.split(np.where(defined[:, None], change / (2 * flat), 0.0), starts[1:], axis=1)
     return [part.reshape(step.shape) for part, step in zip(parts, steps, strict=True)]
 

@@ -1,12 +1,13 @@
 """A variable at some observations, and the stencils that find it from gathered points."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xda.errors import warn
+from xda.grid.vertical.coordinate import Vertical
 from xda.kernels.spatial.points import blank_fills, blend, interpolate_levels
 from xda.obs.status import Status, flag
 
@@ -28,6 +29,8 @@ class Linearized(NamedTuple):
     sample: Sample
     points: np.ndarray  # (n, [K,] w)
     weights: np.ndarray  # (n, [K,] w)
+    # The same for the points' levels: of the values, or of the Sample's levels if it has them.
+    by_levels: Mapping[Vertical, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,23 @@ class PieceStencil:
             index = index[..., None] * size + np.arange(size)
         return index.reshape(shape), weights.reshape(shape)
 
+    def level_weights(
+        self, weights: np.ndarray, which: int, values: np.ndarray, levels: _Each, surfaces: _Each
+    ) -> np.ndarray:
+        """From `weights`, those of the levels of one vertical. Lifting them lowers the target."""
+        if self.targets is None:
+            return weights
+        own = levels[which].reshape(-1, self.profile_size)[self.index[:, 0, 0]]
+        step, here = level_step(own), self._at_targets(values, levels, surfaces)[0]
+        move = step[:, None] * (np.arange(len(levels)) == which)
+        up, down = (
+            replace(self, targets=self.targets + m)._at_targets(values, levels, surfaces)[0] - here
+            for m in (move, -move)
+        )
+        rise = np.where(np.isnan(up), -down, np.where(np.isnan(down), up, (up - down) / 2))
+        slope = np.nan_to_num(rise.reshape(len(step), -1) / step[:, None])
+        return -weights * slope.repeat(self.profile_size, axis=1)
+
     def _at_targets(
         self, values: np.ndarray, levels: _Each, surfaces: _Each
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -165,6 +185,12 @@ class Gathered(NamedTuple):
     def sample(self, values: np.ndarray) -> Sample:
         """That of other values at the same points."""
         return self.stencil.interpolate(values, self.mask, self.levels, self.surfaces)
+
+
+def level_step(levels: np.ndarray) -> np.ndarray:
+    """A small distance (n,) for differences along profiles with these levels (n, K)."""
+    span = np.fmax.reduce(levels, axis=1) - np.fmin.reduce(levels, axis=1)
+    return 1e-5 * np.where(span > 0, span, 1.0)
 
 
 def discard_fills(name: str, values: np.ndarray) -> None:

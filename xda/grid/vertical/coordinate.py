@@ -9,8 +9,8 @@
 """
 
 import re
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from xda.grid.conventions import has_role
 from xda.grid.labels import attribute, marked_as
 from xda.grid.stencil import Stencil, axis_stencil
 from xda.grid.units import conversion, convertible, split_amount
+from xda.grid.vertical.stagger import Shift
 
 _VACUUM = 1e-12  # Pa; a model top at zero pressure still needs a logarithm
 _SEA_LEVEL = 101325.0  # Pa
@@ -53,6 +54,8 @@ class Vertical:
     is_sea_pressure: bool = False
     measure: Callable[[Any], Any] = np.asarray  # from the coordinate's own values
     others: tuple["Vertical", ...] = ()  # the same levels, for observations that lack this kind
+    # The variables that `compute` reads, each with the shifts that bring it to the levels' points.
+    reads: Mapping[str, Sequence[Shift]] = field(default_factory=dict)
 
     @property
     def is_below_surface(self) -> bool:

@@ -1,7 +1,7 @@
 """Finding the vertical coordinate of a variable."""
 
 import re
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
@@ -230,11 +230,12 @@ class LevelFinder:
             return levels, xr.where(levels.sum(dim) < 0, 0.0, np.nan)
 
         of_targets = (lambda z: abs(measure(z))) if kind == "depth" else measure
-        return replace(labelled, dim=dim, kind=kind, compute=compute, measure=of_targets)
+        reads = {name: steps} | ({ground.args[0]: ground.args[2]} if ground else {})
+        return replace(
+            labelled, dim=dim, kind=kind, compute=compute, measure=of_targets, reads=reads
+        )
 
-    def _ground(
-        self, kind: str, dim: str, dims: tuple[str, ...]
-    ) -> Callable[[xr.Dataset], xr.Variable] | None:
+    def _ground(self, kind: str, dim: str, dims: tuple[str, ...]) -> partial[xr.Variable] | None:
         """What reads from a state the surface beneath levels in air, in metres or pascals."""
         standard, units = _SURFACES[kind]
         for name, variable in self.state.variables.items():

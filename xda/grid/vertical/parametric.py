@@ -93,4 +93,6 @@ def parametric_vertical(
             return log_pressure(levels), log_pressure(surface)
         return levels, surface
 
-    return Vertical(dim, f"{formula.kind} of {recipe.name}", formula.kind, compute=compute)
+    reads = {name: steps[term] or () for term, name in terms.items()}
+    label = f"{formula.kind} of {recipe.name}"
+    return Vertical(dim, label, formula.kind, compute=compute, reads=reads)

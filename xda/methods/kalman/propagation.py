@@ -12,11 +12,11 @@ from xda.engine.explicit.linear import (
 )
 from xda.engine.window import Window
 from xda.errors import ModelError
+from xda.grid.vector import difference_steps
 from xda.kernels.gaussian.kalman import spread
 from xda.methods.kalman.estimate import Estimate
 from xda.models.builtin.tangent import linear_part
 from xda.models.error.noise import without_noise
-from xda.obs.linear import difference_steps
 
 
 def forecast_points(
