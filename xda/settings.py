@@ -97,6 +97,10 @@ def describe(value: Any, digests: bool = True) -> Any:
         described: dict[str, Any] = {"shape": list(value.shape)}
         if digests and getattr(value, "chunks", None) is None and value.dtype.kind != "O":
             described["sha256"] = hashlib.sha256(np.asarray(value).tobytes()).hexdigest()[:16]
+        if digests and hasattr(value, "indexes"):  # a profile means something else at other depths
+            labels = [(str(dim), describe(index.values)) for dim, index in value.indexes.items()]
+            text = repr([sorted(labels, key=str), value.attrs.get("units")])
+            described["labels"] = hashlib.sha256(text.encode()).hexdigest()[:16]
         return described
     if isinstance(value, functools.partial):
         return describe([value.func, value.args, value.keywords], digests)

@@ -6,6 +6,7 @@ misses its reference figure or diverges.
 
 import argparse
 import inspect
+import multiprocessing
 import re
 import sys
 from pathlib import Path
@@ -74,17 +75,23 @@ def with_section(page, name, text):
     return f"{before}{block}\n\n{END}{after}"
 
 
+def named_section(name):
+    with threadpool_limits(1):
+        return name, *section(family(name))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--family", nargs="+", choices=family_names(), default=family_names())
-    all_sound = True
-    for name in parser.parse_args().family:
-        with threadpool_limits(1):
-            text, sound = section(family(name))
-        all_sound &= sound
-        # Read only now, so that families can be run side by side.
-        with atomic_outputs([PAGE], overwrite=True) as (draft,):
-            draft.write_text(with_section(PAGE.read_text("utf-8"), name, text), "utf-8")
+    parser.add_argument("--jobs", type=int, default=1, help="how many families to run at once")
+    given, all_sound = parser.parse_args(), True
+    slowest_first = sorted(given.family, key=lambda name: name != "stride")
+    with multiprocessing.get_context("spawn").Pool(given.jobs) as pool:
+        for name, text, sound in pool.imap_unordered(named_section, slowest_first):
+            all_sound &= sound
+            # Read only now, so that what was edited meanwhile is kept.
+            with atomic_outputs([PAGE], overwrite=True) as (draft,):
+                draft.write_text(with_section(PAGE.read_text("utf-8"), name, text), "utf-8")
     return 0 if all_sound else 1
 
 

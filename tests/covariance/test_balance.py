@@ -91,6 +91,43 @@ def test_a_solid_rotation_is_right_at_the_poles_the_seam_and_the_equator():
     assert abs(got.v * 1852 / 3600 + speed * np.sin(lam)).max() < 3e-3 * abs(speed).max()
 
 
+@pytest.mark.parametrize(
+    ("lat", "lon"),
+    [
+        (np.arange(87, 89.8, 0.25), np.arange(0, 360, 0.25)),  # slivers beside the pole
+        (np.arange(40, 40.2, 0.02), np.arange(-10, 10, 2.0)),  # long cells, and open edges
+        (-np.cumsum([30, 1, 1, 0.25, 0.25, 0.5, 1]), np.cumsum([350, 1, 2, 4, 2, 1.0]) % 360),
+    ],
+)
+def test_any_regular_grid_gets_numpys_differences_up_to_its_edges(lat, lon):
+    state = atmosphere(lat, lon, [500.0])
+    z = np.random.default_rng(0).normal(size=(len(lat), len(lon)))
+    got, f = balanced(state, xda.GeostrophicBalance("z", "u", "v"), z=z), coriolis(lat)[:, None]
+    u = -np.gradient(z, np.radians(lat), axis=0) / RADIUS / f
+    v = np.gradient(z, np.unwrap(np.radians(lon)), axis=1) / RADIUS / f
+    v /= np.cos(np.radians(lat))[:, None]
+    for name, right in (("u", u), ("v", v)):  # a one-sided chord turns away from the parallel
+        assert abs(got[name][0] - right)[:, 1:-1].max() < 0.01 * abs(right).max()
+
+
+def test_a_rotated_pole_turns_the_components_too():
+    flat = {"grid_mapping": "pole", "units": "m/s"}
+    pole = {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0}
+    state = xr.Dataset(
+        {name: (("rlat", "rlon"), np.zeros((5, 6)), flat) for name in "uvz"}
+        | {"pole": ((), 0, {"grid_mapping_name": "rotated_latitude_longitude", **pole})},
+        {
+            "rlat": ("rlat", np.arange(5.0), {"standard_name": "grid_latitude"}),
+            "rlon": ("rlon", 20 + np.arange(6.0), {"standard_name": "grid_longitude"}),
+        },
+    ).set_coords("pole")
+    state["z"] = state.z.assign_attrs(units="m")
+    for each in (state, state.transpose()):
+        got = balanced(each, xda.GeostrophicBalance("z", "u", "v", coriolis=1e-4), z=-each.rlat)
+        np.testing.assert_allclose(got.u, G / np.radians(RADIUS) / 1e-4, rtol=1e-3)
+        assert abs(got.v).max() < 1e-3 * got.u.max()
+
+
 def c_grid(levels):
     """Faces lie east and north of their cells, 10 km wide and 4 km long."""
     sizes = {"depth": len(levels), "y": 7, "x": 8, "yv": 7, "xu": 8}
@@ -185,6 +222,9 @@ def test_salinity_and_sea_level_follow_temperature():
     rise = -100 * 10 * (density(0.25) - density(-0.25)) / density(0)
     assert got.ssh[3, 3] == pytest.approx(rise.sum(), rel=1e-4)
     assert got.ssh[0, 0] == pytest.approx(rise[:4].sum(), rel=1e-4)
+    in_mass = state.assign(salt=(state.salt / 1000).assign_attrs(units="kg/kg"))
+    same = balanced(in_mass, xda.OceanBalance("temp", "salt", "ssh"), ("x", "y"), temp=0.5)
+    xr.testing.assert_allclose(same.assign(salt=1000 * same.salt), got)
     free = balanced(state, xda.OceanBalance("temp", "salt", max_ratio=1), ("x", "y"), temp=1.0)
     assert free.salt.max() == pytest.approx(0.4)
 

@@ -17,6 +17,7 @@ _SPELLINGS = {
     r"hpa": "hPa",
     r"pa|pascals?": "Pa",
     r"met(er|re)s?": "m",
+    r"msu": "kg/kg",
     r"kts?": "knot",
     r"none|unitless|fraction|nondimensional|dimensionless|\(0 ?- ?1\)": "1",
 }

@@ -64,7 +64,8 @@ class InSituTemperature(Operator):
             self.temperature_kind or attribute(temperature, "standard_name"),
             self.salinity_kind or attribute(salinity, "standard_name"),
         )
-        teos10 = to_teos10(celsius, salinity.values, pressure, lon, lat, *kinds)
+        salt = salinity.values * per_mille(attribute(salinity, "units"), self.salinity)
+        teos10 = to_teos10(celsius, salt, pressure, lon, lat, *kinds)
         in_situ, (scale, offset) = (
             gsw.t_from_CT(*teos10, pressure),
             conversion(units or "degC", "degC"),
@@ -81,6 +82,14 @@ def in_celsius(values: np.ndarray, units: str, name: str) -> np.ndarray:
             "If it is in kelvin, set its `units` attribute to 'K'."
         )
     return celsius
+
+
+def per_mille(units: str, name: str) -> float:
+    """The factor from a salinity's units to the scale on which the ocean's is near 35."""
+    try:
+        return conversion(units or "g/kg", "g/kg", salinity=True)[0]
+    except UnitsError:
+        raise UnitsError(f"{name!r} is in {units!r}. Give a salinity 'psu' or 'kg/kg'.") from None
 
 
 def to_teos10(

@@ -1,5 +1,6 @@
 """Eastward and northward winds or currents, from components along a grid's axes."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -20,6 +21,8 @@ from xda.obs.operators import Operator
 from xda.obs.position import horizontal_position
 from xda.obs.sources import find_variable
 from xda.obs.table import Table
+
+_X_NAMES = r"(x|xi|n?i|nx|[rn]lon|west_east|grid_x|grid_longitude)(_\w+|[cghqtuv])?"
 
 
 @dataclass(frozen=True)
@@ -137,12 +140,11 @@ def _axes(grid: Grid, position: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
 
 
 def _row_directions(grid: Grid, index: np.ndarray) -> np.ndarray:
-    """Unit vectors (n, s, k) along the grid's last dimension at these columns."""
-    width = grid.shape[1]
-    before, here, after = (
-        grid.points_at((index - index % width + (index % width + step).clip(0, width - 1)).ravel())
-        for step in (-1, 0, 1)
-    )
+    """Unit vectors (n, s, k) along x at these columns: the last dimension, unless names differ."""
+    axis = 0 if re.fullmatch(_X_NAMES, grid.dims[0], re.IGNORECASE) else 1
+    stride, place = (grid.shape[1], 1)[axis], np.unravel_index(index, grid.shape)[axis]
+    moves = ((place + step).clip(0, grid.shape[axis] - 1) - place for step in (-1, 0, 1))
+    before, here, after = (grid.points_at((index + stride * move).ravel()) for move in moves)
     along = np.nan_to_num(after - here) + np.nan_to_num(here - before)
     with np.errstate(invalid="ignore"):
         along /= np.linalg.norm(along, axis=1, keepdims=True)

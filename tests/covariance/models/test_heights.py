@@ -163,6 +163,21 @@ def test_a_run_resumes_alike_on_levels_that_move(method, tmp_path):
     assert_allclose(resumed["ensemble"].t, whole["ensemble"].t, atol=1e-9)
 
 
+def test_a_run_does_not_resume_with_a_profile_at_other_depths(tmp_path):
+    obs = xda.observations(quantity="t", value=1.0, error=0.5, x=5, y=2, depth=153, time=1.0)
+    still = xda.FunctionModel(lambda x, *_: x)
+
+    def run(deepest):
+        profile = xr.DataArray([20.0, 60], {"depth": [0.0, deepest]}, attrs={"units": "m"})
+        method = xda.OI(xda.SpatialCovariance(1.0, 3, profile))
+        xda.cycle(slope(), still, obs, method, times=[0.0, 1.0], store=tmp_path / "run.zarr")
+
+    run(50)
+    run(50)
+    with pytest.raises(xda.XdaError, match="vertical_length"):
+        run(2000)
+
+
 def test_noise_coheres_by_true_height_for_any_chunks():
     state, noise = slope(), xda.RandomField(1.0, 3, "30 m")
     values = xda.perturb(state, noise, members=2000, seed=0).t.values.reshape(2000, -1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from xda.covariance.models.base import Background, Covariance, Root, check_is_covariance
 from xda.errors import SettingsError, UnitsError
+from xda.grid.horizontal.base import Grid
 from xda.grid.layout import Arrays, Field
 from xda.grid.units import conversion, convertible, split_amount
 from xda.grid.vector import StateVector
@@ -74,7 +75,7 @@ class Balance(Settings):
 
     def _require_one_grid(self, first: Field, *others: Field) -> None:
         for other in others:
-            if other.grid is not first.grid:
+            if not _coincide(other.grid, first.grid):
                 raise SettingsError(
                     f"{type(self).__name__}: {first.name!r} and {other.name!r} must lie on the "
                     "same horizontal grid."
@@ -131,6 +132,14 @@ class BalancedCovariance(Covariance):
             links += balance.links(background, _analysed_targets(balance, vector))
         links.sort(key=lambda link: self._order.index(link.target.name))
         return _BalancedRoot(self.unbalanced.resolve(vector, valid, state), background, links)
+
+
+def _coincide(first: Grid, second: Grid) -> bool:
+    """Positions from a mesh file and from a model's output may differ by their rounding."""
+    if first is second or first.dims != second.dims:
+        return first is second
+    ours, theirs = (grid.space.embed(grid.positions) for grid in (first, second))
+    return not (abs(ours - theirs) > 1e-5 * np.nanmax(abs(ours))).any()
 
 
 def _analysed_targets(balance: Balance, vector: StateVector) -> list[str]:

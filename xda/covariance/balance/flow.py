@@ -17,7 +17,7 @@ from xda.covariance.balance.profiles import (
 from xda.covariance.models.base import Background
 from xda.covariance.sampler import require_alignment
 from xda.errors import SettingsError
-from xda.grid.horizontal.curvilinear import Curvilinear
+from xda.grid.horizontal.base import Rectilinear
 from xda.grid.horizontal.gradient import Gradient
 from xda.grid.horizontal.space import Sphere
 from xda.grid.layout import Field
@@ -72,7 +72,8 @@ class Geostrophy(Balance):
         if isinstance(self.angle, Real):
             return np.full(target.grid.size, np.radians(float(self.angle)))
         geographic = any(is_geographic(background.field(name)) for name in (u, v))
-        if self.angle is None and (geographic or not isinstance(target.grid, Curvilinear)):
+        has_rows = len(target.grid.dims) == 2 and not isinstance(target.grid, Rectilinear)
+        if self.angle is None and (geographic or not has_rows):
             return np.zeros(target.grid.size)
         assert isinstance(self.angle, str | None)
         pair = RotatedVector(u, v, "eastward", self.angle)
@@ -89,6 +90,8 @@ class Geostrophy(Balance):
                 raise self._refuse("coriolis", "the same on every level")
             plain = np.asarray(layout.arrange(given.variable, target), float)[0]
             f = np.broadcast_to(plain, target.shape).reshape(-1, target.grid.size)[0]
+            if not np.isfinite(f[background.wet(target).any(axis=0)]).all():
+                raise SettingsError(f"coriolis is missing at points where {target.name!r} is not.")
         elif given is not None:
             return np.full(target.grid.size, 1 / given)
         elif isinstance(layout.space, Sphere):
@@ -158,7 +161,7 @@ class Flow:
         for level, wet in zip(levels, self.wet, strict=True):
             at = np.broadcast_to(level[:, None], nodes.shape)
             usable = at <= profiles.bottom[nodes] if from_above else profiles.reaches(nodes, at)
-            usable &= wet[:, None] & (self.gradient.shares > 0)
+            usable &= wet[:, None] & self.gradient.read
             yield usable, nodes[usable], at[usable]
 
     def _combined(self, usable: np.ndarray) -> csr_array:

@@ -21,7 +21,7 @@ from xda.covariance.models.base import Background
 from xda.errors import SettingsError
 from xda.grid.horizontal.space import Sphere
 from xda.grid.layout import Field
-from xda.obs.seawater import in_celsius, to_teos10
+from xda.obs.seawater import in_celsius, per_mille, to_teos10
 
 _USUAL_SALINITY = 35.0
 _STEP = 1e-3  # of temperature and salinity, for the derivatives of density
@@ -85,6 +85,10 @@ class OceanBalance(Geostrophy):
             raise SettingsError("OceanBalance: currents need all of u=, v= and sea_level=.")
         if self.expansion is not None or self.contraction is not None:
             for name in ("expansion", *["contraction"] * bool(self.salinity)):
+                if getattr(self, name) is None:
+                    raise SettingsError(
+                        f"OceanBalance: a linear law of density also needs {name}=."
+                    )
                 self._check_number(name, -1, 1)
         elif self.sea_level and find_spec("gsw") is None:
             raise SettingsError(
@@ -158,17 +162,19 @@ class OceanBalance(Geostrophy):
             profiles.slope(background.mean(f).ravel()) for f in (temperature, salinity)
         )
         layered = abs(warming) * kelvins >= self.min_temperature_gradient
-        layered &= abs(salting) >= self.min_salinity_gradient
+        scale = per_mille(salinity.units, salinity.name)
+        layered &= abs(salting) * scale >= self.min_salinity_gradient
         ratio = np.divide(salting, warming, out=np.zeros(len(warming)), where=layered)
-        return ratio.clip(-self.max_ratio * kelvins, self.max_ratio * kelvins)
+        return ratio.clip(-(cap := self.max_ratio * kelvins / scale), cap)
 
     def _density_slopes(
         self, background: Background, water: list[Field], depths: np.ndarray
     ) -> list[np.ndarray]:
         """The derivative (K, C) of log density by temperature, and by salinity if there is one."""
         kelvins = self._in_units(water[0], "K")[1]
+        scale = per_mille(water[1].units, water[1].name) if self.salinity else 1.0
         if self.expansion is not None:
-            linear = [-self.expansion * kelvins, self.contraction]
+            linear = [-self.expansion * kelvins, (self.contraction or 0.0) * scale]
             return [np.full(depths.shape, each) for each in linear[: len(water)]]
         import gsw
 
@@ -177,7 +183,7 @@ class OceanBalance(Geostrophy):
             lon, lat = (each.ravel() for each in np.broadcast_arrays(*water[0].grid.positions))
         pressure = gsw.p_from_z(-depths.clip(0), lat)
         celsius = in_celsius(background.mean(water[0]), water[0].units, water[0].name)
-        salt = background.mean(water[1]).clip(_STEP) if self.salinity else _USUAL_SALINITY
+        salt = (scale * background.mean(water[1])).clip(_STEP) if self.salinity else _USUAL_SALINITY
         kinds = (
             self.temperature_kind or water[0].standard_name,
             self.salinity_kind or (water[1].standard_name if self.salinity else ""),
@@ -188,7 +194,9 @@ class OceanBalance(Geostrophy):
             return np.log(gsw.rho(*teos10, pressure))
 
         slopes = [kelvins * (log_density(_STEP, 0) - log_density(-_STEP, 0))]
-        slopes += [log_density(0, _STEP) - log_density(0, -_STEP)] if self.salinity else []
+        slopes += (
+            [scale * (log_density(0, _STEP) - log_density(0, -_STEP))] if self.salinity else []
+        )
         return [np.nan_to_num(each) / (2 * _STEP) for each in slopes]
 
     def _reference(self) -> float:

@@ -1,5 +1,6 @@
 """A control variable transform that the user writes, checked against its adjoint."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -39,7 +40,7 @@ class TransformCovariance(Covariance):
 
     def __post_init__(self) -> None:
         for name in ("transform", "adjoint"):
-            if not callable(getattr(self, name)):
+            if not _takes_two(getattr(self, name)):
                 raise self._refuse(name, "a function of the state and a vector")
         if not isinstance(self.control, Covariance):
             whole_number(
@@ -88,6 +89,8 @@ class _OwnRoot(Root):
             increment = increment.to_dataset(name=next(iter(self.vector.slices)))
         if not isinstance(increment, xr.Dataset):
             raise _fault(f"{function} must return a Dataset, not a {type(increment).__name__}.")
+        for name in increment.data_vars.keys() - self.state.variables.keys():
+            raise _fault(f"{function} returned {name!r}, which the state lacks.")
         values = np.empty(self.state_size)
         for name, part in self.vector.slices.items():
             like = self._blank[name]
@@ -109,6 +112,14 @@ class _OwnRoot(Root):
         if values.size != self.size or not np.isfinite(values).all():
             raise _fault(f"adjoint must return an array of {self.size} finite numbers.")
         return values
+
+
+def _takes_two(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # compiled functions may have no signature
+    return True
 
 
 def _check(root: Root, vector: StateVector) -> None:

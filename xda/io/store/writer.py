@@ -211,6 +211,8 @@ def _difference(before: Any, now: Any, where: str) -> str | None:
             pair = before.get(key, _UNSET), now.get(key, _UNSET)
             if pair == (_UNSET, _FORMER_DEFAULTS.get(f"{now.get('name')}.{key}", _UNSET)):
                 continue
+            if key == "labels" and "shape" in now and key not in before:  # older stores lack them
+                continue
             if found := _difference(*pair, f"{where}.{key}"):
                 return found
         return None

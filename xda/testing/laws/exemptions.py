@@ -95,7 +95,7 @@ EXEMPTIONS = [
     *_independence("rotate log|bounds cycled", "distribution", _ROTATED),
     Exemption(f"{_ADDED} {_UNCORRELATED}", "rank", None, "All variables compete for the modes."),
     Exemption(
-        _ADDED, "ObservationImpact RTPS|MinimumSpread|capped|when|GainMethod", None,
+        _ADDED, "ObservationImpact RTPS|MinimumSpread|capped|when|GainMethod|variables", None,
         "Its gain is then a fit, and what that misses of the whole change is shared among all.",
     ),
     Exemption(_ADDED, "RunningInPlace", None, "It stops by the misfit of all observations."),
