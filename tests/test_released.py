@@ -20,6 +20,8 @@ RECORDER = runpy.run_path(str(TESTS.parent / "ci" / "record_interface.py"))
 # Released defaults that were wrong, and why.
 CORRECTED = {
     "xda.OuterLoop": ("scale=1.0", "scale=None"),  # 1 gave far larger errors than 0.1
+    # Biased however many particles there were.
+    "xda.LocalPF": ("=0.5, mixing=0.3, passes=3", "=None, mixing=None, passes=40"),
     # The answer depended on the size of the state.
     "xda.UKF": ("alpha=1.0, beta=2.0, kappa=0.0", "alpha=None, beta=None, kappa=None"),
     # Too few to converge beside precise or dense observations.

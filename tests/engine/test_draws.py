@@ -51,7 +51,7 @@ def test_dated_enkf_analyses_reach_the_kalman_filters_spread(of_state, of_obs):
 @pytest.mark.parametrize("method", STOCHASTIC, ids=title)
 def test_one_run_a_chain_and_a_loop_draw_alike_and_afresh(method):
     initial, model = ring(members=12), xda.FunctionModel(lambda state, start, end: state)
-    obs = single("u", 0.3, 2.0, x=[2.5, 7] * 3, time=np.repeat([1, 2, 3], 2))
+    obs = single("u", 0.3, 0.7, x=[2.5, 7] * 3, time=np.repeat([1, 2, 3], 2))
     whole = xda.cycle(initial, model, obs, method, times=range(4))["ensemble"].u
     chained = by_hand = initial
     for day in (1, 2, 3):

@@ -75,7 +75,9 @@ def assert_same_runs(coupled, single):
     for group in ("observations", "cycles"):
         for key, column in single[group].data_vars.items():
             if column.dtype.kind in "fi":
-                assert_allclose(coupled[group][key], column, atol=1e-9, err_msg=key)
+                keys = [key] if key in coupled[group] else [f"{name}_{key}" for name in NAMES]
+                for own in keys:  # a diagnostic of each component
+                    assert_allclose(coupled[group][own], column, atol=1e-9, err_msg=own)
 
 
 WRAPPERS = {

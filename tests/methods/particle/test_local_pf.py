@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import xda
-from tests.builders import draw_keys, ensemble, ring, scattered
+from tests.builders import draw_keys, ensemble, ring, scattered, single
 from tests.methods import conformance
 from tests.methods.ensemble.test_serial import DEEP, WIDE, flat, observed, tapers
 from xda.cli.build import Builder
@@ -40,17 +40,22 @@ def dense(x, hx, obs, to_state, to_obs, method, state):
     for stage in range(method.passes):
         prior, w = z.copy(), np.ones(z.shape)
         nearby = np.ascontiguousarray((logs(prior) * left @ to_obs).T)
-        power = left * tempering(nearby, method.effective_size * n)
+        power = left * tempering(nearby, n / 2)
         left = left - power
         for i in np.flatnonzero(power):
             rng = random.generator(keys[i], stage)
-            k = resample(shares(power * logs(z))[:, i], method.resampling, rng)
+            order = rng.permutation(n)
+            k = order[resample(shares(power * logs(z))[order, i], method.resampling, rng)]
+            k = k[order.argsort()]
             near = taper[i] > 1e-14
             w = w * (1 + np.outer(n * shares(power * logs(prior))[:, i] - 1, taper[i]))
             mean, variance = moments(prior[:, near], (w / w.sum(0))[:, near])
             c, a = (1 - taper[i, near]) / taper[i, near], z[:, near] - mean
             r1 = np.sqrt(variance * (n - 1) / ((a[k] + c * a) ** 2).sum(0))
-            new = method.mixing * r1 * a[k] + (method.mixing * (c * r1 - 1) + 1) * a
+            mixing = method.mixing or 0.3  # the default for so few particles, as is n / 2 above
+            r1, r2 = mixing * r1, mixing * (c * r1 - 1) + 1
+            new = r1 * a[k] + r2 * a
+            new[k != np.arange(n)] *= (r1 + r2) / np.hypot(r1, r2)
             z[:, near] = mean + stats.zscore(new, ddof=1) * np.sqrt(variance)
     return z[:, :size], z[:, size:]
 
@@ -98,25 +103,73 @@ def test_one_observation_gives_the_moments_of_the_bootstrap_filter(taper, heavy)
 @pytest.mark.parametrize("taper", [None, xda.Boxcar(99)])
 def test_tempering_keeps_the_effective_size_and_mixing_keeps_particles_apart(taper):
     prior, obs = ring(members=30), xda.observations(quantity="u", value=0.7, error=1e-4, x=3)
-    u = xda.analyze(prior, obs, xda.LocalPF(taper, effective_size=0.4, passes=1)).posterior.u
+    with pytest.warns(xda.XdaWarning, match="could not assimilate the whole likelihood"):
+        analysis = xda.analyze(prior, obs, xda.LocalPF(taper, effective_size=0.4, passes=1))
+    u = analysis.posterior.u
     logs = -((0.7 - prior.u.values[:, 3:4]) ** 2)
     power = optimize.brentq(lambda b: 1 / (shares(b * logs) ** 2).sum() - 12, 0, 1e4)
     mean, variance = moments(prior.u.values, shares(power * logs))
     assert_allclose(u.mean("member"), mean, atol=2e-3)
     assert_allclose(u.var("member", ddof=1), variance, rtol=2e-3)
     assert len(np.unique(u[:, 3].round(9))) == 30
+    figures = {"passes": 1, "effective_sample_size": 12, "likelihood_used": power * 2e-8}
+    assert analysis.diagnostics == pytest.approx(figures, rel=2e-3)
 
 
-def test_passes_add_up_to_the_whole_likelihood():
-    x = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
-    prior = xr.Dataset({"u": (("member", "x"), np.hstack([x, x]))}, {"x": [0.0, 1.0]})
-    obs = xda.observations(quantity="u", value=1.0, error=0.3, x=0)
-    for taper in (None, xda.Boxcar(9)):
-        # Only full resampling keeps the shape, and not just two moments, from pass to pass.
-        method = xda.LocalPF(taper, effective_size=0.7, mixing=1, passes=9)
-        u = xda.analyze(prior, obs, method).posterior.u
-        assert_allclose(u.mean("member"), 1 / 1.09, atol=0.03)
-        assert_allclose(u.std("member"), 0.3 / 1.09**0.5, rtol=0.1)
+def test_a_run_warns_once_of_what_was_left_and_records_it():
+    method = xda.LocalPF(xda.GaspariCohn(2), effective_size=0.95, passes=1)
+    with pytest.warns(xda.XdaWarning, match="whole likelihood") as caught:
+        run = conformance.LinearProblem().run(method)
+    assert len(caught) == 1
+    assert (run["cycles"].likelihood_used < 1).all()
+
+
+@pytest.mark.parametrize("taper", [None, xda.GaspariCohn(5)])
+@pytest.mark.parametrize(
+    ("shape", "value", "error"), [(np.asarray, 2, 0.2), (np.exp, 3, 0.5), (np.asarray, 1, 0.01)]
+)
+def test_the_defaults_converge_to_bayes(taper, shape, value, error):
+    x = shape(np.random.default_rng(0).permutation(stats.norm.ppf((np.arange(4000) + 0.5) / 4000)))
+    prior = xr.Dataset({"u": (("member", "x"), np.c_[x, x])}, {"x": [0.0, 1.0]})
+    obs = xda.observations(quantity="u", value=value, error=error, x=0)
+    analysis = xda.analyze(prior, obs, xda.LocalPF(taper))
+    u, w = analysis.posterior.u.values[:, 0], shares(stats.norm.logpdf(value, x, error))
+    mean, variance = moments(x, w)
+    assert_allclose([u.mean(), u.std()], [mean, variance**0.5], atol=0.05 * variance**0.5)
+    assert analysis.diagnostics["likelihood_used"] == 1
+
+
+def test_the_default_mixing_takes_more_of_the_posteriors_shape_as_particles_grow():
+    errors = []
+    for members in (100, 100_000):
+        x = np.random.default_rng(0).normal(0.3, 1, members)
+        hx, w = xr.DataArray([x**2], dims=("obs", "member")), shares(-2 * (2 - x**2) ** 2)
+        prior, obs = xr.Dataset({"u": ("member", x)}), single("square", 2.0, 0.5)
+        u = xda.analyze(prior, obs, xda.LocalPF(), hx=hx).posterior.u.values
+        errors.append(abs(np.mean(abs(u) < 0.7) - w @ (abs(x) < 0.7)))  # between the two modes
+    assert errors[1] < min(0.01, errors[0] / 5)
+
+
+def test_blending_does_not_widen_what_is_not_observed_while_the_ensemble_follows_a_trend():
+    prior, times = ring(size=20, members=1000), np.arange(101.0)
+    prior["u"][:, 0] *= 0.1
+    obs = xda.observations(quantity="u", value=0.04 * times[1:], error=1.0, x=0, time=times[1:])
+    still = xda.FunctionModel(lambda state, start, end: state)
+    u = xda.cycle(prior, still, obs, xda.LocalPF(), times=times)["ensemble"].u
+    assert u[:, 1:].std("member").mean() == pytest.approx(1, abs=0.1)
+
+
+def test_the_defaults_come_near_the_kalman_filter_on_a_densely_observed_field():
+    rng, x = np.random.default_rng(0), np.arange(60.0)
+    p = np.exp(-((np.subtract.outer(x, x) / 5) ** 2)) + 1e-8 * np.eye(60)
+    truth, *members = rng.normal(size=(201, 60)) @ np.linalg.cholesky(p).T
+    y, gain = truth + 0.1 * rng.normal(size=60), p @ np.linalg.inv(p + 0.01 * np.eye(60))
+    prior = xr.Dataset({"u": (("member", "x"), np.array(members))}, {"x": x})
+    obs = xda.observations(quantity="u", value=y, error=0.1, x=x)
+    u = xda.analyze(prior, obs, xda.LocalPF(xda.GaspariCohn(15))).posterior.u
+    spread = np.sqrt(0.01 * gain.diagonal().mean())
+    assert np.sqrt(np.mean((u.mean("member") - gain @ y) ** 2)) < 0.7 * spread
+    assert u.std("member").mean() == pytest.approx(spread, rel=0.35)
 
 
 @pytest.mark.parametrize("method", [xda.LocalPF(DEEP, xda.RTPS(0.5)), xda.LocalPF()])

@@ -30,6 +30,9 @@ _LARGE = 10**7  # bytes; so is a checkpoint above this size, whose work may be y
 _UNSET = "its default"
 # A store leaves out defaults, so an older one lacks these even where the call gave them.
 _FORMER_DEFAULTS = {
+    "LocalPF.effective_size": 0.5,
+    "LocalPF.mixing": 0.3,
+    "LocalPF.passes": 3,
     "OuterLoop.scale": 1.0,
     **{"UKF.alpha": 1.0, "UKF.beta": 2.0, "UKF.kappa": 0.0},
     **{f"{name}.iterations": 200 for name in ("Var3D", "Var4D", "EnVar")},

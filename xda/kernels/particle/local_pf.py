@@ -5,7 +5,8 @@ parents k (N,). For a value with prior members x0, current members x and taper l
 
     w <- w (1 + l (g - 1)), normalised      m = sum w x0      v = sum w (x0 - m)^2 / (1 - sum w^2)
     z = l (x[k] - m) + (1 - l) (x - m), scaled so that sum z^2 = (N - 1) v
-    x <- mixing z + (1 - mixing) (x - m), shifted and scaled to mean m and variance v
+    z <- mixing z + (1 - mixing) (x - m) = a (x[k] - m) + b (x - m)
+    x <- z, times (a + b) / sqrt(a^2 + b^2) for copies, shifted and scaled to mean m and variance v
 """
 
 import numpy as np
@@ -22,13 +23,14 @@ def merge_points(
     last: int,
     gains: np.ndarray,
     parents: np.ndarray,
+    mixing: np.ndarray,
     taper: np.ndarray,
-    mixing: float,
 ) -> None:
     """Update each x = X[:, first:last, columns[i]] in place. Missing and constant points stay so.
 
-    X is (N, L, C), gains and parents are (p, passes, N), and taper is (c, p). Each pass takes the
-    outcome of the one before as its prior. An observation sits out a pass where its gains are 0.
+    X is (N, L, C), gains and parents are (p, passes, N), mixing is (p, passes) and taper is (c, p).
+    Each pass takes the outcome of the one before as its prior. An observation sits out a pass where
+    its gains are 0.
     """
     N = len(X)
     prior, x, w, z = np.empty(N), np.empty(N), np.empty(N), np.empty(N)
@@ -45,7 +47,7 @@ def merge_points(
                 for j in range(len(gains)):
                     if taper[i, j] > 0.0 and gains[j, stage, 0] > 0.0:
                         g, k = gains[j, stage], parents[j, stage]
-                        _merge(prior, x, w, z, g, k, taper[i, j], mixing)
+                        _merge(prior, x, w, z, g, k, taper[i, j], mixing[j, stage])
             for n in range(N):
                 X[n, level, columns[i]] = x[n] + origin
 
@@ -93,8 +95,12 @@ def _merge(
         z[n] = taper * x[k[n]] + (1.0 - taper) * x[n]
     size = dot(z, z)
     scale = mixing * np.sqrt(wanted / size) if size > 0.0 else 0.0
+    # A blend of two unrelated members varies less than either. Left so, the members that fit well
+    # would be the outliers in all that is not observed, and its spread would grow without end.
+    parent, own = scale * taper, scale * (1.0 - taper) + 1.0 - mixing
+    restored = (parent + own) / np.sqrt(parent**2 + own**2) if parent > 0.0 else 1.0
     for n in range(N):
-        z[n] = scale * z[n] + (1.0 - mixing) * x[n]
+        z[n] = (scale * z[n] + (1.0 - mixing) * x[n]) * (1.0 if k[n] == n else restored)
     shift = total(z) / N
     for n in range(N):
         z[n] -= shift

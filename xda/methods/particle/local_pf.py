@@ -1,7 +1,8 @@
 """The local particle filter: resampling in observation space, then merging in each block."""
 
+import math
 from collections.abc import Collection, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from xda.engine.blocks.update import block_kernel
 from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
 from xda.engine.draws import Draws, distinct_keys
 from xda.engine.observed.innovations import Departures
-from xda.engine.step import Step
+from xda.engine.step import Outcome, Step
 from xda.engine.transform.local import LocalAnalysis, System, global_weights
 from xda.engine.transform.method import TransformMethod
 from xda.engine.transform.parameters import place_shares
@@ -24,17 +25,19 @@ from xda.engine.transform.regression import (
     refuse_max_observations,
     select_in_order,
 )
-from xda.errors import SettingsError
+from xda.errors import SettingsError, warn
 from xda.grid.horizontal.space import Space
 from xda.grid.layout import Field
 from xda.grid.tasks import Result
 from xda.kernels.compiling import plain
 from xda.kernels.particle.local_pf import merge_points, merge_rows, tempering
-from xda.kernels.particle.resampling import SCHEMES, Scheme, normalised, resample
+from xda.kernels.particle.resampling import SCHEMES, Scheme, effective_size, normalised, resample
 from xda.kernels.random import generator
 from xda.methods.particle.likelihood import GaussianLikelihood, Likelihood
 
 _LEAST_GAIN = 1e-100  # so that observations which favour different particles leave some weight
+_FEW = 40  # particles, beyond which the default guards against collapse fade
+_FIGURES = ("passes", "effective_sample_size", "likelihood_used")
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,12 @@ class LocalPF(TransformMethod):
         localization: A taper or a `Localization`. Without one, all observations act at once.
         inflation: One inflation, or a list that is applied in order.
         effective_size: The share of the particles that the weights are to keep effective. Each
-            likelihood is raised to a power below 1 where needed; 0 turns that off.
-        mixing: The share of each resampling that is taken. Below 1, copies stay distinct.
-        passes: How often the observations may be gone through, each time with the part of the
-            likelihood that tempering has left over.
+            likelihood is raised to a power below 1 where needed; 0 turns that off. By default 0.5
+            for up to 40 particles, and 0.5 sqrt(40 / N) for more.
+        mixing: The share of each resampling that is taken. Below 1, copies stay distinct. By
+            default 0.3, rising towards 1 with uneven weights among many particles.
+        passes: The most times that the observations are gone through, each time with the part of
+            the likelihood that tempering has left over. If some is left after that, it warns.
         likelihood: The distribution of the observations' errors; by default Gaussian.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         seed: With the time, it decides the resampling and any additive inflation.
@@ -60,9 +65,9 @@ class LocalPF(TransformMethod):
     localization: Taper | Localization | None = None
     inflation: Inflations = None
     _: KW_ONLY
-    effective_size: float = 0.5
-    mixing: float = 0.3
-    passes: int = 3
+    effective_size: float | None = None
+    mixing: float | None = None
+    passes: int = 40
     likelihood: Likelihood | None = None
     resampling: Scheme = "systematic"
     seed: int = 0
@@ -71,8 +76,10 @@ class LocalPF(TransformMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_number("effective_size", 0, 0.99)
-        self._check_number("mixing", 0, 1, above=True)
+        if self.effective_size is not None:
+            self._check_number("effective_size", 0, 0.99)
+        if self.mixing is not None:
+            self._check_number("mixing", 0, 1, above=True)
         self._check_integer("passes")
         self._check_choice("resampling", *SCHEMES)
         if not isinstance(self.likelihood, Likelihood | None):
@@ -84,68 +91,125 @@ class LocalPF(TransformMethod):
         """Whitening makes only Gaussian errors independent."""
         return () if self.likelihood is None else ("error_correlation",)
 
+    def least_size(self, members: int) -> float:
+        """The effective size to keep. Tempering biases, so by default it fades as N grows."""
+        if self.effective_size is None:
+            return 0.5 * math.sqrt(members * min(members, _FEW))
+        return self.effective_size * members
+
+    def mixings(self, gains: np.ndarray) -> np.ndarray:
+        """The share (p,) that is taken of each resampling, given its gains (p, N).
+
+        What is not taken leaves an error of shape, which matters where the gains are uneven. It
+        also renews the particles, as a jitter does, and so fades only at the rate of a bandwidth.
+        """
+        if self.mixing is not None:
+            return np.full(len(gains), float(self.mixing))
+        unevenness, many = np.minimum(gains.var(axis=1), 1), max(gains.shape[1] / 16, 1) ** (1 / 6)
+        return 1 - 0.7 / (1 + unevenness * (many - 1))
+
     def local_analysis(
         self, step: Step, departures: list[Result], reach: Reach | None
     ) -> LocalAnalysis:
         keys = step.observation_keys(self.seed, "local resampling")
         placed = [keys[index] for index in reach.placed] if reach else []
-        return Merging(step, departures, reach, Resampler(self, step.draws(self.seed), placed))
+        warned = step.setup.cached(Resampler, set[str])
+        resampler = Resampler(self, step.draws(self.seed), placed, warned)
+        merging = Merging(step, departures, reach, resampler)
+        step.setup.cached(Merging, list[Merging]).append(merging)  # for `assimilate` to report on
+        return merging
+
+    def assimilate(self, step: Step) -> Outcome:
+        outcome = super().assimilate(step)
+        figures = step.setup.cached(Merging, list[Merging]).pop().figures()
+        return replace(outcome, diagnostics=outcome.diagnostics | figures)
 
 
 @dataclass(frozen=True)
 class Resampler:
-    """The work in observation space, on the S (p, N) and d (p,) of `Departures`."""
+    """The work in observation space, on the S (p, N) and d (p,) of `Departures`.
+
+    It gives a record for each observation: its `gains` and `parents` (passes, N), its `mixing`
+    (passes,), the least effective `size` of the weights at it, and the power that is `left`.
+    """
 
     method: LocalPF
     draws: Draws
     keys: list[np.ndarray]  # of the observations, in each piece that has positions
+    warned: set[str]  # shared by the analyses of a run
 
     def locally(self, pairs: Pairs, s: np.ndarray, d: np.ndarray) -> System:
-        """The gains and parents (p, passes, N) of each observation."""
-        method, x = self.method, np.array(s, order="C")
-        gains, parents = self._zeros(*s.shape)
+        """S as it is, and the records (p,)."""
+        x, stages, sizes = np.array(s, order="C"), [], np.full(len(s), float(s.shape[1]))
         left = s.any(axis=1).astype(float)  # the power of each likelihood that is still to come
         keys = distinct_keys(np.concatenate(self.keys)[pairs.order], left > 0)
-        for stage in range(method.passes):
+        for stage in range(self.method.passes):
             if not left.any():
                 break
             prior, weights, logs = x.copy(), np.ones(x.shape), self._log_likelihoods(x, d[:, None])
             nearby, remaining = np.zeros(x.shape), left[:, None] * logs
             for first, tapers in pairs.batches(every=True):
                 nearby += tapers.T @ remaining[first : first + tapers.shape[0]]
-            power = left * tempering(nearby, method.effective_size * x.shape[1])
+            power = left * tempering(nearby, self.method.least_size(s.shape[1]))
             left -= power
-            gains[power > 0, stage] = _gains(power[:, None] * logs)[power > 0]
-            for first, tapers in pairs.batches(every=stage + 1 < method.passes):
+            gains = np.where(power[:, None] > 0, _gains(power[:, None] * logs), 0.0)
+            parents, mixing = np.zeros(x.shape, np.int64), self.method.mixings(gains)
+            for first, tapers in pairs.batches(every=True):
                 starts, rows = tapers.indptr.tolist(), plain(tapers.indices, np.int64)
                 for i in np.flatnonzero(power[first : first + tapers.shape[0]]).tolist():
                     j, near = first + i, slice(starts[i], starts[i + 1])
                     logs_now = power[j] * self._log_likelihoods(x[j], d[j])
-                    k = parents[j, stage] = self._draw(logs_now, generator(keys[j], stage))
-                    taper, g = tapers.data[near], gains[j, stage]
-                    merge_rows(prior, x, weights, rows[near], taper, g, k, float(method.mixing))
-        return gains, parents
+                    k = parents[j] = self._draw(logs_now, generator(keys[j], stage))
+                    taper = tapers.data[near]
+                    merge_rows(prior, x, weights, rows[near], taper, gains[j], k, mixing[j])
+            stages.append((gains, parents, mixing))
+            sizes = np.minimum(sizes, weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1))
+        return s, self._records(stages, sizes, left, s.shape[1])
 
     def globally(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
-        """Gains and parents (1, 2, 1, passes, N), with all the observations taken as one."""
-        method, x, left = self.method, np.array(s, order="C"), 1.0
+        """One record (1, 1), with all the observations taken as one."""
+        x, stages, left, size = np.array(s, order="C"), [], 1.0, float(s.shape[1])
         rng = self.draws.generator("local resampling")
-        gains, parents = self._zeros(1, s.shape[1])
-        for stage in range(method.passes):
+        for _ in range(self.method.passes):
             logs = left * self._log_likelihoods(x, d[:, None]).sum(axis=0)
-            share = tempering(logs[None], method.effective_size * x.shape[1])[0]
-            g = gains[0, stage] = _gains(share * logs)
-            k = parents[0, stage] = self._draw(share * logs, rng)
-            left *= 1 - share
+            share = tempering(logs[None], self.method.least_size(s.shape[1]))[0]
+            g, k = _gains(share * logs), self._draw(share * logs, rng)
+            mixing = self.method.mixings(g[None])
+            stages.append((g[None], k[None], mixing))
+            left, size = left * (1 - share), min(size, effective_size(share * logs))
             if not left:
                 break
             rows, ones = np.arange(len(x)), np.ones(len(x))
-            merge_rows(x.copy(), x, np.ones(x.shape), rows, ones, g, k, float(method.mixing))
-        return np.array([[gains, parents]])
+            merge_rows(x.copy(), x, np.ones(x.shape), rows, ones, g, k, mixing[0])
+        return self._records(stages, np.array([size]), np.array([left]), s.shape[1])[None]
 
-    def _zeros(self, count: int, members: int) -> System:
-        shape = count, self.method.passes, members
-        return np.zeros(shape), np.zeros(shape, np.int64)
+    def _records(
+        self,
+        stages: Sequence[tuple],
+        sizes: np.ndarray,
+        left: np.ndarray,
+        members: int,
+    ) -> np.ndarray:
+        shape = len(stages), members
+        draws = [
+            ("gains", float, shape),
+            ("parents", np.int64, shape),
+            ("mixing", float, shape[:1]),
+        ]
+        records = np.zeros(len(left), [*draws, ("size", float), ("left", float)])
+        records["size"], records["left"] = sizes, left
+        for stage, drawn in enumerate(stages):
+            for (name, *_), values in zip(draws, drawn, strict=True):
+                records[name][:, stage] = values
+        if left.any() and not self.warned:
+            self.warned.add("left")
+            warn(
+                f"LocalPF could not assimilate the whole likelihood in {len(stages)} passes: up to "
+                f"{left.max():.1%} of an observation's weight was left out. Raise `passes` or use "
+                "more particles, and look for observations far outside the ensemble. "
+                "`likelihood_used` has the figure of each analysis."
+            )
+        return records
 
     def _log_likelihoods(self, s: np.ndarray, d: np.ndarray) -> np.ndarray:
         logs = (self.method.likelihood or GaussianLikelihood())((d - s) * (s.shape[-1] - 1) ** 0.5)
@@ -157,8 +221,11 @@ class Resampler:
         return logs
 
     def _draw(self, logs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        weights = np.exp(logs - logs.max())
-        return resample(weights / weights.sum(), self.method.resampling, rng)
+        """Parents. A copy is blended with the member it replaces, so chance must pair them."""
+        order, parents = rng.permutation(len(logs)), np.empty(len(logs), np.int64)
+        weights = np.exp(logs[order] - logs.max())
+        parents[order] = order[resample(weights / weights.sum(), self.method.resampling, rng)]
+        return parents
 
 
 def _gains(logs: np.ndarray) -> np.ndarray:
@@ -166,17 +233,23 @@ def _gains(logs: np.ndarray) -> np.ndarray:
 
 
 class Merging(SerialRegression):
-    """The serial filters' tasks, with gains and parents in place of S and U."""
+    """The serial filters' tasks, with the records of a Resampler in place of U."""
 
     def __init__(
         self, step: Step, departures: list[Result], reach: Reach | None, resampler: Resampler
     ) -> None:
         super().__init__(step, resampler.globally, departures, reach, resampler.locally)
-        self.mixing = float(resampler.method.mixing)
+        self._unplaced: list[Result] = []
+
+    def figures(self) -> dict[str, Result]:
+        """The diagnostics, once the kernels have been made."""
+        tasks, members = self.step.tasks, self.step.setup.layout.members
+        found = tasks.call(summary, list(self.solved.values()), self._unplaced, members)
+        return dict(zip(_FIGURES, tasks.join([found], ((len(_FIGURES),),), float), strict=True))
 
     def local_kernel(self, near: list[int], selector: Selector) -> Result:
         pieces = [self.solved[index] for index in near]
-        return block_kernel(self.step, merge_locally, self.mixing, pieces, selector)
+        return block_kernel(self.step, merge_locally, pieces, selector)
 
     def parameter_kernel(
         self, fields: Sequence[Field], by_level: bool, placed: list[int]
@@ -192,27 +265,36 @@ class Merging(SerialRegression):
         drawn = [
             self.step.tasks.call(global_weights, self.weigh, self.system(tuple(s))) for s in seen
         ]
+        self._unplaced += drawn
         pieces = [self.solved[i] for i in placed], [self.departures[i] for i in placed]
         where = self.step.setup.layout.space, self.reach.selector
-        return block_kernel(self.step, merge_parameters, self.mixing, *pieces, *where, drawn)
+        return block_kernel(self.step, merge_parameters, *pieces, *where, drawn)
 
     def global_kernel(self, names: Sequence[str]) -> Result:
         drawn = [self.global_weights(name) for name in names]
-        return block_kernel(self.step, merge_globally, self.mixing, drawn)
+        self._unplaced += drawn
+        return block_kernel(self.step, merge_globally, drawn)
 
 
-def merge_locally(
-    block: Block, mixing: float, pieces: list[Departures], selector: Selector
-) -> None:
-    for (columns, gains, parents, taper), target in select_in_order(block, pieces, selector):
+def summary(pieces: list[Departures], drawn: list[np.ndarray | None], members: int) -> np.ndarray:
+    """The most passes, the least effective size, and the least share of a likelihood used."""
+    passes, size, left = 0, float(members), 0.0
+    for records in (*(piece.innovations for piece in pieces), *drawn):
+        if records is not None and len(records):
+            passes = max(passes, records["gains"].shape[1])
+            size, left = min(size, records["size"].min()), max(left, records["left"].max())
+    return np.array([passes, size, 1 - left])
+
+
+def merge_locally(block: Block, pieces: list[Departures], selector: Selector) -> None:
+    for (columns, _, records, taper), target in select_in_order(block, pieces, selector):
         values = target.variable.values
-        merge_points(values, columns, target.first, target.last, gains, parents, taper, mixing)
+        merge_points(values, columns, target.first, target.last, *_draws(records), taper)
         target.mark_reached(columns)
 
 
 def merge_parameters(
     block: Block,
-    mixing: float,
     pieces: list[Departures],
     unsolved: list[Departures],
     space: Space,
@@ -234,22 +316,26 @@ def merge_parameters(
         )
         copies = BlockVariable(settings, values.repeat(count, axis=2), levels=variable.levels)
         at_places = Block(space, np.concatenate(places), [copies])
-        merge_locally(at_places, mixing, pieces, selector)
+        merge_locally(at_places, pieces, selector)
         shares = place_shares(variable, at_places, unsolved, selector)[:, None]
         mean = copies.values @ shares
         # Each place copies other particles, so their mean would have lost spread that they keep.
         rescale(mean, spread(mean), np.sqrt(spread(copies.values) ** 2 @ shares))
         values[...] = mean
         variable.reached[:] = copies.reached.any(axis=1).reshape(variable.reached.shape)
-    merge_globally(block, mixing, drawn)
+    merge_globally(block, drawn)
 
 
-def merge_globally(block: Block, mixing: float, drawn: list[np.ndarray | None]) -> None:
+def merge_globally(block: Block, drawn: list[np.ndarray | None]) -> None:
     names = dict.fromkeys(variable.name for variable in block.variables)  # companions repeat them
     by_name = dict(zip(names, drawn, strict=True))
     for variable in block.variables:
         if (each := by_name[variable.name]) is not None:
             _, rows, count = variable.values.shape
-            gains, parents, taper = plain(each[0]), plain(each[1], np.int64), np.ones((count, 1))
-            merge_points(variable.values, np.arange(count), 0, rows, gains, parents, taper, mixing)
+            columns, taper = np.arange(count), np.ones((count, 1))
+            merge_points(variable.values, columns, 0, rows, *_draws(each), taper)
             variable.reached[:] = True
+
+
+def _draws(records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return plain(records["gains"]), plain(records["parents"], np.int64), plain(records["mixing"])
