@@ -16,15 +16,56 @@ def test_the_optimal_proposal_weighs_by_the_predictive_density(p):
     assert np.ptp(weights - multivariate_normal(cov=s @ s.T + np.eye(p)).logpdf(d)) < 1e-10
 
 
-def test_the_ensemble_kalman_proposal_has_the_density_of_the_enkf():
+@pytest.mark.parametrize("defensive", [0, 0.3])
+def test_the_ensemble_kalman_proposal_has_the_density_of_the_enkf(defensive):
     s, x = RNG.normal(size=(2, 3)), RNG.normal(size=(9, 3))
     d, weights = 1 - x @ s.T, RNG.dirichlet(np.ones(9))
     p = np.cov(x.T, aweights=weights, ddof=0) + np.eye(3)
     gain = p @ s.T @ np.linalg.inv(s @ p @ s.T + np.eye(2))
     rest = np.eye(3) - gain @ s
-    z, log_density = proposals.ensemble_kalman(s, d, x, weights, RNG.normal(size=(9, 3)))
-    expected = multivariate_normal(cov=rest @ rest.T + gain @ gain.T).logpdf(z - d @ gain.T)
-    assert np.ptp(log_density - expected) < 1e-10
+    normal, uniform = RNG.normal(size=(9, 3)), np.linspace(0, 1, 9)
+    z, log_density = proposals.ensemble_kalman(s, d, x, weights, normal, uniform, defensive)
+    own = multivariate_normal(cov=rest @ rest.T + gain @ gain.T).pdf(z - d @ gain.T)
+    expected = (1 - defensive) * own + defensive * norm.pdf(z).prod(axis=1)
+    assert np.ptp(log_density - np.log(expected)) < 1e-10
+
+
+def test_nudging_is_linear_until_it_would_pass_the_observations():
+    s, d = np.diag([0.5, 10.0]), np.array([[1.0, 1.0]])
+    assert_allclose(proposals.nudge(s, d, 2.0), [[2 * 0.5, 1 / 10]])
+
+
+def random_map(misfit, normal, uniform=1.0, defensive=0.0):
+    mode, hessian = proposals.minimise(misfit, normal.shape, 30)
+    uniform = np.full(len(normal), uniform)
+    return mode, *proposals.implicit(misfit, mode, hessian, normal, uniform, defensive)
+
+
+def test_the_random_map_solves_its_equation():
+    def misfit(z):
+        return 2 * (3 - np.exp(z))
+
+    normal = RNG.normal(size=(200, 2))
+    mode, z, _ = random_map(misfit, normal)
+    rise = proposals.cost(z, misfit(z)) - proposals.cost(mode, misfit(mode))
+    assert_allclose(np.sqrt(2 * rise), np.linalg.norm(normal, axis=1), rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "h", [np.exp, lambda z: (z + 0.3) ** 2, lambda z: np.where(z < 2, z, np.nan)]
+)
+def test_the_random_map_has_the_density_of_its_jacobian_from_both_ends(h):
+    def misfit(z):
+        return 2 * (1.5 - h(z))
+
+    normal = RNG.normal(size=(50, 2))
+    _, z, log_density = random_map(misfit, normal)
+    slopes = [(random_map(misfit, normal + 1e-7 * unit)[1] - z) / 1e-7 for unit in np.eye(2)]
+    jacobian = np.abs(np.linalg.det(np.stack(slopes, axis=2)))
+    assert_allclose(log_density, -proposals.half_square(normal) - np.log(jacobian), atol=1e-4)
+    _, same, mixed = random_map(misfit, z, uniform=0.0, defensive=0.5)
+    assert_allclose(same, z)
+    assert_allclose(2 * np.exp(mixed), np.exp(log_density) + np.exp(-proposals.half_square(z)))
 
 
 def test_minimisation_finds_a_stationary_point():

@@ -12,12 +12,12 @@ OBS = xda.observations(quantity="u", value=[1.2, -0.3, 0.5], error=[0.7, 1.5, 1]
 @pytest.mark.parametrize("correlation", [None, xda.ErrorCorrelation((np.eye(3) + 1) / 2)])
 @pytest.mark.parametrize(
     ("gamma", "other"),
-    [(1, xda.EnKF(seed=3)), (0, xda.ParticleFilter(seed=3, threshold=1, regularization=1.0))],
+    [(1, xda.EnKF(seed=3)), (0, xda.ParticleFilter(seed=3, threshold=1, jitter=1.0))],
 )
 def test_the_ends_are_the_enkf_and_the_particle_filter(gamma, other, correlation):
     found, expected = (
         xda.analyze(ring(members=30), OBS, method, error_correlation=correlation)
-        for method in (xda.EnKPF(gamma, seed=3, regularization=1.0), other)
+        for method in (xda.EnKPF(gamma, seed=3, jitter=1.0), other)
     )
     assert_allclose(found.posterior.u, expected.posterior.u, atol=1e-10)
     for column in ("posterior_mean", "posterior_spread"):
@@ -39,9 +39,10 @@ def mixture(x, gamma):
     return weights / weights.sum(), centres + misfits @ second.T, q - second @ h @ q
 
 
-def test_it_samples_the_published_mixture_from_a_skewed_prior():
+@pytest.mark.parametrize("jitter", [None, 1.5])
+def test_it_samples_the_published_mixture_from_a_skewed_prior(jitter):
     prior = np.exp(0.7 * ring(size=4, members=40_000).u.cumsum("x") / np.arange(1, 5) ** 0.5)
-    analysis = xda.analyze(prior, OBS, xda.EnKPF(0.3, regularization=0))
+    analysis = xda.analyze(prior, OBS, xda.EnKPF(0.3, jitter=jitter))
     weights, centres, covariance = mixture(prior.values, 0.3)
     members = analysis.posterior.values
     assert analysis.diagnostics["effective_sample_size"] == pytest.approx(1 / (weights @ weights))

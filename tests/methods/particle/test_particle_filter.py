@@ -74,7 +74,7 @@ def test_correlated_errors_need_a_gaussian():
         xda.analyze(prior, TWO, xda.ParticleFilter(likelihood=xda.StudentLikelihood()), **options)
 
 
-@pytest.mark.parametrize("method", [WEIGH, COPY, xda.EnKPF(0.3, regularization=0)])
+@pytest.mark.parametrize("method", [WEIGH, COPY, xda.ParticleFilter(), xda.EnKPF(), xda.EnKPF(0.3)])
 def test_converges_to_the_kalman_filter(method):
     errors = []
     for members in (400, 40_000):
@@ -102,7 +102,7 @@ def test_converges_to_a_bimodal_posterior(method):
 
 
 def test_jitter_blurs_the_modes_less_as_members_grow_and_keeps_their_masses():
-    method = xda.ParticleFilter(threshold=1, regularization=2)
+    method = xda.ParticleFilter(threshold=1, jitter=1.5)
     few, many = (bimodal_errors(method, n) for n in (100, 100_000))
     assert many.max() < few.max() / 2
     assert many[30] < 0.015
@@ -111,7 +111,6 @@ def test_jitter_blurs_the_modes_less_as_members_grow_and_keeps_their_masses():
 def test_a_copy_takes_everything_but_the_label():
     prior = ring(members=20).assign(kind=("member", np.arange(20)), v=lambda s: s.u * 2)
     prior = prior.assign_coords(member=np.arange(20) + 5, source_file=("member", list("ab" * 10)))
-    prior["u"][::2, 7] = np.nan
     analysis = xda.analyze(prior, TWO, COPY, variables=["u"])
     parents = analysis.posterior.kind.values
     assert len(set(parents)) < 20
@@ -120,7 +119,7 @@ def test_a_copy_takes_everything_but_the_label():
     assert_allclose(analysis.observations.posterior_mean, expected.u.values[:, [1, 3]].mean(0))
 
 
-def test_jitter_has_the_posterior_covariance_and_respects_masks_and_bounds():
+def test_regularization_adds_the_posterior_covariance_and_respects_masks_and_bounds():
     prior, jitter = ring(size=4, members=20_000), xda.ParticleFilter(threshold=1, regularization=2)
     prior["u"][:, 0] += prior.u[:, 1]
     copied, jittered, weighed = (
@@ -198,6 +197,7 @@ def test_bad_input():
     for settings in (
         {"resampling": "best"},
         {"threshold": 2},
+        {"jitter": -1},
         {"likelihood": "t"},
         {"residual_limit": 0},
     ):

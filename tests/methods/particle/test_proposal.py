@@ -53,16 +53,15 @@ def test_sub_steps_share_the_model_error_and_keep_the_posterior(kind):
     still = xda.AdditiveNoise(xda.FunctionModel(lambda x, *_: x), xda.RandomField(9.0), every=0.6)
     obs = xda.observations(quantity="u", value=2.0, error=1.0, x=0, time=2)
     method = kind(model_error=0.5, model_error_per=1)  # a variance of 1 over the window
-    run = xda.cycle(line(np.zeros((20_000, 2))), still, obs, method, times=[0, 2])
+    run = xda.cycle(line(np.zeros((40_000, 2))), still, obs, method, times=[0, 2])
     assert (run["prior"].u[0, 0, 0] > 0.2) == (kind is Nudged)
     tolerance = 5 / np.sqrt(run["cycles"].effective_sample_size.item())
     assert tolerance < 0.1
     assert_allclose(run["posterior"].u[0], [[1, 0], [0.5**0.5, 1]], atol=tolerance)
 
 
-@pytest.mark.parametrize(
-    ("kind", "h"), [(xda.ImplicitPF, np.square), (xda.ImplicitPF, np.exp), (xda.WEnKF, np.exp)]
-)
+@pytest.mark.parametrize("kind", [xda.ImplicitPF, xda.WEnKF])
+@pytest.mark.parametrize("h", [np.square, np.exp])
 def test_a_nonlinear_operator_gives_the_posterior_of_quadrature(kind, h):
     start = np.random.default_rng(0).normal(0.3, 0.6, (20_000, 2))
     obs = xda.observations(quantity="h", value=2.0, error=0.5, x=0)
@@ -88,7 +87,7 @@ def test_retained_particles_have_equal_weights_when_recomputed(h):
 
     obs = xda.observations(quantity="u", value=y, error=0.7, x=[0, 2, 3], time=1)
     operators = h and {"u": xda.PointOperator(lambda state, obs: h(state.u), ["u"])}
-    nudging = 0 if h else 3.0
+    nudging = 0 if h else 1.0
     method = xda.EWPF(model_error=4 * Q, every=0.25, threshold=0, retain=0.7, nudging=nudging)
     initial = line(start).assign_coords(log_weight=("member", before))
     model = xda.FunctionModel(forecast)
@@ -103,10 +102,24 @@ def test_retained_particles_have_equal_weights_when_recomputed(h):
         f, c = np.sin(path[number - 1]), nudging * number / 4
         logs += log_normal(path[number] - f)
         if number < 4:
-            gain = c * Q @ pick.T @ np.linalg.inv(c * pick @ Q @ pick.T + 0.49 * np.eye(3))
-            logs -= log_normal(path[number] - f - (y - f @ pick.T) @ gain.T)
+            logs -= log_normal(path[number] - f - (y - f @ pick.T) @ (c * Q @ pick.T / 0.49).T)
+    seen = Q @ pick.T @ np.linalg.solve(pick @ Q @ pick.T, pick)
+    logs -= log_normal((path[4] - f) @ (np.eye(5) - seen).T)  # the rest is drawn as model error
     assert (logs > logs.max() - 1e-3).sum() == 14
     assert np.ptp(logs - final.log_weight.values) < 1e-6
+
+
+def test_ewpf_overshoots_as_its_equations_do_and_leaves_the_unseen_its_model_error():
+    start = np.random.default_rng(0).normal(size=(4000, 2))
+    obs = xda.observations(quantity="u", value=2.0, error=0.5, x=0)
+    posterior = xda.analyze(line(start), obs, xda.EWPF(1.0, threshold=0)).posterior
+    d, gain = 2 - start[:, 0], 1 / 1.25
+    least = d**2 / 1.25 / 2
+    spare = np.maximum(np.sort(least)[3199] - least, 0)
+    alpha = 1 + np.sqrt(spare / (gain * d**2 / 0.25 / 2))
+    assert_allclose(posterior.u[:, 0], start[:, 0] + alpha * gain * d, atol=1e-5)
+    assert weights_of(posterior) @ posterior.u.values[:, 0] == pytest.approx(2.35, abs=0.02)
+    assert posterior.u[:, 1].var() == pytest.approx(2, rel=0.1)
 
 
 @may_collapse

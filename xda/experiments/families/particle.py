@@ -1,9 +1,8 @@
 """Particle filters
 
 The [particle filter](particle-filters.md) with 100 members and the EnKPF have their default
-settings. Those, and the settings for 800 members, were chosen on other seeds. With 800 members the
-jitter is narrow, and after its weights collapse the filter can lose the truth for a long while.
-That happens on one of these seeds, and on none of the seeds 101 to 112, whose mean RMSE is 0.273.
+settings. Those, and the settings for 800 members, were chosen on other seeds. The filter of 800
+inflates by `regularization`.
 """
 
 from xda.experiments.experiment import Row

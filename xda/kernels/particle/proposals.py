@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import solve
+from scipy.linalg import solve, solve_triangular
 
 from xda.kernels.gaussian.kalman import triangle
 
@@ -25,6 +25,8 @@ TAIL = 1e-6  # the Gaussian share of `jitter`
 _DIFFERENCE = 0.01  # in standard deviations of the model error
 _SETTLED = 1e-4  # a fall in cost that is not worth another iteration
 _HALVINGS, _BISECTIONS = 12, 50
+_NODES = 2 ** (np.arange(-12, 25) / 3)  # along a ray of the random map, in typical radii
+_STEEPEST = 20.0  # of the random map's radius, which so stays finite where h is undefined
 
 
 def half_square(rows: np.ndarray) -> np.ndarray:
@@ -37,12 +39,29 @@ def cost(z: np.ndarray, d: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(total), np.inf, total)
 
 
-def relaxation(s: np.ndarray, d: np.ndarray, strength: float = 1.0) -> np.ndarray:
-    """c S' (I + c S S')^-1 d (N, r). It never overshoots, and c = 1 minimises a linear cost."""
+def relaxation(s: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """S' (I + S S')^-1 d (N, r), which minimises a linear cost."""
     p, r = s.shape
     if p < r:
-        return np.linalg.solve(s @ s.T + np.eye(p) / strength, d.T).T @ s
-    return np.linalg.solve(s.T @ s + np.eye(r) / strength, (d @ s).T).T
+        return np.linalg.solve(s @ s.T + np.eye(p), d.T).T @ s
+    return np.linalg.solve(s.T @ s + np.eye(r), (d @ s).T).T
+
+
+def nudge(s: np.ndarray, d: np.ndarray, strength: float) -> np.ndarray:
+    """c S'd (N, r), which is c Q H' R^-1 (y - h) in the state.
+
+    A mode of S with c s² above 1 would pass the observations, and above 2 be unstable. It goes
+    just as far as them.
+    """
+    u, values, vt = np.linalg.svd(s, full_matrices=False)
+    return (d @ u * (strength * values / np.maximum(strength * values**2, 1))) @ vt
+
+
+def unseen(s: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The part of moves z (..., r) that S takes to zero."""
+    _, values, vt = np.linalg.svd(s, full_matrices=False)
+    seen = vt[values > 1e-8 * values[0]]
+    return z - (z @ seen.T) @ seen
 
 
 def optimal(s: np.ndarray, d: np.ndarray, normal: np.ndarray) -> Draw:
@@ -52,19 +71,41 @@ def optimal(s: np.ndarray, d: np.ndarray, normal: np.ndarray) -> Draw:
 
 
 def ensemble_kalman(
-    s: np.ndarray, d: np.ndarray, forecasts: np.ndarray, weights: np.ndarray, normal: np.ndarray
+    s: np.ndarray,
+    d: np.ndarray,
+    forecasts: np.ndarray,
+    weights: np.ndarray,
+    normal: np.ndarray,
+    uniform: np.ndarray,
+    defensive: float,
 ) -> Draw:
     """The perturbed-observation EnKF as a Gaussian: N(G d, (I - G S)(I - G S)' + G G').
 
     The gain G (r, p) is that of the weighted covariance of `forecasts` (N, r) plus Q. It depends
-    on no draw of this step, or the density would not be that Gaussian.
+    on no draw of this step, or the density would not be that Gaussian. Where `uniform` (N,) is
+    below `defensive`, z is the normal draw itself.
     """
     p, r = s.shape
     scale = np.sqrt(weights)[:, None]
     x, y = scale * (forecasts - weights @ forecasts), scale * (weights @ d - d)
     gain = solve(y.T @ y + s @ s.T + np.eye(p), y.T @ x + s, assume_a="pos").T
     root = _cholesky(np.vstack([(np.eye(r) - gain @ s).T, gain.T]))
-    return d @ gain.T + normal @ root, -half_square(normal)
+    centre = d @ gain.T
+    if not defensive:
+        return centre + normal @ root, -half_square(normal)
+    z = np.where(uniform[:, None] < defensive, normal, centre + normal @ root)
+    own = -half_square(solve_triangular(root, (z - centre).T, trans="T").T)
+    return z, _defended(z, own - np.log(root.diagonal()).sum(), defensive)
+
+
+def _defended(z: np.ndarray, log_density: np.ndarray, share: float) -> np.ndarray:
+    """The log density of a proposal of which this share is N(0, I).
+
+    No weight then gains more than the likelihood over that share, whatever modes the rest misses.
+    """
+    if not share:
+        return log_density
+    return np.logaddexp(math.log1p(-share) + log_density, math.log(share) - half_square(z))
 
 
 def _cholesky(rows: np.ndarray) -> np.ndarray:
@@ -97,21 +138,53 @@ def minimise(misfit: Misfit, shape: tuple[int, int], iterations: int) -> Draw:
 
 
 def implicit(
-    mode: np.ndarray, hessian: np.ndarray, normal: np.ndarray, uniform: np.ndarray, defensive: float
+    misfit: Misfit,
+    mode: np.ndarray,
+    hessian: np.ndarray,
+    normal: np.ndarray,
+    uniform: np.ndarray,
+    defensive: float,
 ) -> Draw:
-    """The map z = mode + L'^-1 normal, with Hessian L L', whose Jacobian is 1 / det L.
+    """The random map z = mode + l L'^-1 normal / |normal|, with Hessian L L'.
 
-    Where `uniform` (N,) is below `defensive`, z is the normal draw itself. q is that mixture, which
-    bounds the weights even if the cost has other modes, or wider tails than its quadratic.
+    The length l solves cost(z) - cost(mode) = |normal|² / 2. With a = |normal|, the map's Jacobian
+    is (l / a)^(r - 1) (dl / da) / det L. Where `uniform` (N,) is below `defensive`, z is the normal
+    draw itself, and the map is inverted for its density.
     """
-    upper = np.linalg.cholesky(hessian).transpose(0, 2, 1)
-    z = mode + np.linalg.solve(upper, normal[..., None])[..., 0]
-    z = np.where(uniform[:, None] < defensive, normal, z)
-    mapped = np.log(np.einsum("irr->ir", upper)).sum(axis=1)
-    mapped -= half_square(np.einsum("irs,is->ir", upper, z - mode))
-    if not defensive:
-        return z, mapped
-    return z, np.logaddexp(math.log1p(-defensive) + mapped, math.log(defensive) - half_square(z))
+    upper, plain = np.linalg.cholesky(hessian).transpose(0, 2, 1), uniform < defensive
+    ray = np.where(plain[:, None], np.einsum("irs,is->ir", upper, normal - mode), normal)
+    size = np.linalg.norm(ray, axis=1)
+    direction = np.linalg.solve(upper, (ray / size[:, None])[..., None])[..., 0]
+    length, radius, slope = _along_rays(misfit, mode, direction, size, plain)
+    z = mode + length[:, None] * direction
+    log_jacobian = (mode.shape[1] - 1) * np.log(length / radius) - np.log(slope)
+    log_jacobian -= np.log(np.einsum("irr->ir", upper)).sum(axis=1)
+    return z, _defended(z, -(radius**2) / 2 - log_jacobian, defensive)
+
+
+def _along_rays(
+    misfit: Misfit, mode: np.ndarray, direction: np.ndarray, goal: np.ndarray, inverse: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """l, a and da / dl (N,) where a, or with `inverse` l, reaches `goal`.
+
+    a(l) = sqrt(2 (cost(mode + l direction) - cost(mode))) is taken as linear between fixed nodes,
+    and made to rise where the cost does not. The map is thus one to one and its density exact,
+    however the cost behaves.
+    """
+    lowest = np.nan_to_num(cost(mode, misfit(mode)), posinf=0.0)
+    gentlest = np.linalg.norm(direction, axis=1) / 2  # half the slope of the model error alone
+    length, radius, slope = np.zeros((3, len(mode)))
+    pending = np.ones(len(mode), bool)
+    for node in _NODES * math.sqrt(mode.shape[1]):
+        z = mode + np.where(pending, node, 0.0)[:, None] * direction
+        reached, step = np.sqrt(2 * np.maximum(cost(z, misfit(z)) - lowest, 0)), node - length
+        slope[pending] = np.clip((reached - radius) / step, gentlest, _STEEPEST)[pending]
+        pending &= np.where(inverse, node, radius + slope * step) < goal
+        radius, length = radius + pending * slope * step, np.where(pending, node, length)
+        if not pending.any():
+            break
+    rest = np.where(inverse, goal - length, (goal - radius) / slope)
+    return length + rest, radius + slope * rest, slope
 
 
 def equivalent_weights(

@@ -10,7 +10,6 @@ their parents. A method's `assimilate_all` is, in short:
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -25,20 +24,12 @@ from xda.errors import ObservationError, StateError, warn
 from xda.grid.components import Components, naming_component
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Arrays
-from xda.kernels.particle.resampling import (
-    SCHEMES,
-    Scheme,
-    effective_size,
-    normalised,
-    pick,
-    resample,
-    tempered,
-)
+from xda.kernels.particle.resampling import SCHEMES, Scheme, effective_size, normalised, resample
+from xda.methods.particle.jitter import parting
 from xda.methods.particle.observed import ObservedParticles
-from xda.methods.particle.resampling import Jitter, Resampling, Shift, resampled
+from xda.methods.particle.resampling import Resampling, Shift, resampled
 
-_JITTER_TERMS = 8  # anomalies in each draw: nearly normal, at a cost linear in N
-_JITTER_SIZE = 5.0  # the least effective size of the weights behind the jitter's covariance
+_CYCLING_JITTER = 1.5
 
 
 class ParticleMethod(Method):
@@ -47,8 +38,8 @@ class ParticleMethod(Method):
     seed: int = 0
     resampling: Scheme = "systematic"
     threshold: float = 0.5
-    regularization: float | None = 0.0
-    cycling_regularization: ClassVar[float] = 0.0  # what None stands for while cycling
+    jitter: float | None = None
+    regularization: float | None = None
 
     respects_weights = True
     selects_members = True
@@ -57,8 +48,9 @@ class ParticleMethod(Method):
         self._check_integer("seed", 0)
         self._check_choice("resampling", *SCHEMES)
         self._check_number("threshold", 0, 1)
-        if self.regularization is not None:
-            self._check_number("regularization")
+        for name in ("jitter", "regularization"):
+            if getattr(self, name) is not None:
+                self._check_number(name)
 
     def check(self, request: Request) -> None:
         super().check(request)
@@ -81,8 +73,13 @@ class ParticleMethod(Method):
     def draws(self, steps: Steps) -> Draws:
         return _first(steps).draws(self.seed)
 
-    def select(self, steps: Steps, increments: np.ndarray) -> Resampling:
-        """Add `increments` (N,) to the prior's log weights, and resample if they grow uneven."""
+    def select(
+        self, steps: Steps, increments: np.ndarray, residuals: np.ndarray | None = None
+    ) -> Resampling:
+        """Add `increments` (N,) to the prior's log weights, and resample if they grow uneven.
+
+        `residuals` (p, N) are the whitened ones of the members, if the errors are Gaussian.
+        """
         total = prior_log_weights(steps) + increments
         if not np.isfinite(total.max()):
             raise ObservationError(
@@ -95,34 +92,33 @@ class ParticleMethod(Method):
         if size >= self.threshold * members:
             return Resampling(total, size)
         parents = self.parents(steps, total)
-        jitter = self.jitter(steps, parents, total)
-        return Resampling(np.full(members, -np.log(members)), size, parents, jitter)
+        shifts = self.parting(steps, parents, total, residuals)
+        return Resampling(np.full(members, -np.log(members)), size, parents, shifts)
 
     def parents(self, steps: Steps, log_weights: np.ndarray) -> np.ndarray:
         rng = self.draws(steps).generator("resampling")
         return resample(np.exp(normalised(log_weights)), self.resampling, rng)
 
-    def jitter(
-        self, steps: Steps, parents: np.ndarray, log_weights: np.ndarray | None
+    def parting(
+        self,
+        steps: Steps,
+        parents: np.ndarray,
+        log_weights: np.ndarray,
+        residuals: np.ndarray | None,
     ) -> tuple[Shift, ...]:
-        """The regularisation, from the old members with these weights, or else the new members."""
-        members = len(parents)
-        copies = np.flatnonzero(parents != np.arange(members))
-        strength = self.regularization
-        if strength is None:  # jitter serves the next forecast; a single analysis it only blurs
-            strength = 0.0 if _first(steps).cycle is None else self.cycling_regularization
-        if not strength or not len(copies):
+        """What `jitter` and `regularization` do to members that were resampled by these weights."""
+        neutral, widening = self.jitter, self.regularization
+        # Jitter serves the next forecast; a single analysis it only blurs.
+        if neutral is None and widening is None and _first(steps).cycle is not None:
+            neutral = _CYCLING_JITTER
+        if not neutral and not widening:
             return ()
         fields = [field for step in steps.values() if not step.idle for field in step.setup.fields]
         values = sum(math.prod(field.shape) for field in fields)
-        bandwidth = strength * members ** (-1 / (values + 4))  # Scott's rule
-        # A collapsed ensemble has no covariance, and without noise its copies would never part.
-        floor = min(_JITTER_SIZE, members / 2)
-        weights = None if log_weights is None else tempered(log_weights, floor)
-        rng, shape = self.draws(steps).generator("jitter"), (_JITTER_TERMS, len(copies))
-        donors = pick(np.ones(members) if weights is None else weights, rng.random(shape))
-        factors = rng.standard_normal(shape) * bandwidth / np.sqrt(_JITTER_TERMS)
-        return (Jitter(copies, weights, donors, factors),)
+        scott = len(parents) ** (-1 / (values + 4))
+        bandwidths = scott * (neutral or 0.0), scott * (widening or 0.0)
+        rng = self.draws(steps).generator("jitter")
+        return parting(parents, log_weights, *bandwidths, rng, residuals)
 
     def outcomes(
         self,

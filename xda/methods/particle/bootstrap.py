@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -26,9 +25,11 @@ class ParticleFilter(ParticleMethod):
         seed: With the time, it decides the resampling and the jitter.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         threshold: Resample when the effective sample size is below this share of the members.
-        regularization: The jitter that parts the copies of a particle, as a multiple of Scott's
-            bandwidth. With 0 they stay exact copies, which needs a model with noise of its own.
-            By default 2 in `cycle`, and 0 in a single `analyze`.
+        jitter: The noise that parts the copies of a particle, as a multiple of Scott's bandwidth.
+            It keeps the mean and covariance. With 0 they stay exact copies, which needs a model
+            with noise of its own. By default 1.5 in `cycle`, unless `regularization` is given.
+        regularization: Such noise that is added to the covariance, and so inflates the ensemble
+            at each resampling, whether it is observed or not.
         likelihood: Such as `StudentLikelihood(4)`, or a function `f(value, hx, error)` of arrays
             (n, 1), (n, N) and (n, 1) that returns log densities (n, N). By default Gaussian.
         residual_limit: Shift all members alike when the root mean square of
@@ -39,8 +40,8 @@ class ParticleFilter(ParticleMethod):
     seed: int = 0
     resampling: Scheme = "systematic"
     threshold: float = 0.3
+    jitter: float | None = None
     regularization: float | None = None
-    cycling_regularization: ClassVar[float] = 2.0
     likelihood: Likelihood | LogDensity | None = None
     residual_limit: float | None = None
 
@@ -55,12 +56,16 @@ class ParticleFilter(ParticleMethod):
     @property
     def unsupported(self) -> Collection[str]:
         # Whitening makes errors independent only if they are Gaussian.
-        is_gaussian = isinstance(self.likelihood, GaussianLikelihood | None)
-        return () if is_gaussian else ("error_correlation",)
+        return () if self._is_gaussian else ("error_correlation",)
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return isinstance(self.likelihood, GaussianLikelihood | None)
 
     def assimilate_all(self, steps: Steps) -> Outcomes:
         observed = self.observe(steps)
-        chosen = self.select(steps, observed.log_likelihood(self.likelihood))
+        residuals = observed.residuals if self._is_gaussian else None
+        chosen = self.select(steps, observed.log_likelihood(self.likelihood), residuals)
         if self.residual_limit is None:
             return self.outcomes(steps, observed, chosen)
         nudge = _nudge(observed.residuals, chosen, self.residual_limit)

@@ -10,7 +10,6 @@ of the state is anomalies V c / sqrt(N - 1) for some c.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -33,8 +32,9 @@ class EnKPF(ParticleMethod):
         effective_size: The effective sample size to keep, as a share of the members.
         seed: With the time, it decides the perturbations, the resampling and the jitter.
         resampling: "systematic", "stratified", "residual" or "multinomial".
-        regularization: As for `ParticleFilter`. With 0 it is the published filter, whose copies
-            do not part on a deterministic model when gamma is 0. By default 1 in `cycle`.
+        jitter: As for `ParticleFilter`. With 0 it is the published filter, whose copies part only
+            along the gain, and not at all when gamma is 0.
+        regularization: As for `ParticleFilter`.
     """
 
     gamma: float | None = None
@@ -42,8 +42,8 @@ class EnKPF(ParticleMethod):
     effective_size: float = 0.5
     seed: int = 0
     resampling: Scheme = "systematic"
+    jitter: float | None = None
     regularization: float | None = None
-    cycling_regularization: ClassVar[float] = 1.0
 
     respects_weights = False
 
@@ -67,13 +67,17 @@ class EnKPF(ParticleMethod):
         weights = modes.log_weights(gamma)
         chosen = Resampling(np.full(members, -np.log(members)), effective_size(weights))
         if len(observed.rows):
-            parents = self.parents(steps, weights) if gamma < 1 else np.arange(members)
-            noise = [
-                observed.perturbations(self.seed, use) for use in ("observations", "second gain")
-            ]
-            move = (modes.move(gamma, parents, *noise),) if gamma > 0 else ()
-            shifts = move + self.jitter(steps, parents, None if move else weights)
-            chosen = replace(chosen, parents=parents if gamma < 1 else None, shifts=shifts)
+            if gamma < 1:
+                parents = self.parents(steps, weights)
+                residuals = None if gamma else observed.residuals
+                shifts = self.parting(steps, parents, weights, residuals)
+                chosen = replace(chosen, parents=parents, shifts=shifts)
+            if gamma > 0:
+                # The move is affine, so jitter that comes before it keeps the mixture's moments.
+                uses = "observations", "second gain"
+                noise = [observed.perturbations(self.seed, use) for use in uses]
+                move = modes.move(gamma, chosen, *noise)
+                chosen = replace(chosen, shifts=(*chosen.shifts, move))
         return self.outcomes(steps, observed, chosen, gamma=float(gamma))
 
 
@@ -108,11 +112,9 @@ class _Modes:
         left, variance = self._mixture(gamma)
         return -0.5 * (1 - gamma) * (left**2 / variance * self.residuals**2).sum(axis=0)
 
-    def move(
-        self, gamma: float, parents: np.ndarray, first: np.ndarray, second: np.ndarray
-    ) -> Move:
-        """From each parent to its child, with the two gains' perturbations (p, N)."""
-        (left, variance), s, own = self._mixture(gamma), self.s, self.residuals[:, parents]
+    def move(self, gamma: float, chosen: Resampling, first: np.ndarray, second: np.ndarray) -> Move:
+        """From the chosen members to the posterior, with the two gains' perturbations (p, N)."""
+        (left, variance), s, own = self._mixture(gamma), self.s, chosen.applied(self.residuals.T).T
         amounts = s * left * (gamma * own + np.sqrt(gamma) * self.u.T @ first)
         misfit = (1 - gamma) * (own - s * amounts) + np.sqrt(1 - gamma) * self.u.T @ second
         return Move(self.patterns, amounts + gamma * s**3 * left**2 / variance * misfit)

@@ -26,8 +26,10 @@ class EWPF(ProposalFilter):
         threshold: Resample if the effective sample size is below this share of the particles.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         seed: With the time and the member's label, it decides each draw.
+        jitter: As for `ParticleFilter`, but by default only if Q is singular.
         retain: The share of particles that the last sub-step brings to one weight.
-        nudging: c in the pull c Q H' (c H Q H' + R)^-1 (y - h(x)), as at the window's end.
+        nudging: c in the pull c Q H' R^-1 (y - h(x)), as at the window's end. The pull is cut
+            short where it would pass the observations.
         nudging_from: The share of the window after which c rises linearly from 0.
     """
 
@@ -50,16 +52,18 @@ class EWPF(ProposalFilter):
         if progress <= self.nudging_from or not self.nudging or not transition.is_observed:
             return None
         strength = self.nudging * (progress - self.nudging_from) / (1 - self.nudging_from)
-        return proposals.relaxation(transition.tangent(), transition.innovations, strength)
+        return proposals.nudge(transition.tangent(), transition.innovations, strength)
 
     def propose(self, transition: Transition, log_weights: np.ndarray) -> proposals.Draw:
         s, normal = transition.tangent(), transition.normal("proposal")
         if not s.any():  # no move can change the fit, so none can level the weights
             return normal, -proposals.half_square(normal)
-        misfit = None if transition.linear else transition.misfit
+        uniform = transition.uniform("jitter", transition.shape[1] + 1)
+        noise, log_density = proposals.jitter(_JITTER, transition.normal("jitter's tail"), uniform)
+        # Moves that the observations do not see are drawn as model error, and so cost no weight.
+        free, with_noise = proposals.unseen(s, np.stack([normal, normal + noise]))
+        misfit = None if transition.linear else lambda z: transition.misfit(free + z)
         z = proposals.equivalent_weights(
             s, transition.innovations, log_weights, self.retain, misfit
         )
-        uniform = transition.uniform("jitter", transition.shape[1] + 1)
-        noise, log_density = proposals.jitter(_JITTER, normal, uniform)
-        return z + noise, log_density
+        return free + z + noise, log_density - proposals.half_square(with_noise)

@@ -17,7 +17,7 @@ class ImplicitPF(ProposalFilter):
     """A particle filter that draws each particle around the mode of its own posterior.
 
     For interpolated observations this is the optimal proposal, in closed form. With operators the
-    mode is found by minimisation, and a normal draw is mapped through the curvature there.
+    mode is found by minimisation, and a random map takes a normal draw to a point of like cost.
 
     Args:
         model_error: Q for one window, which is required: a variance, a matrix or a covariance.
@@ -28,6 +28,7 @@ class ImplicitPF(ProposalFilter):
         threshold: Resample if the effective sample size is below this share of the particles.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         seed: With the time and the member's label, it decides each draw.
+        jitter: As for `ParticleFilter`, but by default only if Q is singular.
         iterations: The most Gauss-Newton steps. Too few make the weights uneven, but not wrong.
         defensive: With operators, the share of draws taken from the model error alone. It bounds
             the weights where a particle's posterior has several modes or wide tails.
@@ -59,4 +60,4 @@ class ImplicitPF(ProposalFilter):
             return proposals.optimal(transition.tangent(), transition.innovations, normal)
         mode, hessian = proposals.minimise(transition.misfit, transition.shape, self.iterations)
         uniform = transition.uniform("defence", 1)[:, 0]
-        return proposals.implicit(mode, hessian, normal, uniform, self.defensive)
+        return proposals.implicit(transition.misfit, mode, hessian, normal, uniform, self.defensive)

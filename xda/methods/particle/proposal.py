@@ -50,6 +50,7 @@ class ProposalFilter(ParticleMethod):
     threshold: float = 0.5
     resampling: Scheme = "systematic"
     seed: int = 0
+    jitter: float | None = None
 
     # A clamped or transformed move no longer has the density that weighs it.
     unsupported: ClassVar[Collection[str]] = ("hx", "log", "bounds")
@@ -155,10 +156,15 @@ class ProposalFilter(ParticleMethod):
             for name, part in parts.items()
         }
         transition = Transition(parts, transition.key)
+        residuals = None
         if transition.is_observed:
             z, log_density = self.propose(transition, gained + prior_log_weights(priors))
-            gained = gained - proposals.cost(z, transition.misfit(z)) - log_density
-        outcomes = self.outcomes(priors, observed, self.select(priors, gained), transition.moved(z))
+            misfit = transition.misfit(z)
+            gained, residuals = gained - proposals.cost(z, misfit) - log_density, misfit.T
+        # Where model error parts the copies in every direction, they need no jitter.
+        own = replace(self, jitter=0.0) if self.jitter is None and transition.is_full else self
+        chosen = own.select(priors, gained, residuals)
+        outcomes = self.outcomes(priors, observed, chosen, transition.moved(z))
         for name, part in parts.items():
             if transition.is_observed and len(part.root):
                 outcomes[name] = replace(outcomes[name], counts=_counted(part, outcomes[name]))

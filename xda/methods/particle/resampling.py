@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,11 +13,12 @@ from xda.engine.blocks.variable import COUNTS, Block
 from xda.engine.moments import LOG_WEIGHT, log_weights, with_log_weights
 from xda.engine.observed.innovations import report
 from xda.engine.step import Companion, Outcome, Step
-from xda.errors import StateError
+from xda.errors import StateError, warn
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result
 from xda.grid.unchecked import is_chunked, with_values
+from xda.kernels.spatial.points import blank_fills
 from xda.methods.particle.observed import ObservedComponent
 from xda.obs.sample import Sample
 
@@ -41,24 +43,6 @@ class Resampling:
         for shift in self.shifts:
             shift(old, new)
         return new
-
-
-@dataclass(frozen=True, eq=False)
-class Jitter:
-    """Noise for the copies, with a multiple of the ensemble's weighted covariance.
-
-    Each draw is a normal combination of the anomalies of a few members, picked by their weights.
-    """
-
-    copies: np.ndarray  # (c,)
-    weights: np.ndarray | None  # (N,) of the old members; None to draw from the new ones
-    donors: np.ndarray  # (terms, c)
-    factors: np.ndarray  # (terms, c)
-
-    def __call__(self, old: np.ndarray, new: np.ndarray) -> None:
-        centred = new - new.mean(axis=0) if self.weights is None else old - self.weights @ old
-        terms = zip(self.donors, self.factors, strict=True)
-        new[self.copies] += sum(factor[:, None] * centred[donor] for donor, factor in terms)
 
 
 def resampled(
@@ -87,7 +71,7 @@ def _carried_out(
     step: Step, old: Arrays, chosen: Resampling, proposed: bool
 ) -> tuple[Arrays, Array]:
     """The new members, and the COUNTS."""
-    state = old.dataset if chosen.parents is None else _inherited(old.dataset, chosen.parents)
+    state = old.dataset if chosen.parents is None else _inherited(step, old.dataset, chosen.parents)
     posterior = Arrays(step.setup.layout, with_log_weights(state, chosen.log_weights))
     if step.idle:  # what is not analysed only follows its parent
         return posterior, np.zeros((len(step.setup.fields), len(COUNTS)), int)
@@ -104,14 +88,43 @@ def _carried_out(
     return updated.state if moved else posterior, updated.counts
 
 
-def _inherited(state: xr.Dataset, parents: np.ndarray) -> xr.Dataset:
-    """Give each member all that its parent has, `source_file` included, except its label."""
+def _inherited(step: Step, state: xr.Dataset, parents: np.ndarray) -> xr.Dataset:
+    """Give each member all that its parent has, `source_file` included, except its label.
+
+    As in any analysis, an analysed point that is missing in some member is left as it was.
+    """
     member, taken = member_dimension(state), {}
     for name, variable in state.variables.items():
-        if member in variable.dims and name not in state.xindexes and name not in _SLOT_LABELS:
-            new: Array = np.take(variable.data, parents, axis=variable.dims.index(member))
-            taken[name] = new.rechunk(variable.chunks) if is_chunked(variable) else new
+        if member not in variable.dims or name in state.xindexes or name in _SLOT_LABELS:
+            continue
+        old, axis, lazy = variable.data, variable.dims.index(member), is_chunked(variable)
+        new: Array = np.take(old, parents, axis=axis)
+        new = new.rechunk(variable.chunks) if lazy else new
+        if name in step.setup.analysed and not step.idle:
+            missing = old.map_blocks(_missing, dtype=bool) if lazy else _missing(old)
+            new = np.where(missing.any(axis=axis, keepdims=True), old, new)
+        elif name in state.data_vars and variable.dtype.kind == "f":
+            check = partial(_warn_of_gaps, str(name), step.setup.cached(_warn_of_gaps, set))
+            new = new.map_blocks(check, old, meta=old._meta) if lazy else check(new, old)
+        taken[name] = new
     return with_values(state, taken)
+
+
+def _missing(values: np.ndarray) -> np.ndarray:
+    copy = np.array(values, dtype=float, order="C")
+    blank_fills(copy.reshape(-1))
+    return np.isnan(copy)
+
+
+def _warn_of_gaps(name: str, warned: set[str], new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    if name not in warned and (count := np.count_nonzero(_missing(new) & ~_missing(old))):
+        warned.add(name)
+        warn(
+            f"{name!r} is missing at points of some particles, and their copies have inherited "
+            f"that in at least {count:,} values. If it is no part of their state, mend or drop "
+            "those members."
+        )
+    return new
 
 
 def shift_block(block: Block, shifts: Sequence[Shift], reached: bool) -> None:
@@ -120,7 +133,9 @@ def shift_block(block: Block, shifts: Sequence[Shift], reached: bool) -> None:
     for new in block.variables[:half]:
         new.reached[:] = reached
     for new, donor in zip(block.variables[:half], block.variables[half:], strict=False):
-        # Where an old member is missing, all count as zero: there are no anomalies to shift by.
+        # Where an old member is missing or unfit, there are no anomalies to shift by.
         old = np.where(donor.valid, donor.values, 0.0).reshape(len(donor.values), -1)
+        unshifted = new.values[:, ~donor.valid]
         for shift in shifts:
             shift(old, new.values.reshape(old.shape))
+        new.values[:, ~donor.valid] = unshifted

@@ -44,6 +44,13 @@ class ComponentTransition:
     def root(self) -> np.ndarray:
         return self.whole_root if self.valid.all() else self.whole_root * self.valid
 
+    @property
+    def is_full(self) -> bool:
+        """Whether the model error has a direction for each value that is analysed."""
+        reached = np.abs(self.root).sum(axis=0) > 0
+        enough = np.count_nonzero(self.root.any(axis=1)) >= np.count_nonzero(self.valid)
+        return self.step.idle or bool(enough and reached[self.valid].all())
+
     @cached_property
     def rows(self) -> np.ndarray:
         """The rows of the table that are used (p,), in the order of the pieces."""
@@ -101,6 +108,10 @@ class Transition:
     @property
     def is_observed(self) -> bool:
         return any(len(part.rows) for part in self._parts)
+
+    @property
+    def is_full(self) -> bool:
+        return all(part.is_full for part in self._parts)
 
     @property
     def linear(self) -> bool:

@@ -1,6 +1,6 @@
 """The weighted ensemble Kalman filter (Papadakis, Mémin, Cuzol and Gengembre 2010)."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -24,7 +24,17 @@ class WEnKF(ProposalFilter):
         threshold: Resample if the effective sample size is below this share of the particles.
         resampling: "systematic", "stratified", "residual" or "multinomial".
         seed: With the time and the member's label, it decides each draw.
+        jitter: As for `ParticleFilter`, but by default only if Q is singular.
+        defensive: With operators, the share of draws taken from the model error alone. It bounds
+            the weights where the posterior has modes or tails that the EnKF does not reach.
     """
+
+    _: KW_ONLY
+    defensive: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_number("defensive", high=0.5)
 
     def propose(self, transition: Transition, log_weights: np.ndarray) -> proposals.Draw:
         weights = np.exp(log_weights - log_weights.max())
@@ -34,4 +44,6 @@ class WEnKF(ProposalFilter):
             transition.coordinates(),
             weights / weights.sum(),
             transition.normal("proposal"),
+            transition.uniform("defence", 1)[:, 0],
+            0.0 if transition.linear else self.defensive,
         )

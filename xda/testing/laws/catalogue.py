@@ -38,6 +38,7 @@ SWITCHES = {
     "when": "posterior",
     "everywhere": True,
     "capped": True,
+    "jitter": 0.0,
     "regularization": 0.0,
     "threshold": 0.0,
 }
