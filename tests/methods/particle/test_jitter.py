@@ -67,6 +67,13 @@ def test_an_ensemble_that_has_lost_the_truth_finds_it_again():
     assert run["posterior"].u[-1, 0, 0] == pytest.approx(30, abs=1.5)
 
 
+@pytest.mark.filterwarnings("ignore:.*collapsed")
+def test_too_many_observations_do_not_blow_up_an_ensemble_that_has_lost_the_truth():
+    obs = xda.observations(quantity="u", value=np.full(40, 10.0), error=1.0, x=np.arange(40))
+    u = xda.analyze(normal(40, 80), obs, JITTER).posterior.u
+    assert u.std("member").mean() == pytest.approx(1, abs=0.2)
+
+
 def test_what_is_unfit_for_a_logarithm_only_follows_its_parent():
     prior, obs = np.exp(normal(50, 3)), single("u", 2.0, 1.0, x=0)
     prior["u"][prior.u.values[:, 0].argmax(), 2] = 0.0  # in a member that leaves no child

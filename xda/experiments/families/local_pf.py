@@ -40,7 +40,7 @@ LOGARITHM = replace(
 )
 
 ROWS = (
-    Row(LORENZ96, "ParticleFilter, 40", ParticleFilter(), 40, may_diverge=True),
+    Row(LORENZ96, "ParticleFilter, 40", ParticleFilter(regularization=2.0), 40, may_diverge=True),
     Row(LORENZ96, "LocalPF", LocalPF(GaspariCohn(10)), 40),
     Row(LOGARITHM, "LocalPF", LocalPF(GaspariCohn(10)), 40),
     Row(LOGARITHM, "LETKF", _letkf(20, 1.04), 40, may_diverge=True),

@@ -107,6 +107,8 @@ def _stretch(
     """
     alive = weights > 0
     is_lost = (residuals[:, alive] ** 2).sum(axis=0).min() > chdtri(len(residuals), _IMPROBABLE)
+    # Many observations would explain every anomaly by chance, and all would be widened.
+    is_lost &= 2 * len(residuals) * (weights @ weights) <= 1
     if not (narrows or is_lost):
         return None
     residuals = np.where(alive, residuals, 0.0)

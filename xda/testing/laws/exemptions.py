@@ -75,6 +75,10 @@ EXEMPTIONS = [
         "Tapered serial updates do not commute.",
     ),
     Exemption(
+        "reorder_observations", "LocalPF time", None,
+        "With any localisation observations take turns, and resamplings do not commute.",
+    ),
+    Exemption(
         "reorder_observations", "SerialMethod IAU", None,
         "A forcing moves the members by other than their weights, so the square root matters.",
     ),
