@@ -180,7 +180,7 @@ class ProposalFilter(ParticleMethod):
                 if not step.idle:
                     require_small(vector, type(self).__name__)
                 error = 0.0 if step.idle else self._error_of(name)
-                root = root_of(error, step.setup, vector, label) * math.sqrt(share)
+                root = root_of(error, step.setup, vector, label, step.prior) * math.sqrt(share)
             parts[name] = ComponentTransition(replace(step, tasks=Tasks()), vector, root)
         transition = Transition(parts, self.draws(steps).key("proposal", number))
         if not transition.shape[1]:

@@ -187,9 +187,13 @@ EXEMPTIONS = [
         "A fixed inflation grows whatever nothing damps.",
     ),
     Exemption(
-        "unobserved_spread", _RESAMPLES, None,
-        "Each weighing changes any variance by chance, by about sqrt(2 / effective size). Here the "
-        "weights are often uneven, and 100 particles end with 0.0001 to 5 times their spread.",
+        "unobserved_spread", _RESAMPLES, "distribution",
+        "Each weighing changes any variance by chance, by about sqrt(2 / effective size). With a "
+        "wrong model, 100 particles end with 0.0001 to 5 times their spread.",
+    ),
+    Exemption(
+        "unobserved_spread", "WEnKF", None,
+        "Its weights are uneven in every cycle, so even 1,000 members may keep only 0.3 of it.",
     ),
     Exemption(
         "kalman_filter", "EWPF", None,

@@ -182,9 +182,15 @@ def unobserved_spread(trial: Trial) -> None:
     everything else, by chance correlation. A chaotic model brings new directions without end, and
     no finite ensemble keeps its spread. Here the model keeps the direction, so only a method's own
     noise renews it, about 20 times in all. That costs 100 members a tenth of their spread.
+
+    A method that can agree only in distribution gets 1,000 members, and a model that is right.
     """
-    problem, random = trial.problem, trial.random
+    problem, random, model = trial.problem, trial.random, Drift(0.0, growth=1.007)
     truth = np.cumsum(random.normal(0, 0.03, problem.windows))
+    if trial.agreement == "distribution":
+        seed = int(random.integers(2**20))
+        problem = plain_problem(seed, problem.options, trial.cutoff, 1000, problem.windows)
+        truth, model = 0 * truth, Drift(0.0)
     obs = problem.obs.assign(value=("obs", truth + random.normal(0, 0.08, problem.windows)))
     ocean = problem.states["ocean"].copy(deep=True)
     ocean["ssh"][:] = ocean["ssh"][:, :1, :1].values - 0.3  # or the other columns would blow up
@@ -195,7 +201,7 @@ def unobserved_spread(trial: Trial) -> None:
         states=problem.states | {"ocean": ocean},
         samples=problem.samples | errors,
         obs=obs,
-        model=Drift(0.0, growth=1.007),
+        model=model,
     )
     spread = trial.moved(problem).figures["posterior/twin"].sel(statistic="spread")
     ratios = (spread / ocean["twin"].std("member", ddof=1)).values
