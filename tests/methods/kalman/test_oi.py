@@ -200,3 +200,29 @@ def test_enoi_regresses_on_a_variable_that_is_only_observed(taper):
         xda.analyze(state, obs.isel(obs=rows), lacking, variables=["u"]) for rows in ([0, 1], [0])
     )
     assert_allclose(with_v.posterior.u, without.posterior.u)
+
+
+@pytest.mark.parametrize("reads", ["own", "nearest", "next", "difference", "curvature", "one far"])
+def test_local_oi_honours_or_refuses_each_row_of_a_function(reads):
+    state = xr.Dataset({"h": ("x", np.zeros(40))}, {"x": np.arange(40.0)})
+    x = np.arange(5.0, 35) + 0.4 * (reads == "nearest")
+    obs = xda.observations(quantity="y", value=np.sin(x), error=0.5, x=x)
+
+    def function(s, obs):
+        def at(shift):
+            return s.h.sel(x=obs.x + shift, method="nearest").drop_vars("x")
+
+        others = {"next": at(1), "difference": at(1) - at(0), "one far": at(20 * (obs.x == 7))}
+        return (others | {"curvature": at(1) + at(-1) - 2 * at(0)}).get(reads, at(0))
+
+    def analysis():
+        method = xda.OI(xda.SpatialCovariance(1.0, 2.0), xda.GaspariCohn(1e6))
+        return xda.analyze(state, obs, method, operators={"y": function}).posterior.h
+
+    if reads not in ("own", "nearest"):
+        with pytest.raises(xda.XdaError, match="reads columns away"):
+            analysis()
+        return
+    across, between = (np.exp(-((a[:, None] - x) ** 2) / 4) for a in (state.x.values, x))
+    expected = across @ np.linalg.solve(between + 0.25 * np.eye(30), np.sin(x))
+    assert_allclose(analysis(), expected, atol=1e-6)

@@ -3,33 +3,31 @@
 A term's factor f has the modes f r_1, ..., f r_R, where r are its vertical `rows`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from xda.covariance.localization import Localization
 from xda.covariance.models.base import Term
+from xda.engine.blocks.reach import Reach
 from xda.engine.step import Step
-from xda.errors import SettingsError
 from xda.grid.layout import Arrays, Field
 from xda.grid.tasks import Result
-from xda.kernels.random import numbered_generator
-from xda.obs.plan import Piece, Quantity
-from xda.obs.position import horizontal_position
+from xda.methods.kalman.local_oi_places import at_one_place
+from xda.obs.plan import Quantity
 from xda.obs.sample import Sample
 from xda.obs.sources import Interpolated, PieceInputs
 from xda.obs.status import Status, flag
 
 _STEP = 1e-4  # of an operator's central differences, as a share of the errors
-_PROBED = 8  # observations of each function, to learn whether it reads other columns
-_SAME_PLACE = 0.9  # a correlation
 
 
 def mode_count(term: Term) -> int:
     return 1 if term.root is None else term.root.shape[1]
 
 
-def observe_modes(terms: list[Term], step: Step) -> list[Result]:
+def observe_modes(terms: list[Term], localization: Localization, step: Step) -> list[Result]:
     """For each piece of a factor ensemble: H(x), and then H(x) + H f r by term, factor and mode."""
     plan, tasks = step.plan, step.tasks
     plain = all(isinstance(s, Interpolated) and s.operator is None for _, s, _ in plan.quantities)
@@ -50,7 +48,8 @@ def observe_modes(terms: list[Term], step: Step) -> list[Result]:
                 _of_inputs, [(*pair, own) for pair in zip(inputs, read, strict=True)]
             )
         elif source.pieces:
-            changes += _of_function(terms, step, quantity, weights)
+            found = _of_function(terms, step, quantity, weights)
+            changes += at_one_place(terms, step, quantity, Reach.of(step, localization), found)
     return tasks.map(_widened, [(*pair, shapes) for pair in zip(samples, changes, strict=True)])
 
 
@@ -110,54 +109,12 @@ def _of_function(
 
     modes = range(max(map(mode_count, terms)))
     runs = [run(partial(of_mode, k, size)) for k in modes for size in (_STEP, -_STEP)]
-    pieces = [piece for piece in step.plan.pieces if piece.source is quantity.source]
-    probes: list[tuple[list[int], list[Result]]] = [([], []) for _ in pieces]
-    if any(term.horizontal for term in terms):
-        for number, row in _probed(pieces):
-            probes[number][0].append(row)
-            probes[number][1].append(run(partial(_far, terms, step, pieces[number], row))[number])
-    jobs = [
-        (list(own), pieces[0].quantity, tuple(rows), far)
-        for own, (rows, far) in zip(zip(*runs, strict=True), probes, strict=True)
-    ]
-    return step.tasks.map(_differenced, jobs)
+    return step.tasks.map(_differenced, [(list(own),) for own in zip(*runs, strict=True)])
 
 
-def _probed(pieces: list[Piece]) -> Iterator[tuple[int, int]]:
-    """Some observations with positions, each as the number of its piece and its row there."""
-    numbers = np.concatenate([np.full(len(piece.rows), i) for i, piece in enumerate(pieces)])
-    for index in np.unique(np.linspace(0, len(numbers) - 1, _PROBED).astype(int)):
-        if pieces[number := int(numbers[index])].points is not None:
-            yield number, int(index - np.searchsorted(numbers, number))
-
-
-def _far(terms: list[Term], step: Step, piece: Piece, row: int, field: Field) -> np.ndarray:
-    """Small random weights on a field's grid, which are zero at and around one observation."""
-    grid, space = field.grid, step.setup.layout.space
-    position = horizontal_position(step.table.take(piece.rows[[row]]), space)
-    if position is None or piece.points is None or not grid.positions:
-        return np.zeros(())
-    points, here = np.nan_to_num(space.embed(grid.positions)), piece.points[[row]]
-    least = np.min([t.horizontal(points, here)[:, 0] for t in terms if t.horizontal], axis=0)
-    weights = numbered_generator(0).uniform(0.5, 1.5, grid.size) * (least < _SAME_PLACE)
-    weights[grid.locate(position).index.ravel()] = 0
-    return _STEP * weights.reshape(grid.shape)
-
-
-def _differenced(
-    runs: list[Sample], quantity: str, rows: tuple[int, ...], far: list[Sample]
-) -> np.ndarray:
+def _differenced(runs: list[Sample]) -> np.ndarray:
     pairs = zip(runs[::2], runs[1::2], strict=True)
-    changes = np.stack([(up.values - down.values) / (2 * _STEP) for up, down in pairs], axis=-1)
-    for row, sample in zip(rows, far, strict=True):
-        hx = sample.values[row]
-        allowed = 0.01 * _STEP * np.linalg.norm(changes[row]) + 1e-13 * abs(hx[0])
-        if np.linalg.norm(hx - hx[0]) > allowed:
-            raise SettingsError(
-                f"The operator for {quantity!r} reads columns away from its observations, and "
-                "local OI takes each to lie at one place. Use OI without localization, or Var3D."
-            )
-    return changes
+    return np.stack([(up.values - down.values) / (2 * _STEP) for up, down in pairs], axis=-1)
 
 
 def _widened(sample: Sample, changes: np.ndarray, shapes: tuple[tuple[int, int], ...]) -> Sample:

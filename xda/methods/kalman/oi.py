@@ -60,7 +60,8 @@ class OI(Method):
         factors = FactorEnsemble.of(step, self, self.covariance.nominal)
         terms, localization = factors.terms, as_localization(self.localization)
         width = 1 + sum(term.count * mode_count(term) for term in terms)
-        modes = partial(observe_modes, terms), width
+        assert localization is not None
+        modes = partial(observe_modes, terms, localization), width
         return analyse_locally(step, factors, localization, partial(local_oi_kernels, terms), modes)
 
     def _globally(self, given: Step) -> Outcome:
