@@ -145,3 +145,21 @@ def test_noise_in_the_model_is_stated_as_model_error():
     assert_exact(problem.run(xda.KF(model_error=0.25)), problem.kalman(0.25 * np.eye(5)))
     with pytest.raises(xda.XdaError, match="model_error="):
         problem.run(xda.KF())
+
+
+@pytest.mark.parametrize(("low", "high"), [(-9, 0.5), (-0.5, 9), (-9, 3)])
+def test_kf_refuses_an_operator_that_saturates_within_reach(low, high):
+    state = xr.Dataset({"u": ("x", [0.0, 0.0])}, {"x": [0.0, 1]})
+    obs = xda.observations(quantity="y", value=4.0, error=0.1, x=0.0)
+    operator = xda.PointOperator(lambda s, obs: s.u.clip(low, high), ["u"])
+    with pytest.raises(xda.XdaError, match="linear operators"):
+        xda.analyze(state, obs, xda.KF(1.0), operators={"y": operator})
+
+
+def test_clamped_members_are_reported_as_they_are():
+    prior = xr.Dataset({"u": (("member", "x"), [[0.0, 1], [1, 0], [3, 2]])}, {"x": [0.0, 1]})
+    obs = xda.observations(quantity="u", value=0.0, error=2.0, x=0.0)
+    found = xda.analyze(prior, obs, xda.KF(), bounds={"u": (0.5, None)})
+    members, seen = found.posterior.u[:, 0], found.observations
+    assert_allclose(seen.posterior_mean, members.mean())
+    assert_allclose(seen.posterior_spread, members.std(ddof=1))

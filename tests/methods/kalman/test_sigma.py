@@ -288,3 +288,45 @@ def test_refusals_come_before_any_forecast(size, settings, message):
     obs, model = single("u", x=1.0, time=1.0), xda.FunctionModel(never)
     with pytest.raises(xda.XdaError, match=message):
         xda.cycle(ring(size), model, obs, xda.UKF(**settings), times=[0.0, 1.0])
+
+
+@BOTH
+@pytest.mark.parametrize("error", [1e6, 0.7])
+def test_squares_of_correlated_values_have_their_gaussian_moments(method, error):
+    x = np.arange(5.0)
+    p, errors = np.exp(-(((x[:, None] - x) / 5) ** 2)), np.where(x == 2, 0.5, error)
+    state = xr.Dataset({"u": ("x", np.full(5, 0.5))}, {"x": x})
+    obs = xda.observations(quantity="y", value=6.0, error=errors, x=x)
+    found = xda.analyze(state, obs, method(p), **through(np.square)).posterior.u
+    between = p + 2 * p**2 + np.diag(errors**2)  # by Isserlis' theorem, with a slope of 1
+    assert_allclose(found, 0.5 + p @ np.linalg.solve(between, np.full(5, 6 - 1.25)), atol=1e-8)
+
+
+@BOTH
+@NOISES
+def test_singular_and_tied_covariances_follow_neither_units_nor_order(method, noise):
+    p, q = 0.5 * np.kron(np.eye(2), np.ones((2, 2))), 0.1 * np.eye(4) + 0.1
+    obs, operator = single("y", 1.0, 0.5, x=0.0, time=1), lambda s, obs: s.u**2
+
+    def analysis(unit, order):
+        def forecast(s, *_):
+            return s.assign(u=s.u + np.sin(s.w / unit + s.u), w=s.w * np.cos(s.u))
+
+        state = xr.Dataset({"u": ("x", [0.5, 1]), "w": ("x", [unit, 0.0])}, {"x": [0.0, 1]})
+        state = state[["u", "w"][::order]].isel(x=slice(None, None, order))
+        scale = np.repeat([1, unit], 2)
+        given = ((c * np.outer(scale, scale))[::order, ::order] for c in (p, q))
+        options = {"times": [0, 1, 2], "operators": {"y": xda.PointOperator(operator, ["u"])}}
+        run = xda.cycle(
+            state, xda.FunctionModel(forecast), obs, method(*given, form=noise), **options
+        )
+        return run["posterior"].u.sel(x=0)
+
+    assert_allclose(analysis(1e3, -1), analysis(1.0, 1), atol=1e-7)
+
+
+def test_noise_that_is_undefined_at_a_point_warns():
+    method = xda.UKF(1.0, observation_noise={"u": lambda hx, noise: hx + np.sqrt(hx) * noise})
+    state = xr.Dataset({"u": ("x", [0.5, 0.0])}, {"x": [0.0, 1]})
+    with pytest.warns(xda.errors.XdaWarning, match="leaves out 1 observation"):
+        xda.analyze(state, single("u", 3.0, 0.5, x=0.0), method)

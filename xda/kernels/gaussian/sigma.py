@@ -12,6 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import helmert
+from scipy.sparse import csr_array
+
+from xda.kernels.gaussian.kalman import matrix_root
 
 
 @dataclass(frozen=True)
@@ -74,21 +77,44 @@ def drawn_in(points: np.ndarray, share: float) -> np.ndarray:
 
 
 def aligning(root: np.ndarray) -> np.ndarray:
-    """An orthogonal T (r, r), such that T @ root (r, k) depends on the covariance alone.
+    """T (..., k, r), such that T @ root (..., r, k) is a root that depends on the covariance alone.
 
     A nonlinear function tells one root from another. This one is the symmetric root of the
-    correlation, which follows neither order nor units, and keeps independent values apart. Of a
-    singular correlation it is the eigenvectors. Any further rows are zero.
+    correlation, which follows neither order nor units, and keeps independent values apart.
     """
-    sizes = np.linalg.norm(root, axis=0)
-    units = root[:, sizes > 0] / sizes[sizes > 0]
-    rows, columns = units.shape
-    if not columns:
-        return np.eye(rows)
-    left, values, right = np.linalg.svd(units, full_matrices=columns < rows)
-    if columns <= rows and values[-1] > 1e-10 * values[0]:
-        left[:, :columns] = left[:, :columns] @ right
-    return left.T
+    left, values, right = np.linalg.svd(_standardised(root), full_matrices=False)
+    kept = values > 1e-10 * values[..., :1]
+    return ((left * kept[..., None, :]) @ right).swapaxes(-1, -2)
+
+
+def principal(root: np.ndarray) -> np.ndarray:
+    """As `aligning`, but to the correlation's eigenvectors, which take no more rows than `root`."""
+    return np.linalg.svd(_standardised(root), full_matrices=False)[0].T
+
+
+def _standardised(root: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(root, axis=-2, keepdims=True)
+    return root / np.where(sizes > 0, sizes, 1.0)
+
+
+def curvature_root(directions: np.ndarray, curves: np.ndarray, most: int) -> np.ndarray:
+    """A root (any, p) of the curvature of p functions that each have points of their own.
+
+    `curves` (p, k) lie along `directions` (p, k, r), and their squares sum to each variance. Two
+    Gaussians' squares correlate as the square of their own correlation. For more than `most`
+    curves, the products of two of the r rows are left out of that correlation.
+    """
+    sizes = np.linalg.norm(curves, axis=1)
+    rows, terms = np.nonzero(np.abs(curves) > 1e-8 * sizes[:, None])
+    if not len(rows):
+        return np.zeros((0, len(curves)))
+    along, (bent, place) = directions[rows, terms], np.unique(rows, return_inverse=True)
+    shares = csr_array((curves[rows, terms] / sizes[rows], (place, np.arange(len(rows)))))
+    root = matrix_root(shares @ (shares @ (along @ along.T) ** 2).T) if len(rows) <= most else None
+    root = (shares @ along**2).T if root is None else root
+    whole = np.zeros((len(root), len(curves)))
+    whole[:, bent] = _standardised(root) * sizes[bent]
+    return whole
 
 
 def leading(root: np.ndarray, scale: np.ndarray, rank: int) -> tuple[np.ndarray, float]:

@@ -163,16 +163,21 @@ class GaussianFilter(Method):
             values = (prior.mean + change.weights @ change.root)[None]
         new, counts = _masked_and_bounded(setup, vector, arrays, values, change)
         results = outcome.results
-        if basis is not None and basis.shape[1] < min(count - 1, vector.size):
-            results = results | self._with_other_modes(step, arrays, arrays.replace(new), results)
+        if basis is not None:
+            results = results | self._of_members(step, arrays.replace(new), results)
+            if basis.shape[1] < min(count - 1, vector.size):  # they have modes beyond the root's
+                inflation = (1 - self._prior_factor**-2) * results["prior_spread"] ** 2
+                results["prior_spread"] = np.sqrt(
+                    observed_moments(step, arrays)[1] ** 2 + inflation
+                )
         return Outcome(step.replaced(new), results, counts, series=series)
 
-    def _with_other_modes(self, step: Step, before: Arrays, after: Arrays, results: dict) -> dict:
-        """The spreads of members that have more modes than were analysed."""
-        inflation = (1 - self._prior_factor**-2) * results["prior_spread"] ** 2
+    def _of_members(self, step: Step, posterior: Arrays, results: dict) -> dict:
+        """H of the members, which have bounds, modes and variables that the Gaussian lacks."""
+        names = "posterior_mean", "posterior_spread"
         return {
-            "prior_spread": np.sqrt(observed_moments(step, before)[1] ** 2 + inflation),
-            "posterior_spread": observed_moments(step, after)[1],
+            name: np.where(np.isnan(found), results[name], found)
+            for name, found in zip(names, observed_moments(step, posterior), strict=True)
         }
 
     def _legs(self, window: Window) -> list[Window]:

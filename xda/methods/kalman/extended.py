@@ -9,7 +9,7 @@ from xda.engine.step import Step
 from xda.engine.window import Window
 from xda.errors import SettingsError
 from xda.kernels.random import numbered_generator
-from xda.methods.kalman.base import GaussianFilter
+from xda.methods.kalman.base import GaussianFilter, Update
 from xda.methods.kalman.estimate import Estimate
 from xda.methods.kalman.propagation import forecast_points, propagate, sizes
 from xda.obs.sample import Sample
@@ -44,51 +44,55 @@ class EKF(GaussianFilter):
 class KF(EKF):
     """The Kalman filter, which is exact for a linear model and linear observation operators.
 
-    It has the settings of `EKF`. In every cycle it tests the model and the operators at one
-    further state, and refuses them if they are not linear; a constant term is allowed.
+    It has the settings of `EKF`. In every cycle it tests the model and the operators at typical
+    errors either side of the mean, and the operators at the analysis. It refuses them if they are
+    not linear; a constant term is allowed.
     """
 
     def predict(self, window: Window, estimate: Estimate) -> tuple[xr.Dataset, np.ndarray]:
         state, root = super().predict(window, estimate)
-        weights = _probe(estimate)
-        points = np.stack([estimate.mean, estimate.mean + weights @ estimate.root])
+        weights = _probes(estimate)
+        points = np.vstack([estimate.mean, estimate.mean + weights @ estimate.root])
         ends, expected = forecast_points(window, estimate, points)[1], weights @ root
         valid = Estimate.of(estimate.setup, estimate.vector.slices, state, root).valid
         for name, part in estimate.vector.slices.items():
             kept, dtype = valid[part], state.variables[name].dtype
-            here, there = ends[:, part][:, kept]
-            if not _is_linear(here, there, expected[part][kept], dtype):
+            own = ends[:, part][:, kept]
+            if not _is_linear(own[0], own[1:], expected[:, part][:, kept], dtype):
                 raise SettingsError(
                     f"KF needs a linear model, but the forecast of {name!r} to {window.end} is "
                     "not linear, or its tangent is wrong. Use xda.EKF for a nonlinear model."
                 )
         return state, root
 
-    def project(self, step: Step, estimate: Estimate) -> tuple[list[Sample], np.ndarray]:
-        samples, observed = super().project(step, estimate)
-        weights, vector = _probe(estimate), estimate.vector
-        moved = estimate.arrays.replace(vector.unpack(estimate.mean + weights @ estimate.root))
-        others, expected = step.observe(moved), weights @ observed
-        dtypes = [estimate.arrays[name].dtype for name in vector.slices]
+    def _update(self, step: Step, prior: Estimate) -> Update:
+        samples, observed = self.project(step, prior)
+        change, vector = self._update_by(step, prior, samples, observed), prior.vector
+        weights = np.vstack([_probes(prior), change.weights])
+        points, expected = prior.mean + weights @ prior.root, weights @ observed
+        others = [step.observe(prior.arrays.replace(vector.unpack(point))) for point in points]
+        dtypes = [prior.arrays[name].dtype for name in vector.slices]
         dtype = min(dtypes, key=lambda each: each.itemsize)
-        for piece, here, there in zip(step.plan.pieces, samples, others, strict=True):
+        for piece, here, *moved in zip(step.plan.pieces, samples, *others, strict=True):
             kept = here.status == 0
-            ends = here.values[kept, 0], there.values[kept, 0]
-            if not _is_linear(*ends, expected[piece.rows[kept]], dtype):
+            there = np.array([sample.values[kept, 0] for sample in moved])
+            if not _is_linear(here.values[kept, 0], there, expected[:, piece.rows[kept]], dtype):
                 raise SettingsError(
                     f"KF needs linear operators, but that for {piece.quantity!r} is not linear. "
                     "Use xda.EKF."
                 )
-        return samples, observed
+        return change
 
 
-def _probe(estimate: Estimate) -> np.ndarray:
-    """Weights (r,) of the root's rows that make a typical error, or one large enough to see."""
-    weights = numbered_generator(0).normal(size=len(estimate.root))
-    move, scale = np.abs(weights @ estimate.root), sizes(estimate)
+def _probes(estimate: Estimate) -> np.ndarray:
+    """Weights (4, r) of the root's rows that make typical errors, or ones large enough to see."""
+    weights = numbered_generator(0).normal(size=(2, len(estimate.root)))
+    if weights.size:  # a few draws may all be small
+        weights /= np.sqrt((weights**2).mean(axis=1, keepdims=True))
+    move, scale = np.abs(weights @ estimate.root).max(axis=0), sizes(estimate)
     parts = [part for part in estimate.vector.slices.values() if move[part].any()]
     share = max((move[part].max() / scale[part].max() for part in parts), default=1.0)
-    return weights * max(1.0, _SMALLEST_PROBE / share)
+    return np.vstack([weights, -weights]) * max(1.0, _SMALLEST_PROBE / share)
 
 
 def _is_linear(here: np.ndarray, there: np.ndarray, expected: np.ndarray, dtype: np.dtype) -> bool:

@@ -25,6 +25,8 @@ from xda.kernels.gaussian.sigma import (
     aligning,
     central_difference,
     centred_basis,
+    curvature_root,
+    principal,
     separable_unscented,
     unscented,
 )
@@ -41,11 +43,13 @@ from xda.methods.kalman.sigma_noise import (
     check_noise,
     deviations,
 )
-from xda.methods.kalman.sigma_points import observe_points, turn_for_operators
+from xda.methods.kalman.sigma_points import observe_points, own_points, reads_linearly
 from xda.models.forecast import Forecast
 from xda.obs.linear import is_interpolation
 from xda.obs.sample import Sample
 from xda.obs.status import Status, flag
+
+_MOST_CURVES, _MOST_LOCAL_CURVES = 3000, 200  # whose correlations are all kept
 
 
 @dataclass(frozen=True)
@@ -84,8 +88,7 @@ class SigmaPointFilter(GaussianFilter):
         self, window: Window, estimate: Estimate, noise: np.ndarray
     ) -> tuple[xr.Dataset, np.ndarray, np.ndarray | None]:
         augmented, vector, root = self.form == "augmented", estimate.vector, estimate.root
-        if self._aligns and len(root) >= np.count_nonzero(root.any(axis=0)):
-            root = aligning(root) @ root
+        root, noise = self._aligned(root), self._aligned(noise) if augmented else noise
         sizes, start = deviations(self.model_noise), estimate.arrays.dataset
         if augmented and self.observation_noise:  # its pairs move nothing until they reach H
             (step,) = window.steps(dict.fromkeys(window.tables, Forecast(start))).values()
@@ -108,6 +111,17 @@ class SigmaPointFilter(GaussianFilter):
         state = arrays.replace(new).dataset
         return (state, root, ends) if augmented else (state, np.vstack([root, noise]), None)
 
+    def _aligned(self, root: np.ndarray) -> np.ndarray:
+        turn = self._turn(root) if self._aligns else None
+        return root if turn is None else turn @ root
+
+    def _turn(self, root: np.ndarray) -> np.ndarray | None:
+        """`aligning` of the uncertain values, unless that takes more rows than `rank` allows."""
+        uncertain = root.any(axis=0)
+        if not uncertain.any() or (self.rank is not None and uncertain.sum() > len(root)):
+            return None
+        return aligning(root[:, uncertain])
+
     def _spare(self, step: Step) -> int:
         """The pairs of points that observation noise needs of its own."""
         if self.rule(1).is_separable:
@@ -116,15 +130,15 @@ class SigmaPointFilter(GaussianFilter):
 
     def _observe(self, step: Step, estimate: Estimate, factor: float = 1.0) -> Observed:
         """H of an estimate whose spread is multiplied by `factor`."""
-        noise, turn = ObservationNoise(self.observation_noise, step), None
+        noise = ObservationNoise(self.observation_noise, step)
         if is_interpolation(step.plan, estimate.vector) and not len(noise.rows):
             values, status = sampled(replace(step, prior=estimate.arrays))  # H is linear
             root = factor * estimate.observed_root(step)
             return Observed(values[0], root, status, step.table["error"])
+        if estimate.points is None and self._aligns and estimate.root.any():
+            return self._observe_apart(step, estimate, factor * estimate.root, noise)
         if estimate.points is None:
-            turn = turn_for_operators(step, estimate, noise.rows) if self._aligns else None
-            root = estimate.root if turn is None else turn @ estimate.root
-            root = np.pad(root, ((0, self._spare(step)), (0, 0)))
+            root = np.pad(estimate.root, ((0, self._spare(step)), (0, 0)))
             rule = self.rule(len(root))
             points = rule.points(estimate.mean, factor * root)
         else:
@@ -134,12 +148,52 @@ class SigmaPointFilter(GaussianFilter):
             points = estimate.mean + factor * moves
         values, status, central = observe_points(step, estimate, points)
         mean, root, error = noise.moments(rule, values)
+        return self._screened(step, Observed(mean, root, status, error), central)
+
+    def _observe_apart(
+        self, step: Step, estimate: Estimate, root: np.ndarray, noise: ObservationNoise
+    ) -> Observed:
+        """With points that depend on no other observation: an operator's own, or the state's."""
+        rule, turn, linear = self.rule(len(root)), None, reads_linearly(step)
+        if not linear and (turn := self._turn(root)) is None:
+            turn = principal(root)
+        points = rule.points(estimate.mean, root if turn is None else turn @ root)
+        values, status, central = observe_points(step, estimate, points)
+        mean, rows, error = noise.moments(rule, values)
+        slopes, shared = np.split(rows, 2)
+        own = list(own_points(step, estimate, rule, points, noise.rows))
+        curved = np.concatenate([np.zeros(0, int), *(each.rows for each in own)])
+        shared[:, curved], status[curved], bent = 0.0, central[curved], shared[:0]
+        if len(curved):
+            count = max(len(each.values) for each in own) // 2
+            directions = np.vstack([each.padded(count).directions for each in own])
+            values = np.repeat(values[:1], 2 * count + 1, axis=0)
+            values[:, curved] = np.hstack([each.padded(count).values for each in own])
+            means, rows, errors = noise.moments(rule, values)
+            mean[curved], error[curved] = means[curved], errors[curved]
+            along, curves = np.split(np.nan_to_num(rows[:, curved]), 2)
+            slopes[:, curved] = np.einsum("nkr,kn->rn", directions, along)
+            curves *= np.abs(curves) > 1e-14 * np.abs(values[:, curved]).max(axis=0)  # rounding
+            most = _MOST_CURVES if self._locality is None else _MOST_LOCAL_CURVES
+            found = curvature_root(directions, curves.T, most)
+            bent = np.zeros((len(found), len(mean)))
+            bent[:, curved] = found
+        slopes = slopes if turn is None else turn.T @ slopes
+        rows = np.vstack([slopes, shared[:0] if linear else shared, bent])
+        return self._screened(step, Observed(mean, rows, status, error), central)
+
+    def _screened(self, step: Step, observed: Observed, central: np.ndarray) -> Observed:
+        """Without what is undefined at some point. `central` is the status at the mean alone."""
+        mean, status = observed.mean, observed.status
         flag(status, np.isnan(mean) & (step.plan.status == 0), Status.OPERATOR_UNDEFINED)
         self._warn_of_lost(step, (status != 0) & (central == 0))
-        root = np.where(np.isfinite(mean), root, 0.0)
-        if turn is not None:
-            root[: len(turn)] = turn.T @ root[: len(turn)]
-        return Observed(mean, root, status, error)
+        return replace(observed, root=np.where(np.isfinite(mean), observed.root, 0.0))
+
+    def _of_members(self, step: Step, posterior: Arrays, results: dict) -> dict:
+        found = super()._of_members(step, posterior, results)
+        noisy = ObservationNoise(self.observation_noise, step).rows  # H is only a part of these
+        plain = ~np.isin(np.arange(len(step.table)), noisy)
+        return {name: np.where(plain, values, results[name]) for name, values in found.items()}
 
     def _observe_state(self, step: Step, arrays: Arrays) -> list[Sample]:
         if not self.observation_noise:
@@ -155,7 +209,7 @@ class SigmaPointFilter(GaussianFilter):
                 "sigma points",
                 f"{type(self).__name__} leaves out {lost.sum()} observation(s), the first of "
                 f"{str(step.table['quantity'][lost][0])!r}: H is defined at the mean, but not at "
-                "the sigma points around it. Extend the operator, or its observation_noise.",
+                "every sigma point, or observation_noise is not. Extend the function's domain.",
             )
 
     def _update(self, step: Step, prior: Estimate) -> Update:
