@@ -151,3 +151,14 @@ def test_from_toml_through_a_resumed_run(tmp_path):
     expected = xda.cycle(*case, xda.OI(method.covariance), times=times)
     assert_allclose(run["ensemble"].u, expected["ensemble"].u, atol=1e-9)
     assert (run["minimisation"].gradient_norm.min(["outer_loop", "iteration"]) < 1e-5).all()
+
+
+def test_the_best_result_stands_beside_all_but_exact_observations():
+    x = np.arange(60.0)
+    b, places = np.exp(-np.abs(x[:, None] - x) / 3), np.r_[0, 40:60]
+    value, error = np.cos(places**2), np.where(places, 1e-11, 1.0)
+    obs = xda.observations(quantity="u", value=288 + value, error=error, x=x[places])
+    state = xr.Dataset({"u": ("x", np.full(60, 288.0))}, {"x": x})
+    found = xda.analyze(state, obs, xda.Var3D(xda.MatrixCovariance(b))).posterior.u
+    between = b[np.ix_(places, places)] + np.diag(error**2)
+    assert_allclose(found - 288, b[:, places] @ np.linalg.solve(between, value), atol=1e-3)

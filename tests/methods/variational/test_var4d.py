@@ -94,18 +94,58 @@ def test_a_built_in_model_gives_its_step_to_the_model_error():
         assert_allclose(run["ensemble"].u, stepwise["ensemble"].u, atol=1e-7, rtol=0)
 
 
-def test_without_a_step_unused_observations_change_nothing_and_it_warns():
-    method = xda.Var4D(COVARIANCE, xda.MatrixCovariance(Q))
-    columns = {"value": [np.nan, 1e3, 1.0, 1.0], "x": [0, 1, 2, 3], "time": [1, 2, 3, 4]}
-    obs = xda.observations(quantity="u", error=1.0, **columns)
+def test_without_a_step_model_error_comes_at_the_end_whatever_is_observed():
+    settings = COVARIANCE, xda.MatrixCovariance(Q)
+    obs = xda.observations(quantity="u", error=[1e6, 1.0], value=1.0, x=[2, 3], time=[1, 4])
 
-    def analysis(rows):
-        run = xda.cycle(STATE, MODEL, obs.isel(obs=rows), method, times=[0, 4], background_check=5)
-        return run["ensemble"].u
+    def analysis(kind, rows):
+        return xda.cycle(STATE, MODEL, obs.isel(obs=rows), kind(*settings), times=[0, 4])[
+            "ensemble"
+        ]
 
-    assert_allclose(analysis([0, 1, 3]), analysis([3]))
-    with pytest.warns(XdaWarning, match=r"2 time.*time_step="):
-        analysis([2, 3])
+    p, x = _power(0, 4) @ B @ _power(0, 4).T + Q, _power(0, 4) @ STATE.u.values
+    expected = x + p[3] * (1 - x[3]) / (p[3, 3] + 1)
+    for kind in (xda.Var4D, xda.KF):
+        assert_allclose(analysis(kind, [1]).u, expected)
+    with pytest.warns(XdaWarning, match=r"1 observation.*time_step="):
+        assert_allclose(analysis(xda.Var4D, [0, 1]).u, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("factor", [0.0, 0.9])
+def test_a_wrong_derivative_is_not_called_converged(factor, either_way):
+    def scaled(function):
+        return lambda *given: factor * function(*given)
+
+    model = either_way(xda.FunctionModel(MODEL.function, scaled(_tangent), scaled(_adjoint)))
+    obs = PROBLEM.obs.isel(obs=PROBLEM.obs.time == 1)
+    with pytest.warns(XdaWarning, match=f"adjoint or tangent gives {factor:g} times"):
+        run = xda.cycle(STATE, model, obs, xda.Var4D(COVARIANCE), times=[0, 1])
+    assert run["cycles"].converged.item() == 0
+
+
+def test_an_adjoint_that_returns_nothing_is_named():
+    model = xda.FunctionModel(MODEL.function, adjoint=lambda *_: None)
+    with pytest.raises(xda.XdaError, match=r"model's adjoint.*not NoneType"):
+        xda.cycle(STATE, model, PROBLEM.obs, xda.Var4D(COVARIANCE), times=[0, 1])
+
+
+def test_single_precision_raises_no_false_alarm(either_way):
+    size, error = 30, 0.01
+    m = 0.7 * np.roll(np.eye(size), 1, 0) + 0.3 * np.eye(size)
+    model = xda.FunctionModel(
+        lambda s, *_: s.copy(data={"u": s.u.values.astype("f4") @ m.T.astype("f4")}),
+        lambda s, dx, *_: dx.copy(data={"u": dx.u.values @ m.T}),
+        lambda s, dy, *_: dy.copy(data={"u": dy.u.values @ m}),
+    )
+    x = np.arange(size, dtype=float)
+    state = xr.Dataset({"u": ("x", np.full(size, 288, "f4"))}, {"x": x})
+    obs = xda.observations(quantity="u", value=288 + np.sin(x), error=error, x=x, time=1)
+    method = xda.Var4D(xda.MatrixCovariance(np.eye(size)))
+    run = xda.cycle(state, either_way(model), obs, method, times=[0, 1])
+    exact = 288 + m @ m.T @ np.linalg.solve(m @ m.T + error**2 * np.eye(size), np.sin(x))
+    assert_allclose(run["ensemble"].u, exact, atol=0.01 * error, rtol=0)
+    assert run["cycles"].converged.item() == 1
+    assert run["cycles"].outer_loops.item() < 8
 
 
 def test_lorenz63_reaches_the_minimum_at_the_nearest_steps(either_way):

@@ -79,7 +79,17 @@ def linear_forecast(
     assert function is not None
     (name,) = window.tables
     state = form.join({name: about})
-    model = Unguarded(forecast=lambda moves, start, end: function(state, moves, start, end))
+
+    def applied(moves: Any, start: Any, end: Any) -> Any:
+        output = function(state, moves, start, end)
+        if not isinstance(output, xr.Dataset | type(moves)):
+            raise ModelError(
+                f"The model's {kind} from {start} to {end} must return a {type(moves).__name__} "
+                f"like the one it is given, not {type(output).__name__}."
+            )
+        return output
+
+    model = Unguarded(forecast=applied)
     moves = vector.perturbations(about, rows)
     output = replace(window.forecaster, model=model).run({name: moves}, *span)[name]
     # A parameter that is not returned is carried over, as in a forecast.

@@ -8,16 +8,21 @@ d(v + s) = d(v) - G s, and solves A s = g, with A = I + G'G and g = G'd - v.
 The analysis error of v has the covariance A^-1. So no value of the state, nor any linear function
 of it, is further from the minimum than sqrt(g' A^-1 g) of its own analysis errors. That is the
 `distance`. Since A >= I, it is at most |g|, however the observations differ in their errors.
+
+Rounding in d leaves a floor under that bound. It is spread over all directions, so once only it
+remains, any one value is about as far from the minimum as one departure is rounded.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
+
+from xda.kernels.gaussian.probes import Departures, differences, rounding
 
 TERMS = ("Jb", "Jq", "Jo", "gradient_norm")
 _KEPT = 2**22  # values in the earlier vectors that a minimiser keeps
@@ -25,8 +30,9 @@ _ROUNDING = 1e-13  # the share of its first gradient below which a recurrence ca
 _COST_NOISE = 1e-4  # a smaller share of the cost may be the rounding of a model's output
 _TRIALS = 12  # in a line search
 _PATIENCE = 30  # quasi-Newton iterations that lower neither the cost nor the gradient
+_SECANT = 0.1  # background errors, of the differences that stand in for a tangent
 
-Stop: TypeAlias = Literal["iterations", "outer_loops", "stalled"]
+Stop: TypeAlias = Literal["iterations", "outer_loops", "stalled", "rounding"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,49 +116,72 @@ def minimise(
         return Minimum(point.control, [terms[None]], terms, distance, "stalled")
     if relinearise is None:
         return _linear(point, limits, split)
-    minimiser = _quasi_newton if first.forward is None else _gauss_newton
-    return minimiser(point, relinearise, limits, split)
+    if first.forward is not None:
+        return _gauss_newton(point, relinearise, limits, split)
+    return _quasi_newton(point, relinearise, limits, split)
+
+
+def departures_of(relinearise: Relinearise) -> Departures:
+    return lambda control: None if (at := relinearise(control)) is None else at.departures
 
 
 def _linear(point: _Point, limits: Limits, split: int) -> Minimum:
     """One loop, unless the gradient is so large that its rounding has to be corrected."""
     first, history = point.problem, []
     assert first.forward is not None
-    target = min(limits.tolerance * point.norm, limits.accuracy)
+    wanted = min(limits.tolerance * point.norm, limits.accuracy)
     while True:
+        doubt = _ROUNDING * point.norm
+        target = max(wanted, doubt)
         step, rows = _conjugate_gradients(point, split, limits.iterations, target)
         history.append(rows)
-        control, doubt = point.control + step, _ROUNDING * point.norm
-        unfinished = not rows[-1, -1] <= target
-        if unfinished or doubt <= limits.accuracy or len(history) == limits.outer_loops:
-            stop: Stop = "iterations" if unfinished else "outer_loops"
-            return Minimum(control, history, rows[-1], max(rows[-1, -1], doubt), stop)
+        control, distance = point.control + step, max(rows[-1, -1], doubt)
+        stop: Stop = "outer_loops"
+        if rows[-1, -1] > target and len(rows) > limits.iterations:
+            stop = "iterations"
+        elif len(history) > 1 and not rows[-1, :-1].sum() < point.cost:
+            stop = "rounding"
+        if stop != "outer_loops" or distance <= limits.accuracy:
+            break
+        if len(history) == limits.outer_loops:
+            break
         departures = first.departures - first.forward(control)
         point = _Point(control, Quadratic(departures, first.forward, first.adjoint))
+    return Minimum(control, history, rows[-1], distance, stop)
 
 
 def _gauss_newton(point: _Point, relinearise: Relinearise, limits: Limits, split: int) -> Minimum:
     least = min(limits.tolerance * point.norm, limits.accuracy / 2)
     enough, history = limits.outer_tolerance * max(point.norm, 1.0), []
+    before, noise = math.inf, None
     for _ in range(limits.outer_loops):
         target = max(limits.tolerance * point.norm, least)
         step, rows = _conjugate_gradients(point, split, limits.iterations, target)
         history.append(rows)
-        stop: Stop = "iterations" if rows[-1, -1] > target else "outer_loops"
+        unfinished = rows[-1, -1] > target and len(rows) > limits.iterations
+        stop: Stop = "iterations" if unfinished else "outer_loops"
         # With r the residual, g' A^-1 g = s'g + r' A^-1 r, which is sharper than |g|^2.
         distance = min(point.norm, math.sqrt(abs(step @ point.descent) + rows[-1, -1] ** 2))
         moved = _search(point, step, relinearise, 0.5)
+        if not unfinished and (moved is None or distance > 0.7 * before):
+            noise = _rounding(point, relinearise) if noise is None else noise
+            if distance < 2 * np.linalg.norm(noise):
+                point, stop = moved or point, "rounding"
+                distance = min(distance, np.abs(noise).max())
+                break
         if moved is None:
             stop = "stalled"
             break
         # A step from within the accuracy only brings it nearer.
-        point, distance = (
-            moved,
-            min(moved.norm, distance if distance <= limits.accuracy else np.inf),
-        )
+        point, before = moved, distance
+        distance = min(moved.norm, distance if distance <= limits.accuracy else np.inf)
         if distance <= limits.accuracy and point.norm <= enough:
             break
     return Minimum(point.control, history, point.terms(split), distance, stop)
+
+
+def _rounding(point: _Point, relinearise: Relinearise) -> np.ndarray:
+    return rounding(departures_of(relinearise), point.control, point.problem.departures)
 
 
 def _conjugate_gradients(
@@ -161,26 +190,35 @@ def _conjugate_gradients(
     """The step that minimises the quadratic cost, and the TERMS after each iteration.
 
     Rounding brings back the directions of precise observations, which were dealt with first. So
-    each residual is made orthogonal to as many of the first as there is room for.
+    each residual is made orthogonal to as many of the first as there is room for. It ends
+    early where a step would raise the cost, which only rounding or a wrong adjoint can cause.
     """
     problem, size = point.problem, len(point.control)
     assert problem.forward is not None
     departures, residual = problem.departures.copy(), point.descent.copy()
     step, direction, rows = np.zeros(size), residual.copy(), [point.terms(split)]
     earlier = np.empty((min(iterations, size, _KEPT // size), size))
+    lowest = point.cost
     for count in range(iterations):
         if not (norm := rows[-1][-1]) > target:
             break
         if count < len(earlier):
             earlier[count] = residual / norm
         observed = problem.forward(direction)
-        length = norm**2 / (direction @ direction + observed @ observed)
-        step += length * direction
-        departures -= length * observed
-        residual -= length * (direction + problem.adjoint(observed))
-        known = earlier[: count + 1]
-        residual -= (known @ residual) @ known
-        rows.append(_terms(point.control + step, departures, residual, split))
+        if not np.isfinite(observed).all():
+            break
+        pulled, known = direction + problem.adjoint(observed), earlier[: count + 1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            length = norm**2 / (direction @ direction + observed @ observed)
+            further = step + length * direction
+            departures -= length * observed
+            residual -= length * pulled
+            residual -= (known @ residual) @ known
+            terms = _terms(point.control + further, departures, residual, split)
+        if not (np.isfinite(terms[-1]) and terms[:-1].sum() <= lowest * (1 + _COST_NOISE)):
+            break
+        step, lowest = further, min(lowest, terms[:-1].sum())
+        rows.append(terms)
         direction = residual + (rows[-1][-1] / norm) ** 2 * direction
     return step, np.array(rows)
 
@@ -205,7 +243,33 @@ def _quasi_newton(point: _Point, relinearise: Relinearise, limits: Limits, split
         rows.append(point.terms(split))
         lowest, idle = np.minimum(lowest, now), 0 if (now < lowest).any() else idle + 1
     stop: Stop = "iterations" if len(rows) > limits.iterations else "stalled"
+    if stop == "stalled" and point.norm > limits.accuracy and limits.outer_loops > 1:
+        if point.norm < 10 * np.linalg.norm(point.problem.adjoint(_rounding(point, relinearise))):
+            found = _by_differences(point, relinearise, limits, split)
+            return replace(found, history=[np.array(rows), *found.history])
     return Minimum(point.control, [np.array(rows)], rows[-1], point.norm, stop)
+
+
+def _by_differences(point: _Point, relinearise: Relinearise, limits: Limits, split: int) -> Minimum:
+    """Gauss-Newton without a tangent. Its long differences see through what stalls L-BFGS."""
+    departures = departures_of(relinearise)
+
+    def with_tangent(control: np.ndarray, at: Quadratic | None) -> Quadratic | None:
+        if at is None:
+            return None
+
+        def forward(v: np.ndarray) -> np.ndarray:
+            length = _SECANT / np.abs(v).max()
+            return differences(departures, control, at.departures, length * v)[0] / length
+
+        return replace(at, forward=forward)
+
+    first = with_tangent(point.control, point.problem)
+    assert first is not None
+    tolerance, loops = limits.accuracy / (2 * point.norm), limits.outer_loops - 1
+    limits = replace(limits, tolerance=tolerance, outer_loops=loops, outer_tolerance=math.inf)
+    start = _Point(point.control, first)
+    return _gauss_newton(start, lambda v: with_tangent(v, relinearise(v)), limits, split)
 
 
 def _inverse_hessian(vector: np.ndarray, pairs: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

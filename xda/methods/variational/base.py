@@ -22,7 +22,8 @@ from xda.engine.step import Step
 from xda.grid.layout import Arrays
 from xda.grid.tasks import Tasks
 from xda.grid.unchecked import with_values
-from xda.kernels.gaussian.minimise import TERMS, Limits, Minimum, Quadratic, minimise
+from xda.kernels.gaussian.minimise import TERMS, Limits, Minimum, Quadratic, departures_of, minimise
+from xda.kernels.gaussian.probes import adjoint_ratio
 from xda.kernels.random import numbered_generator
 from xda.obs.plan import Plan
 from xda.obs.status import flag
@@ -96,6 +97,7 @@ class Variational(Method):
         again: Callable[[np.ndarray], Linearisation | None] | None = None,
         *,
         background: int | None = None,
+        verify: bool = False,
     ) -> Solution:
         """Minimise the cost.
 
@@ -106,6 +108,7 @@ class Variational(Method):
             screened: From `screen`.
             again: The guess at any control, or None where it has none. Omit it if H is linear.
             background: How many leading controls count towards Jb, and not towards Jq.
+            verify: Whether to test the adjoint against differences of `again`.
         """
         table = step.table
         whitening = Whitening(step.setup, table, screened.status)
@@ -116,9 +119,15 @@ class Variational(Method):
             guess = again(control) if again else None
             return None if guess is None else whitening.problem(guess)
 
-        found = minimise(whitening.problem(first), again and relinearise, size, limits, background)
-        converged = int(found.distance <= self.accuracy)
-        if not converged:
+        problem, ratio = whitening.problem(first), None
+        if verify and len(whitening.used):
+            departures = departures_of(relinearise)
+            ratio = adjoint_ratio(departures, problem.departures, problem.adjoint, size)
+        found = minimise(problem, again and relinearise, size, limits, background)
+        converged = int(found.distance <= self.accuracy and ratio is None)
+        if ratio is not None:
+            self._warn_of_adjoint(step, ratio)
+        elif not converged:
             self._warn(step, found, limits)
         results = {
             "prior_mean": first.values,
@@ -142,9 +151,25 @@ class Variational(Method):
             history = _history(found, terms, (loops, iterations + 1))
         return Solution(found.control, results, diagnostics, {"minimisation": history})
 
+    def _warn_of_adjoint(self, step: Step, ratio: float) -> None:
+        warn_once(
+            step.setup,
+            "adjoint",
+            f"{type(self).__name__}: in the window to {step.time}, the model's adjoint or tangent "
+            f"gives {ratio:.4g} times the slope that differences of its forecasts give. The "
+            "analysis is then not the cost's minimum, and run['cycles'].converged is 0 wherever "
+            "that is so. Unless it is meant to be approximate, test it with "
+            "xda.testing.check_model.",
+        )
+
     def _warn(self, step: Step, found: Minimum, limits: Limits) -> None:
         advice = "No step lowered the cost: check that H and the model are smooth, and any adjoint."
-        if found.stop != "stalled":
+        if found.stop == "rounding":
+            advice = (
+                "Rounding prevents progress: compute the model and H in double precision, give "
+                "the most precise observations larger errors, or raise accuracy."
+            )
+        elif found.stop != "stalled":
             advice = f"Raise {found.stop}={getattr(limits, found.stop)}."
         when, later = "", ""
         if step.cycle is not None:

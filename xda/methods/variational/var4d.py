@@ -3,7 +3,7 @@
     x_0 = x_b + U v_0        x_k = M_k(x_k-1) + sqrt(share of the k-th leg) V v_k
 
 and J = v'v / 2 + sum_k |R^-1/2 (y_k - H(x_k))|² / 2. Only the weak constraint has v_k, at
-the end of each of the model's steps.
+the end of each of the model's steps, or of the window if those are not known.
 """
 
 from collections.abc import Callable, Collection
@@ -36,9 +36,12 @@ from xda.grid.tasks import Tasks
 from xda.grid.times import elapsed, later
 from xda.methods.variational.base import Linearisation, Variational, evaluate, screen
 from xda.methods.variational.trajectory import Trajectory, trajectory_type
+from xda.models.builtin.advection import Advection
+from xda.models.builtin.lorenz import Lorenz63, Lorenz96
 from xda.models.builtin.tangent import linear_part
 from xda.models.error.noise import without_noise
 from xda.models.forecast import ROUNDING
+from xda.models.protocol import Model
 from xda.obs.plan import Plan
 from xda.obs.table import Table
 
@@ -61,7 +64,8 @@ class Var4D(Variational):
     Args:
         covariance: B at the start of the assimilation window.
         model_error: Q, the covariance of the model's error over one window, which makes the
-            constraint weak. Each of the model's steps gets its share.
+            constraint weak. Each of the model's steps gets its share; if they are not known, the
+            window's end gets it all.
         model_error_per: The time over which the error reaches Q, if it is not one window.
         lag: The assimilation window spans this many cycles and slides by one. Only the newest
             observations enter the cost, so each is used once.
@@ -124,22 +128,15 @@ class Var4D(Variational):
         step = Step(
             setup, prior.arrays(-1), table, plan, Tasks(), cycle=window.cycle, time=window.end
         )
-        # Without a step, each observation that is used ends a leg, which gets its share of Q.
-        by_observations = self.model_error is not None and problem.step is None
-        if by_observations:
-            problem.keep_errors_of(problem.guess(prior)[1] == 0)
         first, status = problem.guess(prior)
         plans = [(group.rows, group.plan) for group in problem.groups.values()]
         screened = screen(step, problem.size, first, status, problem.again, plans)
-        if by_observations:
-            problem.keep_errors_of(screened.status == 0)
-            first = problem.guess(prior)[0]
-            # Again, so that what was rejected has no part in the others' spreads.
-            screened = screen(step, problem.size, first, status, problem.again, plans)
-            self._warn_of_steps(problem)
+        if self.model_error is not None and problem.step is None:
+            self._warn_of_steps(problem, screened.status == 0)
         background = None if self.model_error is None else problem.root.size
+        verify = not _has_exact_adjoint(window.model)
         found = self.solve(
-            step, problem.size, first, screened, problem.again, background=background
+            step, problem.size, first, screened, problem.again, background=background, verify=verify
         )
         trajectory = problem.trajectory(found.control)
         end, vector = trajectory.arrays(-1), problem.analysed
@@ -171,16 +168,23 @@ class Var4D(Variational):
         )
         return {name: step}, {name: outcome}
 
-    def _warn_of_steps(self, problem: "_Problem") -> None:
-        window, count = problem.window, len(problem.controls) - 1
-        if count > 1 or window.length > error_period(self, window) * (1 + ROUNDING):
+    def _warn_of_steps(self, problem: "_Problem", used: np.ndarray) -> None:
+        window = problem.window
+        inside = np.count_nonzero(used & (problem.met > 0) & (problem.met < window.length))
+        if inside or window.length > error_period(self, window) * (1 + ROUNDING):
             warn_once(
                 problem.setup,
                 "time_step",
-                "Var4D does not know this model's step, so it adds model error only at a window's "
-                f"end and where observations are used: {count} time(s) up to {window.end}. Give "
-                "time_step=, and it is added in every step, whatever the observations' times.",
+                "Var4D does not know this model's step, so it adds all of a window's model error "
+                f"at its end. It is not carried through the window, and the {inside} "
+                f"observation(s) inside the window to {window.end} see none of it. Give "
+                "time_step=, and it is added in every step.",
             )
+
+
+def _has_exact_adjoint(model: Model) -> bool:
+    """Whether it is built in. A subclass may have its own forecast."""
+    return type(without_noise(model)) in (Advection, Lorenz63, Lorenz96)
 
 
 class _Group(NamedTuple):
@@ -217,12 +221,12 @@ class _Problem:
 
         since = np.minimum(elapsed(window.table["time"], window.start), window.length)
         self.step = model_step(method, window)
-        self._met = met = _nearest_stops(since, window, self.step)
+        self.met = met = _nearest_stops(since, window, self.step)
         self.offsets = np.nan_to_num(met - since)
-        steps = []
-        if method.model_error is not None and self.step is not None:
-            steps = list(step_ends(window, self.step))
-        self._stops = stops = np.unique([0.0, window.length, *met, *steps])
+        ends = np.zeros(0)  # of the legs that get model error, whatever is observed
+        if method.model_error is not None:
+            ends = step_ends(window, self.step or window.length)
+        stops = np.unique([0.0, window.length, *met, *ends])
         inside = [later(window.start, stop) for stop in stops[1:-1]]
         self.times = [*earlier, window.start, *inside, window.end]
         self.groups: dict[int, _Group] = {}  # by stop
@@ -233,24 +237,13 @@ class _Problem:
             self.groups[number] = _Group(rows, part, setup.plan(part))
 
         self._tangent = linear_part(without_noise(window.model), "tangent") is not None
-        self._q, self._per = None, error_period(method, window)
-        if method.model_error is not None:
-            self._q = method.model_error.resolve(self.analysed, self.valid[self.places], arrays)
-        self._place_errors(stops[1:])
-
-    def keep_errors_of(self, used: np.ndarray) -> None:
-        """Add model error only at the window's end, and at the stops of some rows (n,)."""
-        self._place_errors(np.unique([0.0, self.window.length, *self._met[used]])[1:])
-
-    def _place_errors(self, ends: np.ndarray) -> None:
-        """Lay out the control vector, with any model error at the stops of these times."""
         self.size = self.root.size
         self.controls = {0: _Controls(self.root, slice(0, self.size), 1.0)}  # by stop
-        if (q := self._q) is not None:
-            legs = np.diff(ends, prepend=0.0)
-            for stop, leg in zip(np.searchsorted(self._stops, ends).tolist(), legs, strict=True):
-                own = slice(self.size, self.size + q.size)
-                self.controls[stop] = _Controls(q, own, np.sqrt(leg / self._per))
+        if method.model_error is not None:
+            q = method.model_error.resolve(self.analysed, self.valid[self.places], arrays)
+            shares = np.diff(ends, prepend=0.0) / error_period(method, window)
+            for end, share in zip(np.searchsorted(stops, ends).tolist(), shares, strict=True):
+                self.controls[end] = _Controls(q, slice(self.size, self.size + q.size), share**0.5)
                 self.size += q.size
         self._latest: tuple[np.ndarray, Trajectory] | None = None
 
