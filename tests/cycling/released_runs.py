@@ -1,4 +1,4 @@
-"""The runs in fixtures/runs-format-1.zip. To make such a fixture, run this file with a release."""
+"""The runs in fixtures/runs-format-1.zip. To make it, run this file with a release."""
 
 import sys
 
@@ -31,6 +31,28 @@ def lorenz96(store, cycles, seed=0):
     return xda.cycle(initial, model, obs, xda.ETKF(), times=times, store=store)
 
 
+def by_method(name, store, cycles):
+    """Methods whose defaults or whose description in a store have changed."""
+    x = {"x": ("x", np.arange(12.0), {"modulo": 12})}
+    initial = xr.Dataset({"u": (("member", "x"), np.random.default_rng(0).normal(size=(6, 12)))}, x)
+    obs = xda.observations(quantity="u", value=1.0, error=1.0, x=1.5, time=[1, 2, 3])
+    field = xda.SpatialCovariance(1 + initial.x / 12, 2)
+    samples = xda.perturb(initial.mean("member"), xda.RandomField(1.0, 2), members=30, seed=0)
+    method = {
+        "var4d": xda.Var4D(field, model_error=field, iterations=200),
+        "fitted": xda.OI(xda.SpatialCovariance.fit(samples)),
+        "ukf": xda.UKF(alpha=1.0),
+        "local_pf": xda.LocalPF(xda.GaspariCohn(3)),
+        "enkf": xda.EnKF(xda.GaspariCohn(3), xda.AdaptiveInflation()),
+    }[name]
+    model, times = xda.Advection(size=12), range(cycles + 1)
+    return xda.cycle(initial, model, obs, method, times=times, store=store)
+
+
+METHODS = ["var4d", "fitted", "ukf", "local_pf", "enkf"]
+
 if __name__ == "__main__":
     coupled(f"{sys.argv[1]}/coupled.zarr", 2)
     lorenz96(f"{sys.argv[1]}/lorenz96.zarr", 2)
+    for name in METHODS:
+        by_method(name, f"{sys.argv[1]}/{name}.zarr", 2)

@@ -2,6 +2,7 @@
 
 import gc
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import dask
@@ -215,6 +216,17 @@ def test_a_coupled_store_of_format_1_resumes(tmp_path):
     assert set(resumed.groups) == set(fresh.groups)
     for group in fresh.groups:
         xr.testing.assert_allclose(resumed[group].to_dataset(), fresh[group].to_dataset())
+
+
+@pytest.mark.parametrize("name", released_runs.METHODS)
+def test_a_released_run_goes_on_though_its_method_has_been_corrected(name, tmp_path):
+    shutil.unpack_archive(FIXTURES / "runs-format-1.zip", tmp_path)
+    store = tmp_path / f"{name}.zarr"
+    before = xda.open_run(store)["posterior"].u.values
+    with pytest.warns(xda.XdaWarning, match="earlier") if name == "fitted" else nullcontext():
+        after = released_runs.by_method(name, store, 3)["posterior"].u.values
+    np.testing.assert_array_equal(after[:2], before)
+    assert np.isfinite(after[2, 0]).all()
 
 
 def test_a_store_resumes_whose_lorenz96_state_cannot_be_made_again(tmp_path):

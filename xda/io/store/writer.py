@@ -18,6 +18,7 @@ import xda
 from xda.errors import StoreError
 from xda.grid.tasks import is_lazy
 from xda.io.store.arrays import naming_write_failures, replace_file, sync_folder
+from xda.io.store.comparison import difference
 from xda.io.store.draft import Draft
 from xda.io.store.manifest import FILES, LOCK, METADATA, Manifest, Node
 from xda.io.store.reader import read_checkpoint, read_times, read_tree, store_path
@@ -27,17 +28,6 @@ from xda.io.writing import write_datasets
 _PATIENCE = 0.5  # seconds to wait for the lock, which `run_status` takes for an instant
 _SLOW = 1.0  # seconds; a cycle that took longer is worth the time to flush it to the disk
 _LARGE = 10**7  # bytes; so is a checkpoint above this size, whose work may be yet to come
-_UNSET = "its default"
-# A store leaves out defaults, so an older one lacks these even where the call gave them.
-_FORMER_DEFAULTS = {
-    "LocalPF.effective_size": 0.5,
-    "LocalPF.mixing": 0.3,
-    "LocalPF.passes": 3,
-    "OuterLoop.scale": 1.0,
-    **{"UKF.alpha": 1.0, "UKF.beta": 2.0, "UKF.kappa": 0.0},
-    **{f"{name}.iterations": 200 for name in ("Var3D", "Var4D", "EnVar")},
-    **{f"{name}.outer_loops": 10 for name in ("Var3D", "Var4D", "EnVar")},
-}
 
 
 class RunStore:
@@ -182,12 +172,12 @@ def _resumed(root: Path, settings: dict[str, Any]) -> Manifest:
     """The manifest to go on from: a new one, unless the store is of these settings."""
     if (root / METADATA).exists():
         manifest = Manifest.read(root)
-        difference = _difference(manifest.run["settings"], settings, "")
-        if difference is None:
+        changed = difference(manifest.run["settings"], settings, "")
+        if changed is None:
             return manifest
         if manifest.run["cycles"]:
             raise StoreError(
-                f"{root} holds a run with other settings: {difference}. "
+                f"{root} holds a run with other settings: {changed}. "
                 "Call it as before, or use a new store."
             )
         if (root / FILES / "work").exists():
@@ -201,23 +191,3 @@ def _resumed(root: Path, settings: dict[str, Any]) -> Manifest:
 
 def _stamp() -> dict[str, str]:
     return {"xda_version": xda.__version__, "updated": datetime.now(UTC).isoformat()}
-
-
-def _difference(before: Any, now: Any, where: str) -> str | None:
-    """The first setting that differs, in words."""
-    if before == now:
-        return None
-    if isinstance(before, list) and isinstance(now, list) and len(before) == len(now):
-        before, now = dict(enumerate(before)), dict(enumerate(now))
-    if isinstance(before, dict) and isinstance(now, dict):
-        for key in before | now:
-            pair = before.get(key, _UNSET), now.get(key, _UNSET)
-            if pair == (_UNSET, _FORMER_DEFAULTS.get(f"{now.get('name')}.{key}", _UNSET)):
-                continue
-            if key == "labels" and "shape" in now and key not in before:  # older stores lack them
-                continue
-            if found := _difference(*pair, f"{where}.{key}"):
-                return found
-        return None
-    shown = [value if value is _UNSET else json.dumps(value) for value in (before, now)]
-    return f"{where[1:]} was {shown[0]} and is now {shown[1]}"
