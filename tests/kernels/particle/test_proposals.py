@@ -26,7 +26,8 @@ def test_the_ensemble_kalman_proposal_has_the_density_of_the_enkf(defensive):
     normal, uniform = RNG.normal(size=(9, 3)), np.linspace(0, 1, 9)
     z, log_density = proposals.ensemble_kalman(s, d, x, weights, normal, uniform, defensive)
     own = multivariate_normal(cov=rest @ rest.T + gain @ gain.T).pdf(z - d @ gain.T)
-    expected = (1 - defensive) * own + defensive * norm.pdf(z).prod(axis=1)
+    defence = (norm.pdf(z).prod(axis=1) + norm.pdf(z, scale=3).prod(axis=1)) / 2
+    expected = (1 - defensive) * own + defensive * defence
     assert np.ptp(log_density - np.log(expected)) < 1e-10
 
 
@@ -63,9 +64,10 @@ def test_the_random_map_has_the_density_of_its_jacobian_from_both_ends(h):
     slopes = [(random_map(misfit, normal + 1e-7 * unit)[1] - z) / 1e-7 for unit in np.eye(2)]
     jacobian = np.abs(np.linalg.det(np.stack(slopes, axis=2)))
     assert_allclose(log_density, -proposals.half_square(normal) - np.log(jacobian), atol=1e-4)
-    _, same, mixed = random_map(misfit, z, uniform=0.0, defensive=0.5)
+    _, same, mixed = random_map(misfit, z, uniform=0.4, defensive=0.5)
     assert_allclose(same, z)
-    assert_allclose(2 * np.exp(mixed), np.exp(log_density) + np.exp(-proposals.half_square(z)))
+    defence = np.pi * (norm.pdf(z).prod(axis=1) + norm.pdf(z, scale=3).prod(axis=1))
+    assert_allclose(2 * np.exp(mixed), np.exp(log_density) + defence)
 
 
 def test_minimisation_finds_a_stationary_point():

@@ -204,3 +204,43 @@ def test_refusals():
     ]:
         with pytest.raises(xda.XdaError, match=message):
             call()
+
+
+def by_quadrature(mean, variance, h, value, error):
+    x = np.linspace(-12, 12, 24_001)
+    with np.errstate(invalid="ignore"):
+        w = np.nan_to_num(np.exp(-((x - mean) ** 2 / variance + ((value - h(x)) / error) ** 2) / 2))
+    return np.average(x, weights=w), np.cov(x, aweights=w, ddof=0) ** 0.5
+
+
+def mean_and_spread(posterior):
+    x, w = posterior.u.values[:, 0], weights_of(posterior)
+    return w @ x, np.cov(x, aweights=w, ddof=0) ** 0.5
+
+
+@pytest.mark.parametrize("kind", [xda.WEnKF, xda.ImplicitPF])
+def test_a_mode_far_out_in_the_model_error_is_found(kind):
+    obs = xda.observations(quantity="q", value=9.0, error=0.5, x=0)
+    operators = {"q": xda.PointOperator(lambda state, obs: state.u**2, ["u"])}
+    prior = line(np.full((100_000, 1), 0.1))
+    posterior = xda.analyze(prior, obs, kind(0.64), operators=operators).posterior
+    assert_allclose(
+        mean_and_spread(posterior), by_quadrature(0.1, 0.64, np.square, 9, 0.5), atol=0.4
+    )
+
+
+@pytest.mark.parametrize("kind", [xda.WEnKF, xda.ImplicitPF])
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_particle_proposed_where_h_is_undefined_is_dropped(kind, whole):
+    def root(state, obs):
+        u = state.u.rename(x="obs").drop_vars("obs") if whole else state.u
+        return u.where(u > 0) ** 0.5
+
+    obs = xda.observations(quantity="q", value=0.3, error=0.2, x=0)
+    operators = {"q": root if whole else xda.PointOperator(root, ["u"])}
+    prior = line(np.full((4000, 1), 2.5))
+    posterior = xda.analyze(prior, obs, kind(0.25, defensive=0.5), operators=operators).posterior
+    assert posterior.u.min() > 0
+    assert_allclose(
+        mean_and_spread(posterior), by_quadrature(2.5, 0.25, np.sqrt, 0.3, 0.2), atol=0.05
+    )

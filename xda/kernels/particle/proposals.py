@@ -26,6 +26,7 @@ _DIFFERENCE = 0.01  # in standard deviations of the model error
 _SETTLED = 1e-4  # a fall in cost that is not worth another iteration
 _HALVINGS, _BISECTIONS = 12, 50
 _NODES = 2 ** (np.arange(-12, 25) / 3)  # along a ray of the random map, in typical radii
+_WIDER = 3.0  # times the model error, for half of the defensive draws
 _STEEPEST = 20.0  # of the random map's radius, which so stays finite where h is undefined
 
 
@@ -83,7 +84,7 @@ def ensemble_kalman(
 
     The gain G (r, p) is that of the weighted covariance of `forecasts` (N, r) plus Q. It depends
     on no draw of this step, or the density would not be that Gaussian. Where `uniform` (N,) is
-    below `defensive`, z is the normal draw itself.
+    below `defensive`, z is a defensive draw.
     """
     p, r = s.shape
     scale = np.sqrt(weights)[:, None]
@@ -93,19 +94,27 @@ def ensemble_kalman(
     centre = d @ gain.T
     if not defensive:
         return centre + normal @ root, -half_square(normal)
-    z = np.where(uniform[:, None] < defensive, normal, centre + normal @ root)
+    plain = _defence(normal, uniform, defensive)
+    z = np.where(uniform[:, None] < defensive, plain, centre + normal @ root)
     own = -half_square(solve_triangular(root, (z - centre).T, trans="T").T)
     return z, _defended(z, own - np.log(root.diagonal()).sum(), defensive)
 
 
-def _defended(z: np.ndarray, log_density: np.ndarray, share: float) -> np.ndarray:
-    """The log density of a proposal of which this share is N(0, I).
+def _defence(normal: np.ndarray, uniform: np.ndarray, share: float) -> np.ndarray:
+    """Draws (N, r) that ignore the observations. Half are wider, to find modes far out."""
+    return normal * np.where(uniform < share / 2, _WIDER, 1.0)[:, None]
 
-    No weight then gains more than the likelihood over that share, whatever modes the rest misses.
+
+def _defended(z: np.ndarray, log_density: np.ndarray, share: float) -> np.ndarray:
+    """The log density of a proposal of which this share comes from `_defence`.
+
+    No weight then gains more than the likelihood over half that share, whatever the rest misses.
     """
     if not share:
         return log_density
-    return np.logaddexp(math.log1p(-share) + log_density, math.log(share) - half_square(z))
+    wide = -half_square(z / _WIDER) - z.shape[1] * math.log(_WIDER)
+    defence = math.log(share / 2) + np.logaddexp(-half_square(z), wide)
+    return np.logaddexp(math.log1p(-share) + log_density, defence)
 
 
 def _cholesky(rows: np.ndarray) -> np.ndarray:
@@ -148,11 +157,12 @@ def implicit(
     """The random map z = mode + l L'^-1 normal / |normal|, with Hessian L L'.
 
     The length l solves cost(z) - cost(mode) = |normal|² / 2. With a = |normal|, the map's Jacobian
-    is (l / a)^(r - 1) (dl / da) / det L. Where `uniform` (N,) is below `defensive`, z is the normal
-    draw itself, and the map is inverted for its density.
+    is (l / a)^(r - 1) (dl / da) / det L. Where `uniform` (N,) is below `defensive`, z is a
+    defensive draw, and the map is inverted for its density.
     """
     upper, plain = np.linalg.cholesky(hessian).transpose(0, 2, 1), uniform < defensive
-    ray = np.where(plain[:, None], np.einsum("irs,is->ir", upper, normal - mode), normal)
+    away = _defence(normal, uniform, defensive) - mode
+    ray = np.where(plain[:, None], np.einsum("irs,is->ir", upper, away), normal)
     size = np.linalg.norm(ray, axis=1)
     direction = np.linalg.solve(upper, (ray / size[:, None])[..., None])[..., 0]
     length, radius, slope = _along_rays(misfit, mode, direction, size, plain)

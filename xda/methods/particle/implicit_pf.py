@@ -30,7 +30,7 @@ class ImplicitPF(ProposalFilter):
         seed: With the time and the member's label, it decides each draw.
         jitter: As for `ParticleFilter`, but by default only if Q is singular.
         iterations: The most Gauss-Newton steps. Too few make the weights uneven, but not wrong.
-        defensive: With operators, the share of draws taken from the model error alone. It bounds
+        defensive: With operators, the share of draws that ignore the observations. It bounds
             the weights where a particle's posterior has several modes or wide tails.
     """
 

@@ -163,6 +163,9 @@ class ProposalFilter(ParticleMethod):
             gained, residuals = gained - proposals.cost(z, misfit) - log_density, misfit.T
         # Where model error parts the copies in every direction, they need no jitter.
         own = replace(self, jitter=0.0) if self.jitter is None and transition.is_full else self
+        if self.threshold and np.isinf(gained).any():
+            # Left in, a particle without H(x) would have the next observations flagged for all.
+            own = replace(own, threshold=1.0)
         chosen = own.select(priors, gained, residuals)
         outcomes = self.outcomes(priors, observed, chosen, transition.moved(z))
         for name, part in parts.items():

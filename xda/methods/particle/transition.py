@@ -19,6 +19,7 @@ from xda.grid.layout import Arrays
 from xda.grid.vector import StateVector
 from xda.kernels import random
 from xda.methods.particle.observed import used_rows
+from xda.methods.particle.undefined import values_by_member
 from xda.obs.linear import is_interpolation
 from xda.obs.sample import Sample
 
@@ -71,6 +72,13 @@ class ComponentTransition:
         """(y - h) / error (p, N)."""
         hx = member_values(self.step.plan, self.step.tasks, samples)
         return self._scaled(self.step.table["value"][:, None] - hx)
+
+    def residuals_of(self, moved: Arrays) -> np.ndarray:
+        """Those of moved particles, with NaN for each one whose h is undefined."""
+        found = self.residuals(self.step.observe(moved))
+        if not np.isnan(found).any():
+            return found
+        return self._scaled(self.step.table["value"][:, None] - values_by_member(self.step, moved))
 
     def tangent(self) -> np.ndarray:
         step = self.step
@@ -133,12 +141,12 @@ class Transition:
     @cached_property
     def innovations(self) -> np.ndarray:
         """d(0) (N, p). Zero where h is undefined, which only makes a proposal less apt."""
-        return np.nan_to_num(self._residuals([part.samples for part in self._parts]))
+        return np.nan_to_num(self._whitened([part.residuals(part.samples) for part in self._parts]))
 
     def misfit(self, z: np.ndarray) -> np.ndarray:
         """d(z) = R^-1/2 (y - h(f + z @ root)) (N, p)."""
         moved = zip(self._parts, self.moved(z, rounded=False).values(), strict=True)
-        return self._residuals([part.step.observe(arrays) for part, arrays in moved])
+        return self._whitened([part.residuals_of(arrays) for part, arrays in moved])
 
     def tangent(self) -> np.ndarray:
         """S = R^-1/2 H root' (p, r), about the mean of the forecasts."""
@@ -148,8 +156,7 @@ class Transition:
         """The z (N, r) that come nearest to the forecasts' departures from their mean."""
         return np.hstack([part.coordinates() for part in self._parts])
 
-    def _residuals(self, samples: list[list[Sample]]) -> np.ndarray:
-        scaled = [part.residuals(own) for part, own in zip(self._parts, samples, strict=True)]
+    def _whitened(self, scaled: list[np.ndarray]) -> np.ndarray:
         return self._decorrelated(np.concatenate(scaled)).T
 
     @cached_property

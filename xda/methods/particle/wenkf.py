@@ -25,7 +25,7 @@ class WEnKF(ProposalFilter):
         resampling: "systematic", "stratified", "residual" or "multinomial".
         seed: With the time and the member's label, it decides each draw.
         jitter: As for `ParticleFilter`, but by default only if Q is singular.
-        defensive: With operators, the share of draws taken from the model error alone. It bounds
+        defensive: With operators, the share of draws that ignore the observations. It bounds
             the weights where the posterior has modes or tails that the EnKF does not reach.
     """
 
