@@ -1,5 +1,7 @@
 """Jitter keeps the mean and covariance, and survives a collapse of the weights."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -39,6 +41,33 @@ def test_a_run_keeps_the_spread_of_what_is_not_observed(method, cycles):
     spread = xda.cycle(prior, STILL, obs, method, times=times)["posterior"].u[:, 1].values
     assert_allclose(spread[:, 1:].mean(1), 1, atol=0.07)
     assert_allclose(spread[:, 0], (1 + times[1:] / 0.09) ** -0.5, rtol=0.25)
+
+
+@pytest.mark.parametrize("method", [JITTER, xda.EnKPF(jitter=1.5), xda.LocalPF()])
+@pytest.mark.parametrize("log", [[], ["ice"]])
+def test_bounds_do_not_wear_the_moments_away(method, log):
+    ice = np.random.default_rng(1).beta(2, 0.3, 500) if log else np.arange(500) % 3 / 2
+    prior, obs = normal(500, 1).assign(ice=("member", ice)), single("u", 1.0, 0.5, x=0)
+    free, bounded = (
+        xda.analyze(prior, obs, method, bounds=bounds, log=log).posterior.ice.values
+        for bounds in (None, {"ice": (0, 1)})
+    )
+    assert free.max() > 1 == bounded.max()
+    assert bounded.min() >= 0
+    if log:
+        free, bounded = np.log(free), np.log(bounded)
+    assert_allclose([bounded.mean(), bounded.std()], [free.mean(), free.std()], rtol=1e-8)
+
+
+@pytest.mark.parametrize("method", [JITTER, xda.LocalPF(effective_size=0)])
+def test_weighing_few_members_leaves_unrelated_variances_unbiased(method):
+    prior = normal(20, 5000)
+    obs = single("u", 0.0, 0.5, x=0)
+    ratios = [
+        xda.analyze(prior, obs, replace(method, seed=seed)).posterior.u[:, 1:].var("member").mean()
+        for seed in range(5)
+    ]
+    assert np.mean(ratios) == pytest.approx(prior.u.values.var(0).mean(), rel=0.02)
 
 
 @pytest.mark.parametrize("kind", [xda.WEnKF, xda.ImplicitPF, xda.EWPF])

@@ -52,10 +52,15 @@ def dense(x, hx, obs, to_state, to_obs, method, state):
             mean, variance = moments(prior[:, near], (w / w.sum(0))[:, near])
             c, a = (1 - taper[i, near]) / taper[i, near], z[:, near] - mean
             r1 = np.sqrt(variance * (n - 1) / ((a[k] + c * a) ** 2).sum(0))
-            mixing = method.mixing or 0.3  # the default for so few particles, as is n / 2 above
+            g, mixing, h = n * shares(power * logs(prior))[:, i], method.mixing, 0.0
+            if mixing is None:  # the default for so few particles, as is n / 2 above
+                dominant = (min(g.var(), 1) / to_obs[:, i].sum()) ** 2
+                mixing, h = 0.3 + 0.7 * dominant, 1.2 * np.sqrt(dominant * np.abs(g - 1).mean() / 2)
             r1, r2 = mixing * r1, mixing * (c * r1 - 1) + 1
             new = r1 * a[k] + r2 * a
             new[k != np.arange(n)] *= (r1 + r2) / np.hypot(r1, r2)
+            j = rng.permutation(k)
+            new += min(h, 0.4) * taper[i, near] * (r1 + r2) * (a[j] - a[np.roll(j, 1)]) / 2**0.5
             z[:, near] = mean + stats.zscore(new, ddof=1) * np.sqrt(variance)
     return z[:, :size], z[:, size:]
 
@@ -139,6 +144,35 @@ def test_the_defaults_converge_to_bayes(taper, shape, value, error):
     assert analysis.diagnostics["likelihood_used"] == 1
 
 
+@pytest.mark.parametrize("taper", [None, xda.Boxcar(9)])
+def test_the_defaults_keep_the_joint_distribution_in_a_run(taper):
+    times, values = np.arange(41.0), np.random.default_rng(1).normal(0.3, 0.5, 40)
+    obs = xda.observations(quantity="u", value=values, error=0.5, x=0.5, time=times[1:])
+    x = np.random.default_rng(0).normal(size=(4000, 2))
+    prior = xr.Dataset({"u": (("member", "x"), x)}, {"x": [0.0, 1.0]})
+    still = xda.FunctionModel(lambda state, start, end: state)
+    u = xda.cycle(prior, still, obs, xda.LocalPF(taper), times=times)["ensemble"].u.values
+    assert u.mean(1).std() == pytest.approx((2 + 40 / 0.25) ** -0.5, rel=0.1)
+    assert np.diff(u).std() == pytest.approx(2**0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("taper", [None, xda.Boxcar(9)])
+@pytest.mark.parametrize(("members", "runs"), [(100, 20), (5000, 1)])
+def test_a_sharp_observation_gives_the_right_correlation_and_logarithms(taper, members, runs):
+    correlations, spreads = [], []
+    for seed in range(runs):
+        x = np.random.default_rng(seed).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], members)
+        prior = xr.Dataset({"u": (("member", "x"), x)}, {"x": [0.0, 1.0]})
+        method = xda.LocalPF(taper, seed=seed)
+        u = xda.analyze(prior, single("u", 0.0, 0.3, x=0), method).posterior.u
+        correlations.append(np.corrcoef(u.values.T)[0, 1])
+        u = xda.analyze(np.exp(prior), single("u", 3.0, 0.5, x=0), method, log=["u"]).posterior.u
+        spreads.append(u.values[:, 0].std())
+    explained = 0.8**2 / (1 + 0.3**-2)
+    assert np.mean(correlations) == pytest.approx((explained / (explained + 0.36)) ** 0.5, abs=0.08)
+    assert np.mean(spreads) == pytest.approx(0.51, rel=0.25)  # by quadrature
+
+
 def test_the_default_mixing_takes_more_of_the_posteriors_shape_as_particles_grow():
     errors = []
     for members in (100, 100_000):
@@ -155,8 +189,12 @@ def test_blending_does_not_widen_what_is_not_observed_while_the_ensemble_follows
     prior["u"][:, 0] *= 0.1
     obs = xda.observations(quantity="u", value=0.04 * times[1:], error=1.0, x=0, time=times[1:])
     still = xda.FunctionModel(lambda state, start, end: state)
-    u = xda.cycle(prior, still, obs, xda.LocalPF(), times=times)["ensemble"].u
-    assert u[:, 1:].std("member").mean() == pytest.approx(1, abs=0.1)
+    blended, resampled = (
+        xda.cycle(prior, still, obs, xda.LocalPF(mixing=mixing), times=times)["ensemble"].u.values
+        for mixing in (0.3, None)
+    )
+    assert blended[:, 1:].std(0).mean() == pytest.approx(1, abs=0.1)
+    assert resampled[:, 1:].std(0).mean() < 1.1  # as any particle filter, it loses some
 
 
 def test_the_defaults_come_near_the_kalman_filter_on_a_densely_observed_field():

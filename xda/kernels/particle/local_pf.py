@@ -1,12 +1,15 @@
 """The local particle filter's update of one value by a run of observations.
 
-An observation brings gains g (N,), its normalised likelihoods of the prior particles times N, and
-parents k (N,). For a value with prior members x0, current members x and taper l,
+An observation brings gains g (N,), its normalised likelihoods of the prior particles times N,
+parents k (N,), and partners j, which are the parents shuffled and have a share h. For a value with
+prior members x0, current members x and taper l,
 
     w <- w (1 + l (g - 1)), normalised      m = sum w x0      v = sum w (x0 - m)^2 / (1 - sum w^2)
     z = l (x[k] - m) + (1 - l) (x - m), scaled so that sum z^2 = (N - 1) v
     z <- mixing z + (1 - mixing) (x - m) = a (x[k] - m) + b (x - m)
-    x <- z, times (a + b) / sqrt(a^2 + b^2) for copies, shifted and scaled to mean m and variance v
+    z <- z, times (a + b) / sqrt(a^2 + b^2) for copies, plus h l (a + b) e
+    e = (x[j] - x[j of the member before]) / sqrt(2)
+    x <- z, shifted and scaled to mean m and variance v
 """
 
 import numpy as np
@@ -23,14 +26,14 @@ def merge_points(
     last: int,
     gains: np.ndarray,
     parents: np.ndarray,
-    mixing: np.ndarray,
+    shares: np.ndarray,
     taper: np.ndarray,
 ) -> None:
     """Update each x = X[:, first:last, columns[i]] in place. Missing and constant points stay so.
 
-    X is (N, L, C), gains and parents are (p, passes, N), mixing is (p, passes) and taper is (c, p).
-    Each pass takes the outcome of the one before as its prior. An observation sits out a pass where
-    its gains are 0.
+    X is (N, L, C), gains are (p, passes, N), parents are (p, passes, 2, N) with k and j, shares
+    are (p, passes, 2) with mixing and h, and taper is (c, p). Each pass takes the outcome of
+    the one before as its prior. An observation sits out a pass where its gains are 0.
     """
     N = len(X)
     prior, x, w, z = np.empty(N), np.empty(N), np.empty(N), np.empty(N)
@@ -47,7 +50,7 @@ def merge_points(
                 for j in range(len(gains)):
                     if taper[i, j] > 0.0 and gains[j, stage, 0] > 0.0:
                         g, k = gains[j, stage], parents[j, stage]
-                        _merge(prior, x, w, z, g, k, taper[i, j], mixing[j, stage])
+                        _merge(prior, x, w, z, g, k, taper[i, j], shares[j, stage])
             for n in range(N):
                 X[n, level, columns[i]] = x[n] + origin
 
@@ -60,13 +63,13 @@ def merge_rows(
     rows: np.ndarray,
     taper: np.ndarray,
     g: np.ndarray,
-    k: np.ndarray,
-    mixing: float,
+    parents: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
     """One observation's update of some rows of X and their weights W, all three (p, N)."""
     z = np.empty(len(g))
     for i in range(len(rows)):
-        _merge(prior[rows[i]], X[rows[i]], W[rows[i]], z, g, k, taper[i], mixing)
+        _merge(prior[rows[i]], X[rows[i]], W[rows[i]], z, g, parents, taper[i], shares)
 
 
 @kernel
@@ -76,11 +79,11 @@ def _merge(
     w: np.ndarray,
     z: np.ndarray,
     g: np.ndarray,
-    k: np.ndarray,
+    parents: np.ndarray,
     taper: float,
-    mixing: float,
+    shares: np.ndarray,
 ) -> None:
-    N = len(x)
+    N, k, j, mixing = len(x), parents[0], parents[1], shares[0]
     for n in range(N):
         w[n] *= max(1.0 - taper, 0.0) + taper * g[n]
     scale = 1.0 / total(w)
@@ -99,8 +102,10 @@ def _merge(
     # would be the outliers in all that is not observed, and its spread would grow without end.
     parent, own = scale * taper, scale * (1.0 - taper) + 1.0 - mixing
     restored = (parent + own) / np.sqrt(parent**2 + own**2) if parent > 0.0 else 1.0
+    partner = shares[1] * taper * (parent + own) / np.sqrt(2.0)
     for n in range(N):
         z[n] = (scale * z[n] + (1.0 - mixing) * x[n]) * (1.0 if k[n] == n else restored)
+        z[n] += partner * (x[j[n]] - x[j[n - 1]])
     shift = total(z) / N
     for n in range(N):
         z[n] -= shift

@@ -13,6 +13,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from xda.covariance.inflation import anomalies
+from xda.engine.blocks.variable import BlockVariable
+from xda.kernels.particle.confining import stretched_for_bounds
 from xda.kernels.particle.resampling import effective_size, normalised, pick, tempered
 from xda.kernels.threads import single_threaded_blas
 
@@ -52,6 +54,19 @@ class Shrinkage:
 
     def __call__(self, old: np.ndarray, new: np.ndarray) -> None:
         new[:] = old[0] + self.weights @ (old - old[0]) + self.factor * anomalies(new)
+
+
+def make_room_for_bounds(variable: BlockVariable) -> None:
+    """Stretch members that noise took out of bounds, lest clamping wear their spread away."""
+    if variable.settings.bounds is None:
+        return
+    low, high = variable.settings.bounds
+    if variable.settings.log:
+        low, high = (math.log(each) if each > 0 else -math.inf for each in (low, high))
+    values = variable.values
+    beyond = ((values < low) | (values > high)).any(axis=0) & variable.reached
+    if beyond.any():
+        values[:, beyond] = stretched_for_bounds(values[:, beyond], low, high)
 
 
 def parting(

@@ -33,10 +33,13 @@ from xda.kernels.compiling import plain
 from xda.kernels.particle.local_pf import merge_points, merge_rows, tempering
 from xda.kernels.particle.resampling import SCHEMES, Scheme, effective_size, normalised, resample
 from xda.kernels.random import generator
+from xda.methods.particle.jitter import make_room_for_bounds
 from xda.methods.particle.likelihood import GaussianLikelihood, Likelihood
 
 _LEAST_GAIN = 1e-100  # so that observations which favour different particles leave some weight
-_FEW = 40  # particles, beyond which the default guards against collapse fade
+_FEW = 40  # particles, beyond which the default tempering fades
+_STEADIED = 200  # particles, beyond which the default mixing rises to 1 and its noise fades
+_MOST_NOISE = 0.4  # more would part a nonlinear H(x) from its state, and mislead the next pass
 _FIGURES = ("passes", "effective_sample_size", "likelihood_used")
 
 
@@ -53,8 +56,9 @@ class LocalPF(TransformMethod):
         effective_size: The share of the particles that the weights are to keep effective. Each
             likelihood is raised to a power below 1 where needed; 0 turns that off. By default 0.5
             for up to 40 particles, and 0.5 sqrt(40 / N) for more.
-        mixing: The share of each resampling that is taken. Below 1, copies stay distinct. By
-            default 0.3, rising towards 1 with uneven weights among many particles.
+        mixing: The share of each resampling that is taken. Below 1, copies stay distinct, but
+            correlations lag behind. By default it is 1 and noise parts the copies, except that up
+            to about 200 localised particles take 0.3, unless an observation is sharp and alone.
         passes: The most times that the observations are gone through, each time with the part of
             the likelihood that tempering has left over. If some is left after that, it warns.
         likelihood: The distribution of the observations' errors; by default Gaussian.
@@ -97,16 +101,23 @@ class LocalPF(TransformMethod):
             return 0.5 * math.sqrt(members * min(members, _FEW))
         return self.effective_size * members
 
-    def mixings(self, gains: np.ndarray) -> np.ndarray:
-        """The share (p,) that is taken of each resampling, given its gains (p, N).
+    def shares(self, gains: np.ndarray, crowd: np.ndarray) -> np.ndarray:
+        """The mixing and the partners' share (p, 2) of each resampling, given its gains (p, N).
 
-        What is not taken leaves an error of shape, which matters where the gains are uneven. It
-        also renews the particles, as a jitter does, and so fades only at the rate of a bandwidth.
+        Mixing below 1 holds the correlations near the prior's. That steadies a few localised
+        particles under weak or crowded observations, and is a bias elsewhere. There partners part
+        the copies instead. They keep the covariance, and blur the shape by a bandwidth.
+
+        `crowd` (p,) is the sum of the tapers between each observation and all that are used.
         """
         if self.mixing is not None:
-            return np.full(len(gains), float(self.mixing))
-        unevenness, many = np.minimum(gains.var(axis=1), 1), max(gains.shape[1] / 16, 1) ** (1 / 6)
-        return 1 - 0.7 / (1 + unevenness * (many - 1))
+            return np.tile([self.mixing, 0.0], (len(gains), 1))
+        few = min(_STEADIED / gains.shape[1], 1)
+        dominant = (np.minimum(gains.var(axis=1), 1) / np.maximum(crowd, 1)) ** 2
+        steadied = (1 - dominant) * few**2 * (self.locality is not None)
+        copies = np.maximum(gains - 1, 0).mean(axis=1)
+        noise = 1.2 * few ** (1 / 3) * np.sqrt((1 - steadied) * copies)
+        return np.c_[1 - 0.7 * steadied, np.minimum(noise, _MOST_NOISE)]
 
     def local_analysis(
         self, step: Step, departures: list[Result], reach: Reach | None
@@ -129,8 +140,8 @@ class LocalPF(TransformMethod):
 class Resampler:
     """The work in observation space, on the S (p, N) and d (p,) of `Departures`.
 
-    It gives a record for each observation: its `gains` and `parents` (passes, N), its `mixing`
-    (passes,), the least effective `size` of the weights at it, and the power that is `left`.
+    It gives a record for each observation: its `gains` (passes, N), `parents` (passes, 2, N) and
+    `shares` (passes, 2), the least effective `size` of its weights, and the power that is `left`.
     """
 
     method: LocalPF
@@ -143,6 +154,9 @@ class Resampler:
         x, stages, sizes = np.array(s, order="C"), [], np.full(len(s), float(s.shape[1]))
         left = s.any(axis=1).astype(float)  # the power of each likelihood that is still to come
         keys = distinct_keys(np.concatenate(self.keys)[pairs.order], left > 0)
+        crowd = np.zeros(len(s))
+        for first, tapers in pairs.batches(every=True):
+            crowd += tapers.T @ left[first : first + tapers.shape[0]]
         for stage in range(self.method.passes):
             if not left.any():
                 break
@@ -153,7 +167,8 @@ class Resampler:
             power = left * tempering(nearby, self.method.least_size(s.shape[1]))
             left -= power
             gains = np.where(power[:, None] > 0, _gains(power[:, None] * logs), 0.0)
-            parents, mixing = np.zeros(x.shape, np.int64), self.method.mixings(gains)
+            parents = np.zeros((len(x), 2, x.shape[1]), np.int64)
+            shares = self.method.shares(gains, crowd)
             for first, tapers in pairs.batches(every=True):
                 starts, rows = tapers.indptr.tolist(), plain(tapers.indices, np.int64)
                 for i in np.flatnonzero(power[first : first + tapers.shape[0]]).tolist():
@@ -161,8 +176,8 @@ class Resampler:
                     logs_now = power[j] * self._log_likelihoods(x[j], d[j])
                     k = parents[j] = self._draw(logs_now, generator(keys[j], stage))
                     taper = tapers.data[near]
-                    merge_rows(prior, x, weights, rows[near], taper, gains[j], k, mixing[j])
-            stages.append((gains, parents, mixing))
+                    merge_rows(prior, x, weights, rows[near], taper, gains[j], k, shares[j])
+            stages.append((gains, parents, shares))
             sizes = np.minimum(sizes, weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1))
         return s, self._records(stages, sizes, left, s.shape[1])
 
@@ -174,13 +189,13 @@ class Resampler:
             logs = left * self._log_likelihoods(x, d[:, None]).sum(axis=0)
             share = tempering(logs[None], self.method.least_size(s.shape[1]))[0]
             g, k = _gains(share * logs), self._draw(share * logs, rng)
-            mixing = self.method.mixings(g[None])
-            stages.append((g[None], k[None], mixing))
+            shares = self.method.shares(g[None], np.ones(1))
+            stages.append((g[None], k[None], shares))
             left, size = left * (1 - share), min(size, effective_size(share * logs))
             if not left:
                 break
             rows, ones = np.arange(len(x)), np.ones(len(x))
-            merge_rows(x.copy(), x, np.ones(x.shape), rows, ones, g, k, mixing[0])
+            merge_rows(x.copy(), x, np.ones(x.shape), rows, ones, g, k, shares[0])
         return self._records(stages, np.array([size]), np.array([left]), s.shape[1])[None]
 
     def _records(
@@ -193,8 +208,8 @@ class Resampler:
         shape = len(stages), members
         draws = [
             ("gains", float, shape),
-            ("parents", np.int64, shape),
-            ("mixing", float, shape[:1]),
+            ("parents", np.int64, (len(stages), 2, members)),
+            ("shares", float, (len(stages), 2)),
         ]
         records = np.zeros(len(left), [*draws, ("size", float), ("left", float)])
         records["size"], records["left"] = sizes, left
@@ -221,11 +236,11 @@ class Resampler:
         return logs
 
     def _draw(self, logs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Parents. A copy is blended with the member it replaces, so chance must pair them."""
+        """Parents and partners (2, N). Chance must decide whom a member is blended with."""
         order, parents = rng.permutation(len(logs)), np.empty(len(logs), np.int64)
         weights = np.exp(logs[order] - logs.max())
         parents[order] = order[resample(weights / weights.sum(), self.method.resampling, rng)]
-        return parents
+        return np.stack([parents, rng.permutation(parents)])
 
 
 def _gains(logs: np.ndarray) -> np.ndarray:
@@ -291,6 +306,8 @@ def merge_locally(block: Block, pieces: list[Departures], selector: Selector) ->
         values = target.variable.values
         merge_points(values, columns, target.first, target.last, *_draws(records), taper)
         target.mark_reached(columns)
+    for variable in block.variables:
+        make_room_for_bounds(variable)
 
 
 def merge_parameters(
@@ -335,7 +352,8 @@ def merge_globally(block: Block, drawn: list[np.ndarray | None]) -> None:
             columns, taper = np.arange(count), np.ones((count, 1))
             merge_points(variable.values, columns, 0, rows, *_draws(each), taper)
             variable.reached[:] = True
+        make_room_for_bounds(variable)
 
 
 def _draws(records: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return plain(records["gains"]), plain(records["parents"], np.int64), plain(records["mixing"])
+    return plain(records["gains"]), plain(records["parents"], np.int64), plain(records["shares"])

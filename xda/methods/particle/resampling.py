@@ -19,6 +19,7 @@ from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result
 from xda.grid.unchecked import is_chunked, with_values
 from xda.kernels.spatial.points import blank_fills
+from xda.methods.particle.jitter import Shrinkage, make_room_for_bounds
 from xda.methods.particle.observed import ObservedComponent
 from xda.obs.sample import Sample
 
@@ -139,3 +140,5 @@ def shift_block(block: Block, shifts: Sequence[Shift], reached: bool) -> None:
         for shift in shifts:
             shift(old, new.values.reshape(old.shape))
         new.values[:, ~donor.valid] = unshifted
+        if any(isinstance(shift, Shrinkage) for shift in shifts):
+            make_room_for_bounds(new)
