@@ -77,6 +77,10 @@ class LocalAnalysis:
         """Whether only the blocks can tell which observations were used."""
         return tracks_observations(self.step, self.reach)
 
+    def figures(self) -> dict[str, Result]:
+        """The method's diagnostics, once the kernels have been made."""
+        return {}
+
     def kernels(self, grid: Grid) -> list[Result]:
         step, reach = self.step, self.reach
         if reach is None or not grid.positions:

@@ -151,6 +151,7 @@ class TransformMethod(Method):
             updated.state,
             flag_unseen(report(step, departures, after), updated.seen),
             updated.counts,
+            diagnostics=analysis.figures(),
             series={"weights": output.labelled(updated.weights, analysis)} if output else {},
             companions=updated.companions,
         )

@@ -3,7 +3,8 @@
 The reference is DAPPER's figure for the EKF, whose own rows are under the extended Kalman filter,
 and for the localised row that of its LETKF with 7 members. `members` is the size of the first
 ensemble: each window forecasts 81 points on Lorenz-96, 2 rank + 1 at reduced rank, and 7 on
-Lorenz-63.
+Lorenz-63. Like the ETKF, the dense filters need an inflation of 1.02 on Lorenz-96: with 1.01, the UKF
+loses the truth on 3 of 12 seeds.
 """
 
 from xda.covariance.inflation import MultiplicativeInflation
@@ -12,7 +13,7 @@ from xda.experiments.experiment import Row
 from xda.experiments.setups import LORENZ63_EVERY_25, LORENZ96
 from xda.methods.kalman.sigma import CDKF, UKF
 
-_SLIGHT = MultiplicativeInflation(1.01)
+_SLIGHT = MultiplicativeInflation(1.02)
 _LOCAL = UKF(rank=7, localization=GaspariCohn(14.56), inflation=MultiplicativeInflation(1.04))
 
 ROWS = (

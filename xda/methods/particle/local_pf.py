@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from xda.engine.blocks.update import block_kernel
 from xda.engine.blocks.variable import Block, BlockVariable, VariableSettings
 from xda.engine.draws import Draws, distinct_keys
 from xda.engine.observed.innovations import Departures
-from xda.engine.step import Outcome, Step
+from xda.engine.step import Step
 from xda.engine.transform.local import LocalAnalysis, System, global_weights
 from xda.engine.transform.method import TransformMethod
 from xda.engine.transform.parameters import place_shares
@@ -126,14 +126,7 @@ class LocalPF(TransformMethod):
         placed = [keys[index] for index in reach.placed] if reach else []
         warned = step.setup.cached(Resampler, set[str])
         resampler = Resampler(self, step.draws(self.seed), placed, warned)
-        merging = Merging(step, departures, reach, resampler)
-        step.setup.cached(Merging, list[Merging]).append(merging)  # for `assimilate` to report on
-        return merging
-
-    def assimilate(self, step: Step) -> Outcome:
-        outcome = super().assimilate(step)
-        figures = step.setup.cached(Merging, list[Merging]).pop().figures()
-        return replace(outcome, diagnostics=outcome.diagnostics | figures)
+        return Merging(step, departures, reach, resampler)
 
 
 @dataclass(frozen=True)

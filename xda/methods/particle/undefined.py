@@ -35,8 +35,8 @@ def _marking(source: Source) -> Source:
 
 
 def _marked(function: Any, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
-    hx = function(state, obs).astype(float)
-    return hx.where(np.isfinite(hx), _MARK)
+    hx = function(state, obs)  # a DataArray, or a plain array
+    return xr.where(np.isfinite(hx), hx, np.float64(_MARK))
 
 
 @dataclass(frozen=True)
