@@ -25,7 +25,7 @@ PEERS = {
         "Lorenz96.sakov2008",
         {
             "EnKF": ("EnKF", {"upd_a": "PertObs", "infl": 1.06}),
-            "ETKF": ("EnKF", {"upd_a": "Sqrt", "infl": 1.013, "rot": True}),
+            "ETKF": ("EnKF", {"upd_a": "Sqrt", "infl": 1.02, "rot": True}),
             "DEnKF": ("EnKF", {"upd_a": "DEnKF", "infl": 1.01}),
             "EnSRF": ("EnKF", {"upd_a": "Serial", "infl": 1.02, "rot": True}),
             "EAKF": ("EnKF", {"upd_a": "Serial", "infl": 1.02, "rot": True}),

@@ -4,16 +4,20 @@ import os
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import xda
 from tests.models.programs import calls, restarts, toy
 from tests.waiting import PATIENCE, wait_for
 from xda.errors import ModelError
+from xda.io.netcdf import open_netcdf, write_groups
+from xda.models.external.process import run_command
 from xda.models.workspace import Workspace
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="daemons are found through /proc")
@@ -128,3 +132,17 @@ def test_on_a_cluster_neither_a_killed_driver_nor_a_killed_worker_leaves_a_proce
         worker.kill()
         np.testing.assert_array_equal(running.result().u, prior.u + 2)
         wait_for(lambda: not survivors(second))
+
+
+def test_starting_programs_does_not_lock_a_file_that_another_thread_writes(tmp_path):
+    def start(number):
+        for _ in range(12):
+            run_command(["true"], tmp_path, {}, tmp_path / f"{number}.log", None, lambda: False)
+
+    state, written = xr.Dataset({"u": ("x", [1.0, 2.0])}), 0
+    with ThreadPoolExecutor(6) as pool:
+        started = [pool.submit(start, number) for number in range(6)]
+        while not all(each.done() for each in started):
+            write_groups(path := tmp_path / f"{(written := written + 1)}.nc", {"/": state})
+            assert open_netcdf(path).sizes == {"x": 2}
+    assert [each.result() for each in started] == [None] * 6

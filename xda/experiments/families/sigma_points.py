@@ -3,8 +3,8 @@
 The reference is DAPPER's figure for the EKF, whose own rows are under the extended Kalman filter,
 and for the localised row that of its LETKF with 7 members. `members` is the size of the first
 ensemble: each window forecasts 81 points on Lorenz-96, 2 rank + 1 at reduced rank, and 7 on
-Lorenz-63. Like the ETKF, the dense filters need an inflation of 1.02 on Lorenz-96: with 1.01, the UKF
-loses the truth on 3 of 12 seeds.
+Lorenz-63. Like the ETKF, the dense filters need an inflation of 1.02 on Lorenz-96: with 1.01, the
+UKF loses the truth on 3 of 12 seeds.
 """
 
 from xda.covariance.inflation import MultiplicativeInflation

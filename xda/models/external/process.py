@@ -14,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from xda.errors import ModelError
+from xda.io.netcdf import NETCDF_LOCK
 
 _GUARD = Path(__file__).with_name("guard.py")
 
@@ -28,7 +29,9 @@ def run_command(
 ) -> None:
     """Run `command` in `folder`, with its output in `log`. A failure is a `ModelError`."""
     log.parent.mkdir(parents=True, exist_ok=True)
-    with log.open("ab") as file:
+    # Until it has started, a child shares HDF5's lock on any file that another thread has open, and
+    # that thread could not open the file again.
+    with log.open("ab") as file, NETCDF_LOCK:
         file.write(os.fsencode(f"$ {shlex.join(command)}\n"))
         file.flush()
         # In its own session, so that a signal to the caller's group leaves it to clean up.
