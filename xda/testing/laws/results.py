@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -95,11 +96,19 @@ class Trial:
 
     def agree(self, pair: Callable[[int], tuple[Figures, Figures]]) -> None:
         """Compare the expected and the found figures, which `pair` gives for a seed."""
-        in_distribution = self.agreement == "distribution"
         draws = [dict(self._aligned(*pair(0)))]
         if all(np.allclose(a, b, 0, self.tolerance, equal_nan=True) for a, b in draws[0].values()):
             return
-        draws += [dict(self._aligned(*pair(seed))) for seed in range(1, _SEEDS * in_distribution)]
+        if self.agreement == "distribution":
+            draws += [dict(self._aligned(*pair(seed))) for seed in range(1, _SEEDS)]
+            with suppress(ViolationError):
+                return self._compare(draws)
+            # Resampling has rare outcomes, and a few seeds that miss them understate the scatter.
+            draws += [dict(self._aligned(*pair(seed))) for seed in range(_SEEDS, 4 * _SEEDS)]
+        self._compare(draws)
+
+    def _compare(self, draws: list[dict[str, np.ndarray]]) -> None:
+        in_distribution = len(draws) > 1
         for key in draws[0]:
             expected, found = np.stack([draw[key] for draw in draws], 1)
             if (lost := np.isnan(expected) != np.isnan(found)).any():
@@ -108,12 +117,12 @@ class Trial:
             allowed = self.tolerance
             if in_distribution:
                 variance = np.nan_to_num(expected.var(0, ddof=1) + found.var(0, ddof=1))
-                allowed = allowed + _STANDARD_ERRORS * np.sqrt(variance / _SEEDS)
+                allowed = allowed + _STANDARD_ERRORS * np.sqrt(variance / len(draws))
             if (beyond := gap > allowed).any():
                 raise ViolationError(
                     f"{key} differs by up to {gap[beyond].max():.2g} of its scale, at "
                     f"{beyond.sum()} of {gap.size} values"
-                    + (f", in the mean of {_SEEDS} seeds." if in_distribution else ".")
+                    + (f", in the mean of {len(draws)} seeds." if in_distribution else ".")
                 )
 
     def _aligned(self, expected: Figures, found: Figures) -> Iterator[tuple[str, np.ndarray]]:
