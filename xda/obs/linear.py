@@ -154,7 +154,7 @@ def _slopes(bound: BoundOperator, samples: list[Sample], table: Table) -> list[n
                 lost &= np.abs(up + down) < 0.01 * np.abs(up - down)
                 change, flat = np.where(lost, up - down, change), np.where(lost, longer, flat)
     # H may round its results, as a table does. Its slope then varies with the step, or is 0.
-    slope, other = change / flat, np.subtract(*differenced(np.e * flat)) / (np.e * flat)
+    slope, other = change / flat, np.subtract(*differenced(math.e * flat)) / (math.e * flat)
     largest = np.abs(change).max(axis=1, keepdims=True)
     rough = (np.abs(slope - other) * flat > 1e-3 * largest) | (largest == 0)
     if rough.any():
