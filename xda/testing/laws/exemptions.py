@@ -173,6 +173,10 @@ EXEMPTIONS = [
         "counts", "IAU|Iterated|Var4D", "mean",
         "The model runs again, and carries the increment to points that no observation reached.",
     ),
+    Exemption(
+        "counts", "rotate log", "mean",
+        "A rotation of logarithms moves the mean also of points that no observation reached.",
+    ),
     Exemption("kalman_filter", "DEnKF", "mean", "Half the gain leaves K H P H' K' / 4 too much."),
     Exemption(
         "kalman_filter", "HybridGain !background", None,
