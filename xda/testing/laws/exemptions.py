@@ -71,6 +71,10 @@ EXEMPTIONS = [
         "The square root decides the next covariance with a variable that is not analysed.",
     ),
     Exemption(
+        "reorder_observations", "SerialMethod one_way cycled", None,
+        "Components that see other observations get other roots, which decide their covariance.",
+    ),
+    Exemption(
         "reorder_observations", f"SerialMethod|LocalPF {_LOCAL}", None,
         "Tapered serial updates do not commute.",
     ),
@@ -116,6 +120,14 @@ EXEMPTIONS = [
     Exemption(
         "point_operator function_operator", "ImplicitPF|WEnKF", "distribution",
         "With an operator it takes a share of its draws from the model error alone.",
+    ),
+    Exemption(
+        "function_operator", "ObservationImpact variables", None,
+        "A function may read what is not analysed, and the gain is then a fit.",
+    ),
+    Exemption(
+        "add_component", "LocalPF hx layer", None,
+        "A tree gets the operator in place of hx=. Merging H(x) only nears H of the merged state.",
     ),
     Exemption(
         "given_hx", "SerialMethod|LocalPF|localize by_variable layer", None,
