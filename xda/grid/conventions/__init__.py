@@ -1,8 +1,10 @@
 """The habits of each model family, as rules that the rest of `grid` consults."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import cache, lru_cache
+
+import xarray as xr
 
 from xda.errors import SettingsError
 from xda.grid.conventions import fesom, fvcom, icon, mom, mpas, nemo, roms, wrf
@@ -31,7 +33,7 @@ def unregister_convention(name: str) -> None:
 def _set_registered(families: list[Convention]) -> None:
     _registered[:] = families
     conventions.cache_clear()
-    has_role.cache_clear()
+    _claims.cache_clear()
 
 
 @cache
@@ -41,8 +43,31 @@ def conventions() -> tuple[Convention, ...]:
     return (*_registered, *(each for each in _BUILT_IN if each.name not in replaced))
 
 
+def recognised(state: xr.Dataset) -> list[Convention]:
+    """The families whose signs a state bears."""
+    return [each for each in conventions() if each.recognises(state)]
+
+
+def has_role(name: Hashable, role: Role, state: xr.Dataset | None = None) -> bool:
+    """Whether a family gives this role to a variable or dimension of this name.
+
+    Generic names count only if `state` is given, and their family is recognised in it.
+    """
+    always, if_recognised = _claims(name, role)
+    return always or (state is not None and any(each.recognises(state) for each in if_recognised))
+
+
+def is_constant(state: xr.Dataset, name: Hashable) -> bool:
+    """Whether the state's own family holds this variable to be a constant of the grid or run."""
+    return has_role(name, "constant", state)
+
+
 @lru_cache(maxsize=8192)  # a time loop asks about the same names in every cycle
-def has_role(name: Hashable, role: Role) -> bool:
-    """Whether any family gives this role to a variable or dimension of this name."""
-    patterns = [each.names[role] for each in conventions() if role in each.names]
-    return any(re.fullmatch(pattern, str(name)) for pattern in patterns)
+def _claims(name: Hashable, role: Role) -> tuple[bool, tuple[Convention, ...]]:
+    """Whether a name has a role in every state, and the families in whose states it has it."""
+
+    def matches(names: Mapping[Role, str]) -> bool:
+        return role in names and bool(re.fullmatch(names[role], str(name)))
+
+    always = role != "constant" and any(matches(each.names) for each in conventions())
+    return always, tuple(c for c in conventions() if matches(c.names) or matches(c.generic_names))

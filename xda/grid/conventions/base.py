@@ -13,7 +13,7 @@ from xda.grid.conventions.formulas import Recipe
 Role: TypeAlias = Literal[
     "longitude", "latitude", "X", "Y", "time", "radians",
     "depth", "height", "pressure", "level", "level_field", "in_water",
-    "sea_mask", "land_mask", "u", "v", "other_point", "geometry",
+    "sea_mask", "land_mask", "u", "v", "other_point", "geometry", "constant",
 ]  # fmt: skip
 
 
@@ -65,7 +65,8 @@ class Convention:
     """What a model family's files mean where they have no CF metadata to say so.
 
     Give it to `register_convention`. A rule applies to every state that has the names in it,
-    whichever model wrote that state, so choose names that are particular to the family.
+    whichever model wrote that state, so choose names that are particular to the family. Only
+    `generic_names` and the role "constant" wait until the family is recognised.
 
     Args:
         name: The family's name.
@@ -80,7 +81,8 @@ class Convention:
             - "sea_mask", "land_mask": masks that are 1 on water, and 1 on land;
             - "u", "v", "other_point": variables, masks and positions that are off the cells'
               centres but share their dimensions. Each variable takes those of its own point;
-            - "geometry": what else a state takes from a separate mesh file.
+            - "geometry": what else a state takes from a separate mesh file;
+            - "constant": constants of the grid or the run, which are not analysed.
         staggered: The dimensions along the faces of cells.
         meshes: The connectivity of unstructured meshes.
         floor_counts: Variables that count the wet layers in each column, each with the number by
@@ -93,6 +95,13 @@ class Convention:
             hold its sine and cosine.
         mesh_levels: For each vertical dimension of a mesh file, its name in a state. In that name,
             `{point}` stands for t, u or v.
+        recognised_by: A function that says whether a state is of this family, or a list of signs
+            of which one is enough. A sign lists, separated by spaces, variables and dimensions
+            that are all present, and global attributes as `name=regex`, which is searched for.
+        generic_names: As `names`, for names that other models use in other senses. It serves the
+            roles "sea_mask", "land_mask", "u", "v", "other_point", "geometry" and "constant".
+        notes: What is read from the family's files, in a sentence or two.
+        tried_on: The real files that the rules were tried on, if any.
     """
 
     name: str
@@ -105,10 +114,14 @@ class Convention:
     levels: Callable[[xr.Dataset, str], Iterable[Recipe]] | None = None
     angle: Sequence[str] = ()
     mesh_levels: Mapping[str, str] = field(default_factory=dict)
+    recognised_by: Sequence[str] | Callable[[xr.Dataset], bool] = ()
+    generic_names: Mapping[Role, str] = field(default_factory=dict)
+    notes: str = ""
+    tried_on: str = ""
 
     def __post_init__(self) -> None:
         owner = f"Convention {self.name!r}"
-        for rule in ("names", "floor_counts", "floor_dims", "mesh_levels"):
+        for rule in ("names", "generic_names", "floor_counts", "floor_dims", "mesh_levels"):
             if not isinstance(getattr(self, rule), Mapping):
                 raise SettingsError(f"{owner}: {rule} must be a mapping.")
         for rule, kind in (
@@ -123,12 +136,35 @@ class Convention:
             raise SettingsError(f"{owner}: angle must name an angle, or its sine and cosine.")
         if self.levels is not None and not callable(self.levels):
             raise SettingsError(f"{owner}: levels must be a function of a state and a dimension.")
-        for role, pattern in self.names.items():
+        signs = () if callable(self.recognised_by) else self.recognised_by
+        if not isinstance(signs, list | tuple) or not all(
+            isinstance(sign, str) and sign.strip() for sign in signs
+        ):
+            raise SettingsError(
+                f"{owner}: recognised_by must be a function of a state, or a list of signs such "
+                "as ['xi_rho eta_rho', 'source=ROMS']."
+            )
+        for word in " ".join(signs).split():
+            _check_pattern(word.partition("=")[2], owner)
+        for role, pattern in (*self.names.items(), *self.generic_names.items()):
             if role not in get_args(Role):
                 raise SettingsError(
                     f"{owner}: no role is {role!r}. {suggest(role, get_args(Role))}"
                 )
             _check_pattern(pattern, owner)
+
+    def recognises(self, state: xr.Dataset) -> bool:
+        """Whether a state bears the signs of this family."""
+        if callable(self.recognised_by):
+            return bool(self.recognised_by(state))
+        return any(all(_shows(state, word) for word in sign.split()) for sign in self.recognised_by)
+
+
+def _shows(state: xr.Dataset, word: str) -> bool:
+    name, is_attribute, pattern = word.partition("=")
+    if is_attribute:
+        return name in state.attrs and bool(re.search(pattern, str(state.attrs[name])))
+    return name in state.variables or name in state.dims
 
 
 def _check_pattern(pattern: str, owner: str) -> None:
