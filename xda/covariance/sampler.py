@@ -112,7 +112,7 @@ class Sampler:
         chosen = list(map(str, noise.std)) if isinstance(noise.std, Mapping) else None
         for name in chosen or ():
             layout.require(name, "std")
-        self.fields = [layout.field(name) for name in layout.state_variables(chosen)]
+        self.fields = [layout.field(name) for name in layout.analysed_variables(chosen)]
         self._members = _member_counters(state, layout)
         self.length, self.extents = self._horizontal()
         if noise.vertical_length is not None and not any(f.vertical for f in self.fields):

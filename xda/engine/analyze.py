@@ -47,6 +47,7 @@ def analyze(
         obs: A table from `observations` or `open_observations`.
         method: Such as `LETKF(localization=GaspariCohn("500 km"))`.
         variables: The variables to analyse; by default, all floating-point ones with members.
+            What is the same in all members passes through, as do a known model's constants.
         positions: The variables that hold positions, where metadata leave a doubt.
         vertical: The variable that holds the levels, or "pressure" or "height" where the state
             can give both; or a mapping of these by variable. By default, as metadata say.

@@ -54,7 +54,7 @@ class Setup:
         """The analysed variables, by the grid that they share."""
         chosen = self.options.variables
         chosen = None if chosen is None else with_biases(self.layout.template, names(chosen))
-        return self.grouped(self.layout.state_variables(chosen))
+        return self.grouped(self.layout.analysed_variables(chosen))
 
     def grouped(self, variables: Iterable[str]) -> dict[Grid, list[Field]]:
         groups: dict[Grid, list[Field]] = {}
@@ -75,7 +75,7 @@ class Setup:
         """The variables with members that `variables=` leaves out."""
         if self.options.variables is None:
             return set()
-        return set(self.layout.state_variables()) - set(self.analysed)
+        return set(self.layout.with_members) - set(self.analysed)
 
     def only_observed(self, table: Table) -> list[str]:
         """The unanalysed variables that H reads, for any of the rows that `table` is a part of."""

@@ -8,10 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda.errors import StateError, suggest
+from xda.errors import StateError, XdaError, suggest
+from xda.grid.conventions import is_constant
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.positions import PositionFinder
+from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute, describing_variables, is_time, member_dimension
+from xda.grid.land import may_be_zero
 from xda.grid.masks import MaskChoice, find_mask, is_mask
 from xda.grid.unchecked import is_chunked, with_values
 from xda.grid.vertical.coordinate import Vertical, fixed_vertical, is_vertical, numbered_vertical
@@ -101,6 +104,7 @@ class Layout:
         self.space = self._positions.space
         self._mask = mask
         self._fields: dict[str, Field] = {}
+        self._constant: dict[str, bool] = {}
         masks = mask.values() if isinstance(mask, Mapping) else [mask]
         describing = self._levels.describing(self._positions.horizontal_dims()) | set(positions)
         describing |= {name for name in masks if isinstance(name, str)}
@@ -115,10 +119,15 @@ class Layout:
             hint = suggest(name, self.template.data_vars)
             raise StateError(f"{purpose}: the state has no variable {name!r}. {hint}")
 
-    def state_variables(self, chosen: Sequence[str] | None = None) -> list[str]:
-        """The variables to analyse: those chosen, or all floating-point ones with members."""
+    @property
+    def with_members(self) -> list[str]:
+        """The floating-point variables with members, or all of them in a single state."""
         variables = self.template.variables
-        able = [n for n in self.floating if not self.member or self.member in variables[n].dims]
+        return [n for n in self.floating if not self.member or self.member in variables[n].dims]
+
+    def state_variables(self, chosen: Sequence[str] | None = None) -> list[str]:
+        """Those chosen, or else all `with_members` but for constants that have no layout."""
+        able = self.with_members
         for name in chosen or ():
             self.require(name, "variables")
             if name not in able:
@@ -126,10 +135,48 @@ class Layout:
                     f"{name!r} cannot be analysed: it is not a floating-point variable with "
                     "members, or it describes the grid."
                 )
-        names = able if chosen is None else list(dict.fromkeys(chosen))
-        if not names:
-            raise StateError("There is no floating-point variable with members to analyse.")
-        return names
+        if chosen is None:
+            chosen = [n for n in able if self._is_understood(n, False) or not self._is_constant(n)]
+        return _some(list(dict.fromkeys(chosen)))
+
+    def analysed_variables(self, chosen: Sequence[str] | None = None) -> list[str]:
+        """Those chosen, or else all but the constants that an analysis would change or refuse.
+
+        An ensemble method leaves any other variable without spread as it is, so that is not read.
+        """
+        names = self.state_variables(chosen)
+        if chosen is not None:
+            return names
+        harmless = [n for n in names if self.members > 1 and self._is_understood(n, True)]
+        return _some([n for n in names if n in harmless or not self._is_constant(n)])
+
+    def _is_constant(self, name: str) -> bool:
+        """In an ensemble, whether all members hold the same. In a single state, by its rules."""
+        if name not in self._constant:
+            variable = self.template.variables[name]
+            self._constant[name] = (
+                _is_shared(variable, self.member)
+                if self.members > 1
+                else is_constant(self.template, name)
+            )
+        return self._constant[name]
+
+    def _is_understood(self, name: str, placed: bool) -> bool:
+        try:
+            field = self.field(name)
+            if placed and self.space.axes:  # without any, nothing is localised
+                self.require_place(field)
+        except XdaError:
+            return False
+        return True
+
+    def doubts_zeros(self, field: Field) -> bool:
+        """Whether a field on the Earth has no mask, and nobody has said that it needs none."""
+        chosen = self._mask.get(field.name) if isinstance(self._mask, Mapping) else self._mask
+        if field.mask is not None or chosen is False or not isinstance(self.space, Sphere):
+            return False
+        long_name = attribute(self.template.variables[field.name], "long_name")
+        return bool(field.grid.dims) and not may_be_zero(field.name, field.standard_name, long_name)
 
     def field(self, name: str) -> Field:
         if name not in self._fields:
@@ -210,6 +257,19 @@ class Layout:
                 array = array.rechunk(old.chunks)
             data[name] = array
         return with_values(like, data)
+
+
+def _some(names: list[str]) -> list[str]:
+    if not names:
+        raise StateError("There is no floating-point variable with members to analyse.")
+    return names
+
+
+def _is_shared(variable: xr.Variable, member: str | None) -> bool:
+    """Whether all members hold the same. The first that differs ends the reading."""
+    members = (variable.isel({member: index}).values for index in range(variable.sizes[member]))
+    first = next(members)
+    return all(np.array_equal(first, other, equal_nan=True) for other in members)
 
 
 class Arrays:

@@ -53,7 +53,7 @@ class Interpolation:
     def divide(self, pieces: Sequence[np.ndarray]) -> None:
         """Prepare to run for each of these sets of rows."""
         field, self._stencils, self._wanted = self.field, [], []
-        level_size = math.prod(field.shape[1:])
+        level_size, doubts_zeros = math.prod(field.shape[1:]), self._layout.doubts_zeros(field)
         for rows in pieces:
             across, within = self.across.take(rows), self._within.take(rows)
             flat = within.index[:, None, :] * field.grid.size + across.index[:, :, None]
@@ -70,6 +70,7 @@ class Interpolation:
                     self._profile_size,
                     None if self._targets is None else self._targets[rows],
                     field.vertical.levels if field.vertical and self._profile_size else None,
+                    doubts_zeros,
                 )
             )
 

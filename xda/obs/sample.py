@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from xda.errors import warn
+from xda.grid.land import check_polarity, check_zeros
 from xda.grid.vertical.coordinate import Vertical
 from xda.kernels.spatial.points import blank_fills, blend, interpolate_levels
 from xda.obs.status import Status, flag
@@ -44,11 +45,16 @@ class PieceStencil:
     profile_size: int = 0  # K, if whole profiles are gathered
     targets: np.ndarray | None = None  # (n, V) where to interpolate them; None keeps them whole
     levels: np.ndarray | None = None  # (K,) if they are the same in every column
+    doubts_zeros: bool = False  # whether zeros may be land that no mask covers
 
     def interpolate(
         self, values: np.ndarray, mask: np.ndarray | None, levels: _Each, surfaces: _Each
     ) -> Sample:
         """The piece's Sample, from the gathered points of the field and of what describes it."""
+        if self.doubts_zeros:
+            check_zeros(self.name, values)
+        elif mask is not None and values.shape[1] > 1:
+            check_polarity(self.name, values[:, 0], values[:, 1], mask.all(axis=1))
         values = self.screened(values, mask)
         status = np.zeros(len(self.index), np.int8)
         kept_levels = None

@@ -15,6 +15,7 @@ import xarray as xr
 from xda.cli.commands.status import reasons_line
 from xda.cli.terminal import aligned, printable
 from xda.errors import XdaError
+from xda.grid.conventions import is_constant, recognised
 from xda.grid.horizontal.mesh import attach_mesh
 from xda.grid.horizontal.space import Sphere
 from xda.grid.horizontal.topology import table_names
@@ -51,6 +52,8 @@ def _is_state(path: Path) -> bool:
     roles = [attribute(variable, "cf_role") for variable in stored.variables.values()]
     is_mesh = "mesh_topology" in roles or table_names() & set(stored.variables)
     if is_mesh or (member_dimension(stored) and "obs" not in stored.dims):
+        return True
+    if recognised(stored) and "featureType" not in stored.attrs:  # such as ICON's list of cells
         return True
     try:
         return describe_observations_file(path).format == "gridded"
@@ -122,7 +125,8 @@ def _state_report(files: list[Path], mesh: Path | None) -> list[str]:
             toml.append(f"# member_dim = {_toml(times[0])}  # or take its times as members")
     found = _sort_variables(state)
     more = f" and {len(files) - 1} more" if len(files) > 1 else ""
-    lines = [f"{files[0]}{more}: {what}"]
+    families = " or ".join(each.name for each in recognised(state))
+    lines = [f"{files[0]}{more}: {what}", f"Convention: {families or 'none known, so only CF'}"]
     if found.rows:
         heading = ["variable", "units", "grid", "positions", "vertical", "mask"]
         lines += ["Analysed:", *aligned([heading, *found.rows.values()])]
@@ -158,7 +162,7 @@ def _sort_variables(state: xr.Dataset) -> _Variables:
     found = _Variables(analysed=[], rows={}, unchanged=[], faults={})
     for name in map(str, state.data_vars):
         varies = "member" in state[name].dims if layout.member else roles[name] is Role.FIELD
-        if name not in layout.floating or not varies:
+        if name not in layout.floating or not varies or is_constant(state, name):
             found.unchanged.append(name)
             continue
         try:

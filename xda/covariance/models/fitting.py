@@ -48,7 +48,7 @@ def fit_settings(
         )
     if anisotropic and len(layout.space.axes) != 2:
         raise SettingsError("SpatialCovariance.fit needs two horizontal axes to be anisotropic.")
-    chosen = layout.state_variables(None if variables is None else names(variables))
+    chosen = layout.analysed_variables(None if variables is None else names(variables))
     vector, arrays = StateVector(layout, map(layout.field, chosen)), Arrays(layout, state)
     errors = {field.name: _anomalies(arrays, field) for field in vector.fields}
     sources = _sources(vector.fields, balance)

@@ -11,6 +11,7 @@ import numpy as np
 from xda.covariance.inflation import Inflation, anomalies, rescale, spread
 from xda.engine.draws import Draws
 from xda.grid.horizontal.space import Space
+from xda.grid.land import check_polarity
 from xda.grid.vertical.coordinate import Vertical
 from xda.kernels.spatial.points import count_missing
 from xda.obs.sample import discard_fills
@@ -63,7 +64,10 @@ class BlockVariable:
         values = np.array(original, dtype=float, order="C")
         discard_fills(self.name, values)
         if mask is not None:
-            np.copyto(values, np.nan, where=~mask.astype(bool).all(axis=0))
+            wet = mask.astype(bool).all(axis=0)
+            if members > 1:
+                check_polarity(self.name, values[0], values[1], wet)
+            np.copyto(values, np.nan, where=~wet)
         self.values = values.reshape(members, math.prod(settings.row_shape), -1)
         missing = self._missing()
         self._masked = np.count_nonzero(missing == members)
