@@ -140,7 +140,7 @@ class ObservationGroups:
             )
         column = self._obs.variables[name].to_base_variable().compute()
         if name in VERTICAL_COLUMNS:
-            attrs = {"long_name": name, "positive": "up" if name == "height" else "down"}
+            attrs = {"long_name": name, "positive": "up" if "height" in name else "down"}
             column.attrs = attrs | ({} if name == "pressure" else {"units": "m"}) | column.attrs
         return column.set_dims({"obs": self._size})
 

@@ -13,7 +13,8 @@ from xda.grid.blocks import group_indices
 from xda.grid.units import conversion, split_amount
 from xda.obs.status import Status, flag_attributes
 
-VERTICAL_COLUMNS = ("depth", "height", "pressure")
+VERTICAL_COLUMNS = ("depth", "height", "pressure", "height_above_ground")
+LENGTH_COLUMNS = ("depth", "height", "height_above_ground")  # in metres unless labelled
 RESULT_COLUMNS = ("prior_mean", "prior_spread", "posterior_mean", "posterior_spread")
 
 _ALIASES = {"longitude": "lon", "latitude": "lat"}
@@ -30,9 +31,10 @@ def observations(
         quantity: A state variable's name or standard name, or an operator's key.
         value: The observed values. A NaN is flagged when it is analysed.
         error: Standard deviations, in the units of `value`.
-        vertical_units: The units of `depth`, `height` or `pressure`. Lengths default to metres.
+        vertical_units: The units of the vertical column. Lengths default to metres.
         **columns: A position (`lon` and `lat` in degrees, or the state's own axes), and optionally
-            `time`, `units`, and `depth`, `height` or `pressure`. Any other column is kept.
+            `time`, `units`, and `depth`, `height` (above sea level), `height_above_ground` or
+            `pressure`. Any other column is kept.
     """
     given = {"quantity": quantity, "value": value, "error": error}
     for name, column in columns.items():
@@ -139,7 +141,7 @@ class Table:
     def length_along(self, name: str, amount: float | str) -> float:
         """A distance that a user gave, in the units of a column."""
         number, unit = split_amount(amount)
-        units = self.units_of(name) or ("m" if name in ("depth", "height") else "")
+        units = self.units_of(name) or ("m" if name in LENGTH_COLUMNS else "")
         if unit and not units:
             raise SettingsError(
                 f"The observations' {name} has no units; give a plain number, not {amount!r}."
