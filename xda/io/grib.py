@@ -24,11 +24,11 @@ class _EccodesLock:
         self._lock.release()
 
     def __reduce__(self) -> str:
-        return "_ECCODES_LOCK"
+        return "ECCODES_LOCK"
 
 
 # ecCodes is not thread-safe in every build, and cfgrib locks only the reading of values.
-_ECCODES_LOCK = _EccodesLock()
+ECCODES_LOCK = _EccodesLock()
 
 
 def is_grib(path: Path) -> bool:
@@ -55,8 +55,8 @@ def open_grib(path: Path, **options: Any) -> xr.Dataset:
     # By default cfgrib skips what does not fit. A control forecast differs only in its dataType.
     options = {"indexpath": "", "errors": "raise", "ignore_keys": ["dataType"], **options}
     try:
-        with _ECCODES_LOCK:
-            dataset = xr.open_dataset(path, engine=CfGribBackend, lock=_ECCODES_LOCK, **options)
+        with ECCODES_LOCK:
+            dataset = xr.open_dataset(path, engine=CfGribBackend, lock=ECCODES_LOCK, **options)
     except DatasetBuildError as error:
         raise FileError(_mixture(path, options.get("filter_by_keys", {}), error)) from None
     except (CodesInternalError, EOFError) as error:
@@ -71,7 +71,7 @@ def _mixture(path: Path, chosen: dict[str, Any], reason: object) -> str:
     from cfgrib.messages import FileStream
 
     kinds: dict[str, set[str]] = {}
-    with _ECCODES_LOCK:
+    with ECCODES_LOCK:
         for _, message in FileStream(str(path)).items():
             kinds.setdefault(message["typeOfLevel"], set()).add(message["shortName"])
     listed = "; ".join(f"{kind}: {', '.join(sorted(names))}" for kind, names in kinds.items())

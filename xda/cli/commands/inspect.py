@@ -68,7 +68,7 @@ def _extent(path: Path, quantities: list[str]) -> list[str]:
     except XdaError as error:
         return [f"Still to be settled: {error}"]
     spans = []
-    for name in ("lon", "lat", "depth", "height", "pressure", "time"):
+    for name in ("lon", "lat", "depth", "height", "height_above_ground", "pressure", "time"):
         if name in obs.variables and len(values := pd.Series(obs[name].values).dropna()):
             limits = values.min(), values.max()
             ends = [f"{v:.5g}" if isinstance(v, Real) else str(v)[:19] for v in limits]
@@ -90,10 +90,12 @@ def _observation_report(path: Path) -> list[str]:
         [name, f"{one.rows:,}", one.units or "?", f"{one.flagged:,}", f"{one.without_error:,}"]
         for name, one in found.items()
     ]
+    flags = {"Flags applied": summary.flags_applied, "Flags only kept": summary.flags_kept}
     lines = [
         f"{path}: observations, format {summary.format}",
         *aligned([["quantity", "rows", "units", "flagged", "lack an error"], *rows]),
         *_extent(path, list(found)),
+        *(f"{what}: {', '.join(names)}" for what, names in flags.items() if names),
         f"Columns: {', '.join(summary.columns)}",
         "",
         "Keep the quantities you want, and fill in each ...:",

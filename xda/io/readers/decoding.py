@@ -1,5 +1,6 @@
 """Decoding NetCDF variables one at a time, so that a faulty one matters only if it is used."""
 
+import re
 from collections.abc import Collection, Hashable
 from typing import Any
 
@@ -9,11 +10,15 @@ import xarray as xr
 
 from xda.errors import ObservationError, warn
 from xda.grid.labels import attribute
+from xda.grid.units import conversion
 
 # The smallest of the customary fill values 1e20, 1e30, 9.97e36 and 3.4e38, in single precision.
 _FILL = float(np.float32(1e20))
 # What the netCDF library leaves in integers that were never written.
 _DEFAULT_FILLS = {"int16": -32767, "int32": -2147483647, "int64": -9223372036854775806}
+# Julian Day numbers, which SeaDataNet counts from midnight and astronomers from noon.
+_JULIAN_DAYS = re.compile(r"days since -471[23]-0?1-0?1(?:[ T](\d\d?)\b.*)?")
+_JULIAN_DAY_OF_1970 = 2440588
 
 
 def _stored(variable: xr.DataArray, values: Any) -> np.ndarray:
@@ -89,10 +94,13 @@ def times(variable: xr.DataArray, label: str) -> xr.Variable:
     """Dates, or plain numbers if the units name no epoch."""
     if variable.dtype.kind in "SU" or isinstance(next(variable.values.flat, None), str | bytes):
         words = text(variable)
-        try:
-            dates = pd.to_datetime(words.values.ravel(), utc=True, format="ISO8601")
-        except ValueError as error:
-            raise ObservationError(f"{label}: {variable.name!r} is not in ISO 8601.") from error
+        stated = np.char.replace(words.values.ravel(), ".***", "")  # a fraction that overflowed
+        dates = pd.to_datetime(stated, utc=True, format="ISO8601", errors="coerce")
+        if (unread := dates.isna() & (stated != "")).any():
+            example = f"{variable.name!r} is not in ISO 8601, as in {str(stated[unread][0])!r}"
+            if dates.isna().all():
+                raise ObservationError(f"{label}: {example}.")
+            warn(f"{label}: in {unread.sum()} places {example}. Those times are taken as missing.")
         return xr.Variable(words.dims, dates.tz_localize(None).to_numpy().reshape(words.shape))
     if variable.dtype.kind not in "fiu":
         return xr.Variable(variable.dims, variable.values)
@@ -100,6 +108,9 @@ def times(variable: xr.DataArray, label: str) -> xr.Variable:
     if " since " not in units:
         return elapsed
     calendar = attribute(variable, "calendar") or "standard"
+    if julian := _JULIAN_DAYS.fullmatch(units):  # a count of real days, not a model's calendar
+        elapsed = elapsed - _JULIAN_DAY_OF_1970 + int(julian[1] or 0) / 24
+        units, calendar = "days since 1970-01-01", "proleptic_gregorian"
     known = np.isfinite(elapsed.values)
     try:
         found = _dates(elapsed.values[known], units, calendar) if known.any() else None
@@ -111,6 +122,14 @@ def times(variable: xr.DataArray, label: str) -> xr.Variable:
     decoded = np.full(elapsed.shape, None, "M8[us]" if found is None else found.dtype)
     decoded[known] = found
     return xr.Variable(variable.dims, decoded)
+
+
+def durations(variable: xr.DataArray) -> xr.Variable:
+    """Offsets in time, which are in seconds unless they say otherwise."""
+    if variable.dtype.kind == "m":
+        return variable.variable
+    seconds = numbers(variable).values * conversion(attribute(variable, "units") or "s", "s")[0]
+    return xr.Variable(variable.dims, np.rint(seconds * 1000).astype("m8[ms]"))
 
 
 def _dates(elapsed: np.ndarray, units: str, calendar: str) -> np.ndarray:

@@ -23,6 +23,7 @@ SPELLINGS = {
     "depth": ("depth", "depthm"),
     "height": ("height", "altitude", "heightm", "altitudem"),
     "pressure": ("pressure",),
+    "height_above_ground": ("heightaboveground", "heightagl", "heightaglm"),
     "time": ("time", "datetime", "timestamp", "timeutc", "datetimeutc", "validtime", *UNIX_TIME),
     "date": ("date", "dateutc"),
 }

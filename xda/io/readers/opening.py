@@ -1,6 +1,6 @@
 """Opening observation files: what is common to every format."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,16 @@ import xarray as xr
 from xda.errors import ObservationError, UnitsError, suggest, warn
 from xda.grid.units import conversion
 from xda.io.files import Paths, expand_paths
+from xda.io.readers.flags import Flags
 from xda.io.readers.protocol import Source, match_name
 from xda.io.readers.registry import Format, listed, read_sources
-from xda.io.readers.rows import row_units, usable_rows
+from xda.io.readers.rows import row_units, status_column, usable_rows
 from xda.obs.quality import Check, quality_control
 from xda.obs.status import Status
 from xda.obs.table import observations
+
+# The share of a table's rows that can be faulty by accident.
+_MOST_STRAY = 0.05
 
 
 def open_observations(
@@ -27,6 +31,8 @@ def open_observations(
     units: str | Mapping[str, str] | None = None,
     qc: Sequence[Check] = (),
     format: Format = None,
+    default_error: float | Mapping[str, float] | None = None,
+    accept_flags: Mapping[str, Sequence[int | str] | str] | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Read observation files into one table.
@@ -42,9 +48,13 @@ def open_observations(
         units: The units of the values, likewise. They replace the file's label; nothing is
             converted.
         qc: Steps of `xda.quality_control`, applied last, under the state's names for quantities.
-        format: "csv", "dsg", "argo", "ghrsst", "gridded", "dart", "ioda" or "xda", if it should
-            not be detected from the contents. For a format of your own, the name that you gave
-            `xda.extend.register_reader`, or the reading function itself.
+        format: "csv", "dsg", "argo", "ghrsst", "gridded", "groups", "dart", "ioda", "bufr" or
+            "xda", if it should not be detected from the contents. For a format of your own, the
+            name that you gave `xda.extend.register_reader`, or the reading function itself.
+        default_error: As `error`, but only for the rows to which the file gives no positive error.
+        accept_flags: For each flag, by its name or a pattern such as ``"*_QC"``, the codes or
+            meanings that pass, or "all". Of a bit mask, they are the bits that may be set. Other
+            flags are applied by their stated meanings.
         **options: For tables and CF files, ``columns={role: name}`` where a role is not recognised
             (a name of "" leaves it unfilled). For CSV, ``missing``, further markers of a missing
             value; ``decimal``, "." or ","; ``dayfirst``; ``time_format``, as for `strptime` or CF
@@ -61,6 +71,8 @@ def open_observations(
     if quantities is not None and not isinstance(quantities, Mapping):
         quantities = {name: name for name in quantities}
     sources = _sources(paths, None if quantities is None else tuple(quantities))
+    for source in sources:
+        source.flags = Flags({} if accept_flags is None else accept_flags)
     raw = read_sources(sources, format, options)
     offered = {name for source in sources for name in source.offered}
     for _, table in raw:
@@ -77,8 +89,17 @@ def open_observations(
     else:
         names = {name: quantities[wanted] for name, wanted in spelt.items() if wanted is not None}
     errors, labels = _by_quantity("error", error, names), _by_quantity("units", units, names)
+    defaults = _by_quantity("default_error", default_error, names)
+    _report_flags(sources)
 
-    tables = [_finish(source.path, table, names, errors, labels) for source, table in raw]
+    strays: list[str] = []
+    tables = [
+        _finish(source.path, table, names, errors, defaults, labels, strays)
+        for source, table in raw
+    ]
+    if strays:
+        more = f" So it is in {len(strays) - 1} more cases." if len(strays) > 1 else ""
+        warn(f"{strays[0]} They are flagged as out of range.{more}")
     filled = {one.path for (one, _), table in zip(raw, tables, strict=True) if table.sizes["obs"]}
     for source in sources:
         if source.path not in filled:
@@ -90,6 +111,19 @@ def open_observations(
     if unselected := sum(table.sizes["obs"] for _, table in raw) - joined.sizes["obs"]:
         joined.attrs["unselected_rows"] = unselected
     return quality_control(joined, qc) if qc else joined
+
+
+def _report_flags(sources: Sequence[Source]) -> None:
+    used = {key for source in sources for key in source.flags.used}
+    if unused := [key for key in sources[0].flags.accepted if key not in used]:
+        seen = {name for source in sources for name in source.flags.applied | source.flags.kept}
+        raise ObservationError(
+            f"accept_flags names {unused[0]!r}, which is no flag of what is read from "
+            f"{listed(sources)}. {suggest(unused[0], seen) if seen else 'Remove it.'}"
+        )
+    if doubted := [source for source in sources if source.flags.doubtful]:
+        others = f" {len(doubted) - 1} more files have such flags." if len(doubted) > 1 else ""
+        warn(f"{doubted[0].path}: {doubted[0].flags.warning()}{others}")
 
 
 def _sources(paths: Any, wanted: tuple[str, ...] | None) -> list[Source]:
@@ -125,9 +159,11 @@ def _finish(
     table: xr.Dataset,
     names: dict[str, str],
     errors: dict[str, float],
+    defaults: dict[str, float],
     labels: dict[str, str],
+    strays: list[str],
 ) -> xr.Dataset:
-    """Select, complete, rename and validate a reader's table."""
+    """Select, complete, rename and validate a reader's table. Faulty rows add to `strays`."""
     size = table.sizes["obs"]
     own = pd.Series(np.broadcast_to(table["quantity"].values.astype(str), size))
     keep = own.isin(names).to_numpy()
@@ -149,19 +185,31 @@ def _finish(
                 f"{path}: the errors of {own.iloc[0]!r} do not fit its values. {problem} "
                 "Correct the values' label with units=, or give error=."
             ) from None
-    if (lacking := usable_rows(table) & ~given & pd.isna(error)).any():
+    error = np.where(given, own.map(errors).to_numpy(dtype=float), error)
+    gaps = ~given & own.isin(defaults).to_numpy() & ~((error > 0) & np.isfinite(error))
+    error = np.where(gaps, own.map(defaults).to_numpy(dtype=float), error)
+    usable = usable_rows(table)
+    stray = np.zeros(len(own), bool)
+    for fault, where in _stray_rows(table, own.to_numpy(), error, given | gaps):
+        strays.append(f"{path}: {where.sum()} rows have {fault}, from row {where.argmax()}.")
+        stray |= where
+    if stray.any():
+        status = table["status"].variable if "status" in table else status_column(stray & False)
+        columns["status"] = status.where(~stray, np.int8(Status.OUT_OF_RANGE))
+    if (lacking := usable & ~stray & ~given & pd.isna(error)).any():
         name, row = own[lacking].iloc[0], int(lacking.argmax())
         some = f" in {lacking.sum()} rows, from row {row}" if np.any(pd.notna(error)) else ""
         raise ObservationError(
             f"{path} has no errors for {name!r}{some}. Give a standard deviation, as in "
             f'error=0.5 or error={{"{name}": 0.5}}.'
+            + (" With default_error= in its place, the file's own errors are kept." if some else "")
         )
     units = row_units(table)
     units = np.where(own.isin(labels), own.map(labels).to_numpy(dtype=str), units)
     columns.update(
         quantity=own.map(names).to_numpy(dtype=str),
         value=table["value"].values,
-        error=np.where(given, own.map(errors).to_numpy(dtype=float), error),
+        error=error,
         units=units,
     )
     if not (units != "").any():
@@ -170,6 +218,26 @@ def _finish(
         return observations(**columns)
     except ObservationError as problem:
         raise ObservationError(f"{path}: {problem}") from problem
+
+
+def _stray_rows(
+    table: xr.Dataset, quantity: np.ndarray, error: np.ndarray, given: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The few rows with each fault. Many rows, or all of a quantity, are a misreading: refused."""
+    usable = usable_rows(table)
+    faults = {
+        "an error that is not a positive number": ~given & ((error <= 0) | np.isinf(error)),
+        "no error": ~given & np.isnan(error),
+    }
+    for name, limit in (("lat", 90), ("lon", 720)):
+        if name in table.variables and table[name].dtype.kind in "fiu":
+            size = np.abs(table[name].values)  # Beyond 1e10 it is a fill value, and missing.
+            faults[f"a {name} beyond {limit} degrees"] = (size > limit) & (size < 1e10)
+    for fault, where in faults.items():
+        most = max(fault != "no error", _MOST_STRAY * usable.sum())
+        where = where & usable
+        if 0 < where.sum() <= most and set(quantity[where]) <= set(quantity[usable & ~where]):
+            yield fault, where
 
 
 def join_observations(tables: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.errors import FileError
 from xda.io.files import open_file
+from xda.io.readers.flags import Flags
 from xda.io.text import looks_like_text, read_text
 
 
@@ -32,6 +33,8 @@ class Source:
     data: pd.DataFrame | xr.Dataset | None = None
     #: Whether the file is only being described, so that any column of numbers may be a quantity.
     survey: bool = False
+    #: The flags that the user accepts, and what became of those that the file has.
+    flags: Flags = field(default_factory=Flags)
 
     @cached_property
     def head(self) -> bytes:

@@ -2,24 +2,31 @@
 
 import importlib
 import pkgutil
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, wraps
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.errors import FileError, ObservationError, SettingsError, suggest
+from xda.errors import FileError, ObservationError, SettingsError, XdaError, suggest
 from xda.io.readers import formats
+from xda.io.readers.flags import has_flag_name
 from xda.io.readers.formats import frame
 from xda.io.readers.protocol import Reader, Source
+from xda.io.readers.rows import flagged_rows, status_column
+from xda.obs.table import VERTICAL_COLUMNS
 
 Table: TypeAlias = xr.Dataset | pd.DataFrame
 Read: TypeAlias = Callable[..., Table | Iterable[Table]]
 Format: TypeAlias = str | Read | None
 
-_COMMON_OPTIONS = ("quantities", "error", "units", "qc", "format")  # of `open_observations`
+# Those of `open_observations` itself.
+_COMMON_OPTIONS = ("quantities", "error", "units", "qc", "format", "default_error", "accept_flags")
 _registered: dict[str, Reader] = {}
 
 
@@ -116,12 +123,59 @@ def reader_for(source: Source, format: Format) -> Reader:
             raise FileError(f"{source.path} is not laid out as the {reader.name} format requires.")
         return reader
     for reader in known.values():
-        if reader.detect(source):
-            return reader
+        with _explained(source, reader):
+            if reader.detect(source):
+                return reader
     raise FileError(
         f"{source.path} is in none of the observation formats that xda reads "
         f"({', '.join(known)}). Save it as CSV, or build the table with xda.observations."
     )
+
+
+@contextmanager
+def _explained(source: Source, reader: Reader) -> Iterator[None]:
+    """Name the file whose layout trips one of xda's readers. A user's keeps its own errors."""
+    try:
+        yield
+    except (TypeError, ValueError, LookupError, AttributeError, OverflowError) as error:
+        if isinstance(error, XdaError) or reader.name not in _built_in():
+            raise
+        raise FileError(
+            f"{source.path} is not laid out as xda expects of the format {reader.name!r}. Name "
+            "another with format=, or its coordinates with columns=; or open it yourself and "
+            "build the table with xda.observations."
+        ) from error
+
+
+def read_source(source: Source, reader: Reader, options: dict[str, Any]) -> list[xr.Dataset]:
+    with _explained(source, reader):
+        tables = list(reader.read(source, **options))
+    if reader.name in ("csv", "pandas"):
+        return [_judge_columns(source, table) for table in tables]
+    return tables
+
+
+def _judge_columns(source: Source, table: xr.Dataset) -> xr.Dataset:
+    """A plain table states no meanings, so its flags count only as the user accepts them."""
+    size = table.sizes["obs"]
+    quantity = np.broadcast_to(table["quantity"].values.astype(str), size)
+    for name in map(str, list(table.variables)):
+        if not (has_flag_name(name) or name in source.flags.accepted):
+            continue
+        # In a table with a column for each quantity, TEMP_QC is for TEMP alone.
+        subject = re.sub(r"[\W_]+[a-z]+$", "", name.lower())
+        own = np.char.lower(quantity) == subject
+        if not own.any():
+            others = {str(key).lower() for key in (*source.offered, *table.variables)}
+            placing = {"lon", "lat", "time", *VERTICAL_COLUMNS}
+            if subject != name.lower() and subject in others - placing:
+                continue
+            own = ~own
+        flag = table[name].broadcast_like(table["value"]).rename(name)
+        bad = own & source.flags.judge(flag)[0].values
+        if bad.any():
+            table = table.assign(status=status_column(flagged_rows(table) | bad))
+    return table
 
 
 def read_sources(
@@ -137,7 +191,7 @@ def read_sources(
         reader = reader_for(source, format)
         own = {name: value for name, value in options.items() if name in reader.options}
         unused -= own.keys()
-        tables += [(source, table) for table in reader.read(source, **own)]
+        tables += [(source, table) for table in read_source(source, reader, own)]
     if unused:
         raise SettingsError(f"{sorted(unused)} do not apply to {listed(sources)}. Remove them.")
     return tables

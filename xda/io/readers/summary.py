@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from xda.io.readers.protocol import Source
-from xda.io.readers.registry import reader_for
+from xda.io.readers.registry import read_source, reader_for
 from xda.io.readers.rows import flagged_rows, row_units, usable_rows
 
 
@@ -31,14 +31,17 @@ class FileSummary:
     format: str
     quantities: dict[str, QuantitySummary]
     columns: tuple[str, ...]
+    #: The flags that reject rows, and those that only ride along as columns.
+    flags_applied: tuple[str, ...] = ()
+    flags_kept: tuple[str, ...] = ()
 
 
 def describe_observations_file(path: Path) -> FileSummary:
-    """The format, quantities and columns of one file."""
+    """The format, quantities, columns and flags of one file."""
     source = Source(path, None, survey=True)
     reader = reader_for(source, None)
     found, columns = {}, {}
-    for table in reader.read(source):
+    for table in read_source(source, reader, {}):
         columns.update(dict.fromkeys(str(key) for key in table.variables if key != "obs"))
         usable, size = usable_rows(table), table.sizes["obs"]
         rows = pd.DataFrame(index=range(size)).assign(
@@ -54,4 +57,7 @@ def describe_observations_file(path: Path) -> FileSummary:
                 flagged=int(own["flagged"].sum()),
                 without_error=int(own["lacking"].sum()),
             )
-    return FileSummary(reader.name, found, tuple(columns))
+    applied, kept = source.flags.applied, source.flags.kept - source.flags.applied
+    return FileSummary(
+        reader.name, found, tuple(columns), tuple(sorted(applied)), tuple(sorted(kept))
+    )

@@ -7,12 +7,15 @@ import xarray as xr
 
 from xda.grid.labels import attribute
 from xda.io.readers.decoding import numbers, text, times
+from xda.io.readers.flags import OCEAN_SCALE, flag_codes
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flatten
 
 _DIMS = ("N_PROF", "N_LEVELS")
 _NEEDED = ("PLATFORM_NUMBER", "CYCLE_NUMBER", "JULD", "LATITUDE", "LONGITUDE", "PRES")
 _STANDARD_NAMES = {"TEMP": "sea_water_temperature", "PSAL": "sea_water_practical_salinity"}
+# Good, probably good, changed, estimated. Argo checks all that is fit for use, so 0 is not.
+_USABLE = (1, 2, 5, 8)
 
 
 def detect(source: Source) -> bool:
@@ -22,7 +25,7 @@ def detect(source: Source) -> bool:
 
 def read(source: Source) -> Iterator[xr.Dataset]:
     argo = source.dataset
-    pressure, _, bad_pressure = _parameter(argo, "PRES")
+    pressure, _, bad_pressure = _parameter(source, "PRES")
     pressure.attrs = {"units": "dbar"}
     shared = {
         "lon": numbers(argo["LONGITUDE"]),
@@ -35,7 +38,7 @@ def read(source: Source) -> Iterator[xr.Dataset]:
     if "DIRECTION" in argo:  # As in Argo's file names, "12D" is the descent of cycle 12.
         descent = np.where(text(argo["DIRECTION"], _DIMS).values == "D", "D", "")
         shared["profile"] = xr.Variable("N_PROF", np.char.add(shared["profile"].values, descent))
-    flags = [bad_pressure, _bad(argo, "POSITION_QC"), _bad(argo, "JULD_QC")]
+    flags = [bad_pressure, _bad(source, "POSITION_QC"), _bad(source, "JULD_QC")]
     names = [
         str(name)
         for name, one in argo.data_vars.items()
@@ -43,7 +46,7 @@ def read(source: Source) -> Iterator[xr.Dataset]:
         if name != "PRES" and not str(name).endswith("_ADJUSTED")
     ]
     for name in source.choose(names):
-        value, error, bad = _parameter(argo, name)
+        value, error, bad = _parameter(source, name)
         value.attrs = {"units": attribute(argo[name], "units")}
         columns = {
             "quantity": name,
@@ -67,21 +70,25 @@ def _mode(argo: xr.Dataset, name: str) -> xr.Variable:
     return xr.Variable("N_PROF", np.where(own.any(axis=1), mode, "R"))
 
 
-def _bad(argo: xr.Dataset, name: str) -> xr.Variable:
+def _bad(source: Source, name: str) -> xr.Variable:
+    argo = source.dataset
     if name not in argo:  # Biogeochemical files leave the pressure's flags to the core file.
         return xr.Variable((), False)
-    flags = text(argo[name], _DIMS)
-    return xr.Variable(flags.dims, ~np.isin(flags.values, ("1", "2")))
+    flag = argo[name].assign_attrs(OCEAN_SCALE)
+    codes = flag_codes(flag, _DIMS)
+    rule = xr.Variable(codes.dims, ~np.isin(codes.values, _USABLE))
+    return source.flags.judge(flag, keep=_DIMS, rule=rule)[0]
 
 
-def _parameter(argo: xr.Dataset, name: str) -> tuple[xr.Variable, xr.Variable | None, xr.Variable]:
+def _parameter(source: Source, name: str) -> tuple[xr.Variable, xr.Variable | None, xr.Variable]:
     """Values, errors and rejections, raw or adjusted as each profile's mode says."""
-    value, bad, adjusted = numbers(argo[name]), _bad(argo, f"{name}_QC"), f"{name}_ADJUSTED"
+    argo = source.dataset
+    value, bad, adjusted = numbers(argo[name]), _bad(source, f"{name}_QC"), f"{name}_ADJUSTED"
     if adjusted not in argo:
         return value, None, bad
     raw = xr.Variable("N_PROF", ~np.isin(_mode(argo, name).values, ("A", "D")))
     error = numbers(argo[f"{adjusted}_ERROR"]).where(~raw) if f"{adjusted}_ERROR" in argo else None
-    bad = (bad & raw) | (_bad(argo, f"{adjusted}_QC") & ~raw)
+    bad = (bad & raw) | (_bad(source, f"{adjusted}_QC") & ~raw)
     return value.where(raw, numbers(argo[adjusted])), error, bad
 
 

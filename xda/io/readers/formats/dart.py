@@ -33,8 +33,8 @@ _VERTICAL = {
 _UNDEFINED_VERTICAL = -2
 # Ocean converters store depth, of either sign, under the code for height.
 _OCEAN = re.compile(
-    r"(ARGO|ADCP|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[DS]?CTD|TCTD|STD|[XMD]BT|APB|FERRYBOX)_"
-    r"|.*(SALINITY|CURRENT_COMPONENT)"
+    r"(ARGO|ADCP|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[DSTX]?CTD|STD|[XMD]BT|APB|FERRYBOX)_"
+    r"|(BATS|HFRADAR|OCEAN)_|TEMPERATURE$|.*(SALINITY|CURRENT_COMPONENT|SEA_SURFACE|_SS[THS]$)"
 )
 _EPOCH = np.datetime64("1601-01-01", "s")
 _FIRST_CALENDAR_DAY = 36524  # 1701; smaller counts come from models that have no calendar
@@ -139,11 +139,15 @@ def read(source: Source, *, max_qc: float = 3) -> Iterator[xr.Dataset]:
         if place != observed and not re.search(r"member\s+\d", name)
     }
     flagged = np.zeros(size, bool)
+    incoming = _incoming_qc(qcs)
     for place, name in enumerate(qcs, len(copies)):
-        if name.lower().startswith("dart quality"):
-            flagged |= rows[:, place] == _REJECTED_ON_INPUT
-        elif place == len(copies):
-            flagged |= rows[:, place] > max_qc
+        codes = xr.DataArray(rows[:, place], dims="obs", name=name)
+        rule = None
+        if _is_darts_own(name):
+            rule = codes.variable == _REJECTED_ON_INPUT
+        elif name == incoming:
+            rule = codes.variable > max_qc
+        flagged |= source.flags.judge(codes, rule=rule, quiet=True)[0].values
     if (kind < 0).any():
         columns["state_index"] = ("obs", np.where(kind < 0, -kind, 0))
     elapsed = days * 86400 + seconds
@@ -157,6 +161,19 @@ def read(source: Source, *, max_qc: float = 3) -> Iterator[xr.Dataset]:
         status=status_column(flagged),
     )
     yield xr.Dataset(columns)
+
+
+def _is_darts_own(qc: str) -> bool:
+    return qc.lower().startswith("dart quality")
+
+
+def _incoming_qc(qcs: list[str]) -> str | None:
+    """As DART finds it, the first with QC in its name; or else the first that is not DART's."""
+    others = [qc for qc in qcs if not _is_darts_own(qc) and "not initialized" not in qc]
+    return next(
+        (qc for qc in others if re.search("qc|quality control", qc.lower())),
+        others[0] if others else None,
+    )
 
 
 def _position(
@@ -178,6 +195,8 @@ def _position(
     for number, (name, units) in _VERTICAL.items():
         if (own := (code == number) & ~ocean).any():
             columns[name] = ("obs", np.where(own, level, np.nan), {"units": units} if units else {})
+    if "level" in columns:
+        columns["level"][2]["counted_from"] = 1
     return columns
 
 

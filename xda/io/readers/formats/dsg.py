@@ -5,9 +5,9 @@ from collections.abc import Hashable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from xda.errors import FileError
+from xda.errors import FileError, warn
 from xda.grid.labels import attribute
-from xda.io.readers.cf_variables import Variables
+from xda.io.readers.cf_variables import Variables, has_role
 from xda.io.readers.decoding import numbers
 from xda.io.readers.formats import gridded
 from xda.io.readers.protocol import Reader, Source
@@ -18,11 +18,12 @@ def detect(source: Source) -> bool:
     declared = {str(key).lower(): str(value).lower() for key, value in source.dataset.attrs.items()}
     if declared.get("featuretype", "").startswith(("point", "timeseries", "profile", "trajectory")):
         return True
-    lon, lat = gridded.positions(source)
+    lon, lat = gridded.positions(_along_time(source.dataset))
     return lon is not None and lat is not None and lon.dims == lat.dims and lon.ndim < 2
 
 
 def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterator[xr.Dataset]:
+    source.dataset = _along_time(source.dataset)
     links, dataset = _links(source), source.dataset
     # Space that is reserved for features yet to come has no owner.
     for dim in list(links):
@@ -30,7 +31,54 @@ def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterato
             _refuse_orphans(source, dataset.isel({dim: ~owned}), dim)
             dataset, links = dataset.isel({dim: owned}), _without(links, dim, owned)
     source.dataset = dataset
-    yield from Variables(source, columns, links).tables()
+    yield from Variables(source, columns, _through_levels(source, links)).tables()
+
+
+def _along_time(dataset: xr.Dataset) -> xr.Dataset:
+    """OceanSITES and Copernicus give positions dimensions of their own, as long as time's."""
+    lon, lat = gridded.positions(dataset)
+    variables = [dataset[name] for name in dataset.variables]
+    clock = next((one for one in variables if one.ndim == 1 and has_role(one, "time")), None)
+    if lon is None or lat is None or clock is None or lon.dims == lat.dims:
+        return dataset
+    shared = {dim for one in variables if one.ndim > 1 and one.dtype != "S1" for dim in one.dims}
+    if not lon.shape == lat.shape == clock.shape or shared & {*lon.dims, *lat.dims}:
+        return dataset
+    own = {lon.dims, lat.dims}
+    own |= {v.dims for v in variables if v.shape == lon.shape and "POSITION" in str(v.name).upper()}
+    moved = {
+        one.name: xr.Variable(clock.dims, one.values, one.attrs, one.encoding)
+        for one in variables
+        if one.dims in own - {clock.dims}
+    }
+    return dataset.drop_vars(list(moved)).assign(moved)
+
+
+def _through_levels(source: Source, links: Links) -> Links:
+    """The World Ocean Database gives each variable a ragged dimension, and the depths another.
+
+    A cast has a value at each of its depths or at none, so each value is linked to its depth.
+    """
+    variables = (source.dataset[name] for name in source.dataset.variables)
+    ragged = (one for one in variables if one.ndim == 1 and one.dims[0] in links)
+    levels = next((one for one in ragged if has_role(one, "vertical")), None)
+    if levels is None:
+        return links
+    (casts, owners), linked = links[levels.dims[0]], dict(links)
+    counts = np.bincount(owners, minlength=source.dataset.sizes[casts])
+    for dim, (owner, places) in links.items():
+        if owner != casts or dim == levels.dims[0]:
+            continue
+        depths = np.flatnonzero(np.isin(owners, places))
+        if np.array_equal(owners[depths], places):
+            linked[dim] = levels.dims[0], depths
+        else:
+            odd = (np.bincount(places, minlength=len(counts)) != counts)[np.unique(places)].sum()
+            warn(
+                f"{source.path}: in {odd} features, {dim!r} and {levels.name!r} differ in length, "
+                f"so what lies along {dim!r} gets no vertical position."
+            )
+    return linked
 
 
 def _refuse_orphans(source: Source, spare: xr.Dataset, dim: Hashable) -> None:

@@ -3,20 +3,27 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xda.errors import SettingsError, warn
 from xda.grid.labels import attribute
-from xda.io.readers.decoding import numbers, times
+from xda.io.readers.cf_variables import has_role
+from xda.io.readers.decoding import durations, numbers, times
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flatten
 
 _SST = "sea_surface_temperature"
 
 
+def _coordinate(swath: xr.Dataset, role: str) -> str | None:
+    fitting = (str(name) for name in swath.variables if has_role(swath[name], role))
+    return role if role in swath.variables else next(fitting, None)
+
+
 def detect(source: Source) -> bool:
-    return all(name in source.dataset for name in (_SST, "quality_level", "lon", "lat", "time"))
+    swath = source.dataset
+    has_own = _SST in swath and "quality_level" in swath
+    return has_own and all(_coordinate(swath, role) for role in ("lon", "lat", "time"))
 
 
 def read(source: Source, *, min_quality: int = 4, remove_bias: bool = True) -> Iterator[xr.Dataset]:
@@ -26,21 +33,22 @@ def read(source: Source, *, min_quality: int = 4, remove_bias: bool = True) -> I
         return
     swath, label = source.dataset, str(source.path)
     value, quality = numbers(swath[_SST], label), numbers(swath["quality_level"])
-    good = quality >= min_quality
+    lon, lat, clock = (swath[_coordinate(swath, role)] for role in ("lon", "lat", "time"))
+    good = ~source.flags.judge(swath["quality_level"], rule=~(quality >= min_quality))[0]
     if remove_bias and "sses_bias" in swath:
         bias = numbers(swath["sses_bias"])
         if lacking := int((good & value.notnull() & bias.isnull()).sum()):
             warn(f"{label}: {lacking} pixels have no sses_bias and are left uncorrected.")
         value = value.copy(data=(value - bias.fillna(0)).values)
-    time = times(swath["time"], label)
+    time = times(clock, label)
     if "sst_dtime" in swath:
-        time = time + _offsets(swath["sst_dtime"])
+        time = time + durations(swath["sst_dtime"])
     columns: dict[str, Any] = {
         "quantity": _SST,
         "value": value,
         "standard_name": attribute(swath[_SST], "standard_name"),
-        "lon": numbers(swath["lon"], label),
-        "lat": numbers(swath["lat"], label),
+        "lon": numbers(lon, label),
+        "lat": numbers(lat, label),
         "depth": xr.Variable((), 0.0, {"units": "m"}),
         "time": time,
         "quality_level": quality,
@@ -48,13 +56,11 @@ def read(source: Source, *, min_quality: int = 4, remove_bias: bool = True) -> I
     }
     if "sses_standard_deviation" in swath:
         columns["error"] = numbers(swath["sses_standard_deviation"])
-    yield flatten(columns, [~good])
-
-
-def _offsets(dtime: xr.DataArray) -> xr.Variable:
-    if dtime.dtype.kind == "m":
-        return dtime.variable
-    return xr.Variable(dtime.dims, np.rint(numbers(dtime).values * 1000).astype("m8[ms]"))
+    flags = [~good]
+    if "l2p_flags" in swath:  # `quality_level` sums these up, so they count only if asked for.
+        bad, codes = source.flags.judge(swath["l2p_flags"], apply=False, quiet=True)
+        columns["l2p_flags"], flags = codes, [*flags, bad]
+    yield flatten(columns, flags)
 
 
 READER = Reader("ghrsst", detect, read)

@@ -5,20 +5,28 @@ from collections.abc import Iterator, Mapping
 import xarray as xr
 
 from xda.io.readers.cf_variables import Variables, has_role
+from xda.io.readers.projections import projection, with_positions
 from xda.io.readers.protocol import Reader, Source
 
 
-def positions(source: Source) -> list[xr.DataArray | None]:
+def positions(dataset: xr.Dataset) -> list[xr.DataArray | None]:
     """The first longitude and latitude in a file."""
-    variables = [source.dataset[name] for name in source.dataset.variables]
+    variables = [dataset[name] for name in dataset.variables]
     return [next((one for one in variables if has_role(one, r)), None) for r in ("lon", "lat")]
 
 
+def has_positions(dataset: xr.Dataset) -> bool:
+    return all(one is not None for one in positions(dataset))
+
+
 def detect(source: Source) -> bool:
-    return all(one is not None for one in positions(source))
+    return has_positions(source.dataset) or bool(projection(source.dataset))
 
 
 def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterator[xr.Dataset]:
+    dataset = source.dataset
+    if "lon" not in (columns or {}) and not has_positions(dataset) and projection(dataset):
+        source.dataset = with_positions(dataset, str(source.path))
     return Variables(source, columns, {}).tables()
 
 

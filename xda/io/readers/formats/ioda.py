@@ -19,6 +19,7 @@ _COLUMNS = {
     "latitude": "lat",
     "air_pressure": "pressure",
     "depthBelowWaterSurface": "depth",
+    "heightAboveSurface": "height_above_ground",
     "stationIdentification": "platform",
     "station_id": "platform",
 }
@@ -93,7 +94,11 @@ def read(source: Source, *, max_qc: float = 3) -> Iterator[xr.Dataset]:
         if name in groups["ObsError"]:
             columns["error"] = numbers(groups["ObsError"][name])
         marks = {group: numbers(groups[group][name]) for group in _FLAGS if name in groups[group]}
-        yield flatten(columns | marks, [(mark > max_qc) | (mark < 0) for mark in marks.values()])
+        flags = [
+            source.flags.judge(xr.DataArray(mark, name=group), rule=(mark > max_qc) | (mark < 0))[0]
+            for group, mark in marks.items()
+        ]
+        yield flatten(columns | marks, flags)
 
 
 READER = Reader("ioda", detect, read)
