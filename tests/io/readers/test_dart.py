@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import xda
 from xda.errors import FileError, ObservationError
@@ -85,3 +86,26 @@ def test_identity_observations_of_a_toy_model(read):
 def test_faulty_files_are_refused(read, text, message):
     with pytest.raises((FileError, ObservationError), match=message):
         read(text)
+
+
+@pytest.mark.parametrize("coords", [{}, {"level": [1, 2, 3]}])
+def test_levels_count_from_one(read, coords):
+    obs = read(
+        sequence(record(place="loc3d\n 0.01 0.01 1.0 1")), quantities={"GPSRO_REFRACTIVITY": "t"}
+    )
+    field = np.array([10.0, 20, 30])[:, None, None] * np.ones((3, 2, 2))
+    state = xr.Dataset(
+        {"t": (("level", "lat", "lon"), field)}, {"lat": [0.0, 1], "lon": [0.0, 1], **coords}
+    )
+    assert xda.observe(state, obs).item() == pytest.approx(10)
+
+
+@pytest.mark.parametrize("kind", ["TEMPERATURE", "XCTD_TEMPERATURE", "BATS_OXYGEN"])
+def test_ocean_types_have_depths(read, kind):
+    text = sequence(record(place="loc3d\n 0 0 100.0 3", kind=15))
+    assert read(text.replace("FLOAT_TEMPERATURE", kind)).depth.item() == 100
+
+
+def test_the_incoming_qc_is_found_by_name(read):
+    text = sequence(record(qc="120\n0"), record(qc="0\n9")).replace("num_qc: 1", "num_qc: 2")
+    assert read(text.replace("Data QC", "Report type\nData QC")).status.values.tolist() == [0, 11]

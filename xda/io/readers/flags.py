@@ -76,7 +76,8 @@ def _listed(flag: xr.DataArray, name: str) -> list[int]:
 def flag_codes(flag: xr.DataArray, keep: Sequence = ()) -> xr.Variable:
     """A flag as numbers, NaN where it is unset. Characters are joined as `text` joins them."""
     if flag.dtype.kind in "fiub":
-        return xr.Variable(flag.dims, numbers(flag).values)
+        unwritten = flag.dtype == "i1" and "flag_masks" not in flag.attrs and flag.values == -127
+        return xr.Variable(flag.dims, np.where(unwritten, np.nan, numbers(flag).values))
     words = text(flag, keep)
     if min(_listed(flag, "flag_values"), default=0) >= ord("0"):  # SeaDataNet lists ASCII codes.
         codes = np.array(words.values, "U1").view(np.uint32).reshape(words.shape)

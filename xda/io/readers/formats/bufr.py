@@ -195,7 +195,7 @@ def _placed(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(
         time=day + pd.to_timedelta(seconds, unit="s"),
         lon=rows["lon"] + rows["east"].fillna(0),
-        lat=rows["lat"] + rows["north"].fillna(0),
+        lat=(rows["lat"] + rows["north"].fillna(0)).round(9),  # The pole decodes a hair beyond 90.
         pressure=rows["pressure"].fillna(_standard_pressure(rows["height"].where(flying))),
         height=rows["height"].mask(flying),
         platform=station.astype(str).str.zfill(5).where(station >= 0, rows["platform"]),
