@@ -40,7 +40,12 @@ def vertical_position(table: Table, vertical: Vertical) -> np.ndarray | None:
         pascals = _pascals(table, vertical)
         options.append(np.log(np.where(pascals > 0, pascals, np.nan)))
     if vertical.name in table and vertical.name not in VERTICAL_COLUMNS:
-        options.append(vertical.measure(in_units(table, vertical.name, vertical.units)))
+        own = vertical.measure(in_units(table, vertical.name, vertical.units))
+        if vertical.levels is not None and np.array_equal(
+            vertical.levels, range(len(vertical.levels))
+        ):
+            own = own - table.source[vertical.name].attrs.get("counted_from", 0)  # DART's, from 1
+        options.append(own)
     if not options:
         return None
     position = options[0]
