@@ -117,3 +117,10 @@ def test_one_faulty_row_is_flagged(fault):
 def test_swapped_longitude_and_latitude_are_refused():
     with pytest.raises(ObservationError, match="latitude"):
         rejected(points(lat=("n", [80.0, 100, 120])))
+
+
+def test_one_garbled_cell_is_missing(tmp_path):
+    (path := tmp_path / "obs.csv").write_text("lon,lat,t\n" + "1,2,3.5\n" * 30 + "1,2,3.#\n")
+    with pytest.warns(XdaWarning, match="line 32: '3.#'"):
+        obs = xda.open_observations(path, quantities="t", error=1)
+    np.testing.assert_array_equal(obs.value, [3.5] * 30 + [np.nan])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.errors import ObservationError
+from xda.errors import ObservationError, warn
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"})
 
@@ -61,11 +61,12 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return set()
 
 
-def numbers(column: Column, decimal: str | None, usual: str | None) -> np.ndarray:
+def numbers(column: Column, decimal: str | None, usual: str | None, stray: float = 0) -> np.ndarray:
     """A blanked column as floats.
 
     `decimal` is the user's decimal mark, and `usual` the one that the rest of the file suggests.
     The latter can show that 1.234 is a fraction, but is too weak to make it a thousand.
+    A share of the cells, up to `stray`, may be no numbers, and is then missing.
     """
     certain = decimal or next(iter(decimal_marks(column.cells)), None)
     mark = certain or usual
@@ -76,6 +77,14 @@ def numbers(column: Column, decimal: str | None, usual: str | None) -> np.ndarra
         except ValueError:
             pass
     parsed = {"": np.nan}
+    odd = [
+        cell
+        for cell in column.cells
+        if cell and not any(p.fullmatch(cell) for p in _NUMBER.values())
+    ]
+    if 0 < len(odd) <= stray * len(column.cells):
+        warn(str(column.refuse(odd[0], f"is not a number. {len(odd)} such are taken as missing.")))
+        parsed |= dict.fromkeys(odd, np.nan)
     for cell in column.cells:
         if cell in parsed:
             continue

@@ -94,7 +94,7 @@ def times(variable: xr.DataArray, label: str) -> xr.Variable:
     """Dates, or plain numbers if the units name no epoch."""
     if variable.dtype.kind in "SU" or isinstance(next(variable.values.flat, None), str | bytes):
         words = text(variable)
-        stated = np.char.replace(words.values.ravel(), ".***", "")  # a fraction that overflowed
+        stated = np.char.replace(words.values.ravel(), ".***", ".999")  # Fortran's 1000 ms
         dates = pd.to_datetime(stated, utc=True, format="ISO8601", errors="coerce")
         if (unread := dates.isna() & (stated != "")).any():
             example = f"{variable.name!r} is not in ISO 8601, as in {str(stated[unread][0])!r}"

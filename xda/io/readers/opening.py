@@ -14,13 +14,10 @@ from xda.io.files import Paths, expand_paths
 from xda.io.readers.flags import Flags
 from xda.io.readers.protocol import Source, match_name
 from xda.io.readers.registry import Format, listed, read_sources
-from xda.io.readers.rows import row_units, status_column, usable_rows
+from xda.io.readers.rows import MOST_STRAY, row_units, status_column, usable_rows
 from xda.obs.quality import Check, quality_control
 from xda.obs.status import Status
 from xda.obs.table import observations
-
-# The share of a table's rows that can be faulty by accident.
-_MOST_STRAY = 0.05
 
 
 def open_observations(
@@ -234,7 +231,7 @@ def _stray_rows(
             size = np.abs(table[name].values)  # Beyond 1e10 it is a fill value, and missing.
             faults[f"a {name} beyond {limit} degrees"] = (size > limit) & (size < 1e10)
     for fault, where in faults.items():
-        most = max(fault != "no error", _MOST_STRAY * usable.sum())
+        most = max(fault != "no error", MOST_STRAY * usable.sum())
         where = where & usable
         if 0 < where.sum() <= most and set(quantity[where]) <= set(quantity[usable & ~where]):
             yield fault, where

@@ -11,6 +11,8 @@ from xda.obs.status import Status, flag_attributes
 
 #: For each ragged dimension, the dimension of its owners and each element's place along that.
 Links = Mapping[Hashable, tuple[Hashable, np.ndarray]]
+#: The share of a table's rows that can be faulty by accident.
+MOST_STRAY = 0.05
 
 
 def status_column(flagged: np.ndarray) -> xr.Variable:

@@ -14,6 +14,7 @@ from xda.io.readers.cells import Column
 from xda.io.readers.delimited import split_table
 from xda.io.readers.headings import heading_key
 from xda.io.readers.protocol import Reader, Source
+from xda.io.readers.rows import MOST_STRAY
 
 _HEMISPHERES = {"lon": "EW", "lat": "NS"}
 _LIKELY_FILLS = (-999.0, -999.9, -9999.0, -99999.0)
@@ -89,13 +90,15 @@ class _Parser:
     time_format: str | None
     dayfirst: bool | None
 
-    def numbers(self, column: Column) -> np.ndarray:
-        values = cells.numbers(column.blanked(self.missing), self.decimal, self.usual_decimal)
+    def numbers(self, column: Column, stray: float = 0) -> np.ndarray:
+        values = cells.numbers(
+            column.blanked(self.missing), self.decimal, self.usual_decimal, stray
+        )
         fills = [marker for marker in self.missing if not isinstance(marker, str)]
         return np.where(np.isin(values, fills), np.nan, values)
 
     def variable(self, column: Column) -> xr.Variable:
-        values = self.numbers(column)
+        values = self.numbers(column, MOST_STRAY)
         if (suspects := np.flatnonzero(np.isin(values, _LIKELY_FILLS))).size:
             advice = (
                 f"was read as a number. If it means none, set missing=[{values[suspects[0]]:g}]."
