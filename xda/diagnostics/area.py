@@ -11,7 +11,7 @@ from xda.grid.horizontal.mesh import Mesh
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
 from xda.grid.layout import Field
-from xda.grid.masks import grid_point
+from xda.grid.mask_points import grid_point
 
 _NAMES = r"(cell_?|grid_|nod_|elem_)?area(_?cell[oa]?|_?[tuv])?|[tu]area|rA[wsz]?"
 

@@ -1,8 +1,9 @@
 """Finding the mask that says where a variable is valid."""
 
-import itertools
 import re
 from collections.abc import Mapping
+from functools import reduce
+from operator import and_
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from xda.errors import StateError, suggest, warn
 from xda.grid.conventions import conventions, has_role
 from xda.grid.labels import attribute, placed_like, preferred
+from xda.grid.mask_points import fits, grid_point, onto_faces, onto_levels, onto_point
 
 Mask: TypeAlias = str | xr.DataArray | bool
 MaskChoice: TypeAlias = Mask | Mapping[str, Mask] | None
@@ -19,10 +21,11 @@ MaskChoice: TypeAlias = Mask | Mapping[str, Mask] | None
 _SEA_NAMES = r"mask(_?[tuvcws]|_ocean|_sea)?|wetmask|(sea|ocean)_?mask"
 # Atmosphere models carry these too, and there the state is valid over land.
 _LAND_NAMES = r"land_?mask|mask_land|lsm|land_?sea_?mask"
+_SURFACE = "(land|sea|ocean|water)"
 
 
-def is_mask(name: str, variable: xr.Variable) -> bool:
-    return _polarity(name, variable) is not None
+def is_mask(name: str, variable: xr.Variable, state: xr.Dataset | None = None) -> bool:
+    return _polarity(name, variable, state) is not None
 
 
 def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable | None:
@@ -39,7 +42,7 @@ def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable |
     if chosen is False:
         return None
     if chosen is None or chosen is True:
-        own, floor = _own_mask(state, name), _above_floor(state, variable)
+        own, floor = _own_mask(state, name), _above_floor(state, name)
         if own is None or floor is None:
             return floor if own is None else own
         return own & floor
@@ -54,11 +57,11 @@ def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable |
             mask = xr.align(chosen, state, join="exact", copy=False)[0].variable
         except ValueError as error:
             raise StateError(f"The mask is not on the state's grid: {error}") from None
-    if not set(mask.dims) <= set(state.dims) or (by_name and not _fits(mask, variable)):
+    if not set(mask.dims) <= set(state.dims) or (by_name and not fits(mask, variable)):
         raise StateError(
             f"The mask has dimensions {mask.dims}, which do not fit {name!r} {variable.dims}."
         )
-    if _fits(mask, variable):
+    if fits(mask, variable):
         return _nonzero(mask)
     # One mask for all: a surface field is valid wherever any level of a 3-D mask is.
     extra = [dim for dim in mask.dims if dim not in variable.dims]
@@ -69,44 +72,69 @@ def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable |
     return None
 
 
-def _fits(mask: xr.Variable, variable: xr.Variable) -> bool:
-    return {dim for dim in mask.dims if mask.sizes[dim] > 1} <= set(variable.dims)
-
-
 def _nonzero(mask: xr.Variable) -> xr.Variable:
     # Packing leaves a mask's zeros near 0 rather than on it.
     return abs(mask) > 1e-4 if mask.dtype.kind == "f" else mask != 0
 
 
-def _above_floor(state: xr.Dataset, variable: xr.Variable) -> xr.Variable | None:
-    """The levels above the sea floor, in models that count them and store 0 below."""
-    counts = [item for each in conventions() for item in each.floor_counts.items()]
-    dims = [item for each in conventions() for item in each.floor_dims.items()]
-    for (dim, interfaces), (name, excess) in itertools.product(dims, counts):
-        if dim in variable.dims and name in state.variables:
-            if _fits(state.variables[name], variable):
+def _above_floor(state: xr.Dataset, name: str) -> xr.Variable | None:
+    """The points above the sea floor, in models that count the wet layers and store 0 below."""
+    variable = state.variables[name]
+    for family in conventions():
+        counts = [key for key in family.floor_counts if key in state.variables and key != name]
+        if not counts or _is_airborne(variable):
+            continue
+        dim = next((dim for dim in family.floor_dims if dim in variable.dims), None)
+        found = {}
+        for key in counts:
+            layers = state.variables[key].to_base_variable() - family.floor_counts[key]
+            found[key] = layers > 0
+            if dim is not None:
                 level = xr.Variable(dim, np.arange(variable.sizes[dim]))
-                return level < state.variables[name] - excess + interfaces
+                found[key] = (level < layers + family.floor_dims[dim]) & found[key]
+        if placed := _placed(state, name, found):
+            return next(iter(placed.values()))
     return None
 
 
-def _polarity(name: str, variable: xr.Variable) -> str | None:
+def _polarity(name: str, variable: xr.Variable, state: xr.Dataset | None = None) -> str | None:
     """What 1 means in a mask variable: "sea" or "land"; None if it is no mask."""
     standard = attribute(variable, "standard_name")
     if standard in ("sea_binary_mask", "land_binary_mask"):
-        return standard.split("_")[0]
+        # CROCO calls its masks land_binary_mask, although they are 1 on water.
+        usual = "sea" if has_role(name, "sea_mask", state) else standard.split("_")[0]
+        return _stated_polarity(variable) or usual
     if variable.dtype.kind not in "biuf":
         return None
-    if has_role(name, "land_mask"):
+    if has_role(name, "land_mask", state):
         return "land"
-    if not has_role(name, "sea_mask"):
+    if not has_role(name, "sea_mask", state):
         if re.fullmatch(_LAND_NAMES, name, re.IGNORECASE):
             return "land"
         if not re.fullmatch(_SEA_NAMES, name, re.IGNORECASE):
             return None
-    words = " ".join(attribute(variable, key) for key in ("long_name", "comment", "description"))
-    says_land = re.search(r"1\W{0,3}(for |is |over |on )?land|land\W{0,3}(is )?1", words, re.I)
-    return "land" if says_land or attribute(variable, "option_1") == "land" else "sea"
+    return _stated_polarity(variable) or "sea"
+
+
+def _stated_polarity(variable: xr.Variable) -> str | None:
+    """What a mask's attributes say that 1 means, as in "0 = land, 1 = ocean" or "land: 1"."""
+    if option := re.fullmatch(_SURFACE, attribute(variable, "option_1").lower()):
+        return "land" if option[0] == "land" else "sea"
+    keys = ("long_name", "comment", "description")
+    words = " ".join(attribute(variable, key) for key in keys).lower()
+    number_first = re.findall(rf"\b([01])\W{{0,3}}(?:for |is |over |on |if )?{_SURFACE}", words)
+    number_last = [
+        pair[::-1] for pair in re.findall(rf"{_SURFACE}\W{{0,3}}(?:is )?([01])\b", words)
+    ]
+    # Read in the wrong order, a list pairs each word with the next entry's number, and is shorter.
+    for number, surface in max(number_first, number_last, key=len):
+        return "land" if (number == "1") == (surface == "land") else "sea"
+    return None
+
+
+def _is_airborne(variable: xr.Variable) -> bool:
+    standard = attribute(variable, "standard_name")
+    return bool(re.search(r"(^|_)(air|wind|atmosphere)(_|$)", standard))
 
 
 def _own_mask(state: xr.Dataset, name: str) -> xr.Variable | None:
@@ -115,25 +143,57 @@ def _own_mask(state: xr.Dataset, name: str) -> xr.Variable | None:
     listed = attribute(variable, "ancillary_variables").split()
     marine = bool(re.match(r"(\w+ward_)?(sea_(water|surface|ice)|ocean_)", standard))
     marine = marine or bool(re.fullmatch(r"sst|sss|ssh|tos|sos|zos|thetao|so|salt", name, re.I))
-    airborne = bool(re.search(r"(^|_)(air|wind|atmosphere)(_|$)", standard))
     found = {}
     for key, mask in state.variables.items():
-        polarity = _polarity(str(key), mask)
-        if polarity is None or key == name or mask.ndim == 0 or not _fits(mask, variable):
+        is_fraction = has_role(key, "wet_fraction")
+        polarity = "sea" if is_fraction else _polarity(str(key), mask, state)
+        if polarity is None or key == name or mask.ndim == 0:
             continue
-        if key in listed or marine or (polarity == "sea" and not airborne):
-            found[str(key)] = _valid(mask, polarity)
-    names = preferred(
-        list(found), lambda key: key in listed, lambda key: grid_point(key) == grid_point(name)
-    )
-    most = max((found[key].ndim for key in names), default=0)
-    names = [key for key in names if found[key].ndim == most]
-    if len(names) > 1:
+        if key in listed or marine or (polarity == "sea" and not _is_airborne(variable)):
+            found[str(key)] = mask > 0 if is_fraction else _valid(mask, polarity)
+    stated = {key: found[key] for key in listed if key in found and fits(found[key], variable)}
+    placed = _placed(state, name, stated or found)
+    names = preferred(list(placed), lambda key: not has_role(key, "wet_fraction"))
+    if len(names) > 1 and any(fits(found[key], variable) for key in names):
         raise StateError(
             f"Any of {', '.join(names)} could be the mask of {name!r}. "
             f"Choose with mask={{{name!r}: {names[0]!r}}}, or use none with mask=False."
         )
-    return found[names[0]] if names else None
+    # Of several that are all derived, a point must be wet in each.
+    return reduce(and_, (placed[key] for key in names)) if names else None
+
+
+def _placed(
+    state: xr.Dataset, name: str, masks: Mapping[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    """The masks that suit a variable best, on its own points."""
+    if not masks:
+        return {}
+    variable, point = state.variables[name], grid_point(name, state)
+    points = {key: grid_point(key, state) for key in masks}
+    levelled = {key: onto_levels(state, mask, variable) for key, mask in masks.items()}
+    in_place = {key for key in masks if fits(levelled[key], variable)}
+    # Where points share their dimensions, only names tell whose mask is whose.
+    shared = any(points[key] in (point, "t") for key in in_place)
+    ranked = {}
+    for key, own in points.items():
+        wet: xr.Variable | None = levelled[key]
+        if key not in in_place:
+            wet = onto_faces(state, levelled[key], variable) if own == "t" else None
+        elif own == "t" and point != "t" and _is_the_models(key, state):
+            wet = onto_point(state, levelled[key], point)
+        if wet is not None:
+            suits, spanned = own in (point, "t") or not shared, sum(n > 1 for n in wet.shape)
+            rank = suits, spanned, key in in_place, own == point, fits(masks[key], variable)
+            ranked[key] = rank, wet
+    best = max((rank for rank, _ in ranked.values()), default=None)
+    return {key: wet for key, (rank, wet) in ranked.items() if rank == best}
+
+
+def _is_the_models(name: str, state: xr.Dataset) -> bool:
+    """Whether a model named this mask. Beside any other, velocities may have been centred."""
+    counts = any(name in each.floor_counts for each in conventions())
+    return counts or has_role(name, "sea_mask", state)
 
 
 def _valid(mask: xr.Variable, polarity: str) -> xr.Variable:
@@ -147,13 +207,3 @@ def _valid(mask: xr.Variable, polarity: str) -> xr.Variable:
         return (mask.fillna(land).astype(int) & land) == 0
     # Rounded, since packing leaves a mask near 0 and 1 rather than on them.
     return mask > 0.5 if polarity == "sea" else mask < 0.5
-
-
-def grid_point(name: str) -> str:
-    """The C-grid point that a name suggests: "u", "v", "t" for the centre, or "other"."""
-    for point in ("u", "v"):
-        usual = rf"{point}(bar|os?|vel|_\w+)?|(mask|wet)_?{point}"
-        if has_role(name, point) or re.fullmatch(usual, name, re.IGNORECASE):
-            return point
-    other = has_role(name, "other_point") or re.fullmatch(r"(mask|wet)_?(psi|w|c)", name, re.I)
-    return "other" if other else "t"

@@ -18,10 +18,10 @@ from xda.errors import XdaError
 from xda.grid.conventions import is_constant, recognised
 from xda.grid.horizontal.mesh import attach_mesh
 from xda.grid.horizontal.space import Sphere
-from xda.grid.horizontal.topology import table_names
 from xda.grid.labels import attribute, is_time, member_dimension, series_dims
 from xda.grid.layout import Layout
 from xda.grid.masks import is_mask
+from xda.grid.topology import table_names
 from xda.io.ensembles.opening import open_ensemble
 from xda.io.ensembles.roles import Role, assign_roles, is_vertical
 from xda.io.files import expand_paths, open_file

@@ -7,10 +7,25 @@ from functools import cache, lru_cache
 import xarray as xr
 
 from xda.errors import SettingsError
-from xda.grid.conventions import fesom, fvcom, icon, mom, mpas, nemo, roms, wrf
+from xda.grid.conventions import (
+    cice,
+    fesom,
+    fvcom,
+    hycom,
+    icon,
+    land,
+    mitgcm,
+    mom,
+    mpas,
+    nemo,
+    pop,
+    roms,
+    wrf,
+)
 from xda.grid.conventions.base import Convention, Role
 
 _BUILT_IN = [module.CONVENTION for module in (roms, wrf, nemo, mom, mpas, icon, fesom, fvcom)]
+_BUILT_IN += [module.CONVENTION for module in (mitgcm, pop, hycom, cice)] + [land.CLM, land.JULES]
 _registered: list[Convention] = []
 
 

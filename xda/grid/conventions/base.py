@@ -13,7 +13,7 @@ from xda.grid.conventions.formulas import Recipe
 Role: TypeAlias = Literal[
     "longitude", "latitude", "X", "Y", "time", "radians",
     "depth", "height", "pressure", "level", "level_field", "in_water",
-    "sea_mask", "land_mask", "u", "v", "other_point", "geometry", "constant",
+    "sea_mask", "land_mask", "u", "v", "other_point", "geometry", "constant", "wet_fraction",
 ]  # fmt: skip
 
 
@@ -79,6 +79,7 @@ class Convention:
             - "level_field": data variables that hold the levels of others;
             - "in_water": those of them that are depths even if they are labelled as heights;
             - "sea_mask", "land_mask": masks that are 1 on water, and 1 on land;
+            - "wet_fraction": the open share of each cell, which is a mask where it is 0;
             - "u", "v", "other_point": variables, masks and positions that are off the cells'
               centres but share their dimensions. Each variable takes those of its own point;
             - "geometry": what else a state takes from a separate mesh file;
@@ -100,6 +101,10 @@ class Convention:
             that are all present, and global attributes as `name=regex`, which is searched for.
         generic_names: As `names`, for names that other models use in other senses. It serves the
             roles "sea_mask", "land_mask", "u", "v", "other_point", "geometry" and "constant".
+        point_offsets: For "u" and "v" points that share the centres' dimensions, the steps along
+            (y, x) to the cells on their far side. Their masks are derived from the centres' by it.
+        neighbours: Tables that list the cells beside each edge, counted from 1, each with the
+            dimension of those cells. Masks and levels reach the edges through them.
         notes: What is read from the family's files, in a sentence or two.
         tried_on: The real files that the rules were tried on, if any.
     """
@@ -116,12 +121,15 @@ class Convention:
     mesh_levels: Mapping[str, str] = field(default_factory=dict)
     recognised_by: Sequence[str] | Callable[[xr.Dataset], bool] = ()
     generic_names: Mapping[Role, str] = field(default_factory=dict)
+    point_offsets: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+    neighbours: Mapping[str, str] = field(default_factory=dict)
     notes: str = ""
     tried_on: str = ""
 
     def __post_init__(self) -> None:
         owner = f"Convention {self.name!r}"
-        for rule in ("names", "generic_names", "floor_counts", "floor_dims", "mesh_levels"):
+        mappings = ("names", "generic_names", "floor_counts", "floor_dims", "mesh_levels")
+        for rule in (*mappings, "point_offsets", "neighbours"):
             if not isinstance(getattr(self, rule), Mapping):
                 raise SettingsError(f"{owner}: {rule} must be a mapping.")
         for rule, kind in (

@@ -27,6 +27,7 @@ class Formula:
         evaluate: From a mapping of terms to `xarray.Variable`s, which may be lazy, it gives the
             levels and the surface (NaN if unknown). The term "k" numbers the levels from 1.
         predicted: The terms that the model predicts. The others are never analysed.
+        summed: The predicted terms that a level reads from other layers of its column too.
     """
 
     kind: str
@@ -34,6 +35,7 @@ class Formula:
     dimensional: str
     evaluate: Callable[[Terms], tuple[Any, Any]]
     predicted: str = "eta ps"
+    summed: str = ""
 
     def __post_init__(self) -> None:
         if self.kind not in ("depth", "height", "pressure"):
@@ -53,6 +55,7 @@ class Recipe:
             absent from the state; the term is then left out, with a warning.
         constants: Further variables that only describe these levels, and are never analysed.
         final: Whether to ignore all later recipes, such as those of the file's `formula_terms`.
+        along: Another vertical dimension, along which terms reach the formula as they are.
     """
 
     name: str
@@ -60,6 +63,7 @@ class Recipe:
     terms: Mapping[str, str]
     constants: Sequence[str] = ()
     final: bool = False
+    along: str = ""
 
 
 def _sigma_pressure(t: Terms) -> tuple[Any, Any]:

@@ -23,9 +23,10 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if dim not in _STRETCHING:
         return
     s = dim if dim in state.variables else _OLD_NAMES[dim]
+    stretching = "Cs_rho" if dim == "s_rho" and "Cs_rho" in state.variables else _STRETCHING[dim]
     terms = {
         "s": s,
-        "c": _STRETCHING[dim],
+        "c": stretching,
         "depth": "h",
         "depth_c": "hc",
         "transform": "Vtransform",
@@ -38,6 +39,7 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
 
 CONVENTION = Convention(
     "ROMS",
+    recognised_by=["xi_rho eta_rho", "lon_rho lat_rho", "s_rho"],
     names={
         "time": "(?i)ocean_time",
         "depth": "(?i)z_rho",
@@ -45,7 +47,10 @@ CONVENTION = Convention(
         "level_field": "(?i)z_rho|z_w",
         "in_water": "z_rho|z_w",
         "sea_mask": "(?i)mask_(rho|psi|u|v)",
-        "geometry": "angle|h|hc|Cs_[rw]|s_(rho|w)|Vtransform|Vstretching|theta_[sb]|Tcline",
+        "geometry": "angle|h|hc|Cs_([rw]|rho)|s_(rho|w)|Vtransform|Vstretching|theta_[sb]|Tcline",
+        "constant": r"angle|h|hraw|hc|f|pm|pn|dndx|dmde|xl|el|[xy]_(rho|psi|u|v)|Cs_\w+|sc_[rw]"
+        r"|Vtransform|Vstretching|theta_[sb]|Tcline|dt|dtfast|dstart|rho0|rdrg2?|Zo[bs]|gamma2"
+        r"|Ak[tvkp]_bak|gls_\w+|(M2|M3|T|Z)nudg|(FS|M2|M3|T)obc_(in|out)|F(alpha|beta|gamma)",
     },
     staggered=[
         StaggeredDimension("xi_(u|psi)", "xi_rho", 0.5),
@@ -55,4 +60,7 @@ CONVENTION = Convention(
     ],
     levels=_levels,
     angle=["angle"],
+    notes="Also CROCO. Masks, which are 1 on water whatever their standard name; staggered "
+    "dimensions; depths by `Vtransform`; the grid's angle; the grid file.",
+    tried_on="Nordic-4km output, and the WC13 grid",
 )

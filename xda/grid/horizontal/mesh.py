@@ -9,15 +9,16 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import ConvexHull, Delaunay, QhullError, cKDTree
 
-from xda.errors import StateError
+from xda.errors import StateError, warn
 from xda.grid.conventions import conventions, has_role
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.cells import Cells, east_north, lon_lat
 from xda.grid.horizontal.space import Space, Sphere
-from xda.grid.horizontal.topology import table_names
 from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as
-from xda.grid.masks import grid_point, is_mask
+from xda.grid.mask_points import grid_point
+from xda.grid.masks import is_mask
 from xda.grid.stencil import Stencil
+from xda.grid.topology import table_names
 from xda.grid.vertical.coordinate import is_vertical
 
 _GAP = 2.5  # a triangle with an edge this many times the spacing of its corners bridges a gap
@@ -78,6 +79,7 @@ class Mesh(Grid):
     def _cells(self) -> Cells:
         if self.faces is None:
             tree, placed = self._tree
+            _warn_if_stacked(self.dims[0], tree.data)
             polygons = [placed[_triangulate(self.space, tree)]]
         elif self.touching is None:
             polygons = [self.faces]
@@ -101,6 +103,16 @@ class Mesh(Grid):
         rings = np.full((len(self.nodes[0]), place.max(initial=0) + 1), -1)
         rings[node, place] = column
         return rings
+
+
+def _warn_if_stacked(dim: str, points: np.ndarray) -> None:
+    """Land models list several columns or plant types at the position of one grid cell."""
+    places = len(np.unique(points, axis=0))
+    if places < 0.75 * len(points):
+        warn(
+            f"The {len(points)} points along {dim!r} lie at only {places} positions, and an "
+            "observation reads just one of those that coincide. Average them with an operator."
+        )
 
 
 def _split(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,6 +174,7 @@ def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
     added = {}
     for name, variable in mesh.variables.items():
         wanted = name in positions or name in state.dims or _describes_grid(str(name), variable)
+        wanted = wanted or has_role(name, "geometry", mesh)
         if not wanted or name in state.variables:
             continue
         dims = [renamed.get(d) or _level_dim(state, mesh, str(name), d) for d in variable.dims]
@@ -200,7 +213,6 @@ def _describes_grid(name: str, variable: xr.Variable) -> bool:
         attribute(variable, "cf_role").endswith(("mesh_topology", "_node_connectivity"))
         or "grid_mapping_name" in variable.attrs
         or is_mask(name, variable)
-        or has_role(name, "geometry")
         or name in table_names()
         or any(name in each.floor_counts for each in conventions())
     )
@@ -228,5 +240,6 @@ def _level_dim(state: xr.Dataset, mesh: xr.Dataset, name: str, dim: Hashable) ->
     if dim in state.dims or not forms:
         return dim
     alike = [d for d, n in state.sizes.items() if n == mesh.sizes[dim] and is_vertical(state, d)]
-    own = [d for d in alike if d == forms[0].format(point=grid_point(name))]
+    point = "w" if name.startswith(("gdepw", "wmask")) else grid_point(name)
+    own = [d for each in (point, "t") for d in alike if d == forms[0].format(point=each)]
     return (own or alike or [dim])[0]

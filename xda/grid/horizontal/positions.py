@@ -15,9 +15,9 @@ from xda.grid.horizontal.mesh import Mesh
 from xda.grid.horizontal.rotated import pole_mappings, rotated_axes, rotated_grid
 from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.horizontal.staggered import counterparts, staggered_positions
-from xda.grid.horizontal.topology import Topology, topologies
 from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as, preferred
-from xda.grid.masks import grid_point
+from xda.grid.mask_points import grid_point
+from xda.grid.topology import Topology, topologies
 from xda.grid.units import conversion
 from xda.grid.vertical.coordinate import is_vertical
 
@@ -206,12 +206,13 @@ class PositionFinder:
             if position != name and set(self._varying_dims(position)) <= set(variable.dims)
         ]
         role = _ROLES.get(axis) if isinstance(self.space, Sphere) else None
+        point = grid_point(name, self.state)
         fitting = preferred(
             fitting,
             lambda p: p in self._chosen,
             lambda p: len(self._varying_dims(p)) > 0,
             lambda p: p in listed,
-            lambda p: _named_by_family(p) and grid_point(p) == grid_point(name),
+            lambda p: _named_by_family(p) and grid_point(p, self.state) == point,
             lambda p: marked_as(self.state.variables[p], role) if role else p == axis,
             # Beside true 2-D positions, 1-D ones are only nominal, as in MOM's tripolar output.
             lambda p: bool(role) and len(self._varying_dims(p)) == 2 and self._is_static(p),
@@ -238,7 +239,11 @@ class PositionFinder:
         if sum(len(self._varying_dims(name)) for name in names) == len(dims) <= len(names):
             return Rectilinear(self.space, dims, positions)
         if len(names) == 2 and len(dims) == 2:
-            return structured_grid(self.space, dims, positions)
+            grid = structured_grid(self.space, dims, positions)
+            if 1 in grid.shape and not isinstance(grid, Rectilinear):  # a list, stored as one row
+                along = dims[int(np.argmax(grid.shape))]
+                return self._mesh(along, tuple(p.ravel() for p in np.broadcast_arrays(*positions)))
+            return grid
         if len(names) == 2 and len(dims) == 1:
             return self._mesh(dims[0], positions)
         raise StateError(

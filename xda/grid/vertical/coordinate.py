@@ -56,6 +56,8 @@ class Vertical:
     others: tuple["Vertical", ...] = ()  # the same levels, for observations that lack this kind
     # The variables that `compute` reads, each with the shifts that bring it to the levels' points.
     reads: Mapping[str, Sequence[Shift]] = field(default_factory=dict)
+    # Those of them that a level reads down its whole column, each with its vertical dimension.
+    summed: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def is_below_surface(self) -> bool:

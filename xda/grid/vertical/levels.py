@@ -130,7 +130,7 @@ class LevelFinder:
         self, dim: str, dims: tuple[str, ...], chosen: str | None, listed: tuple[str, ...]
     ) -> Vertical:
         state = self.state
-        if dim in state.variables:
+        if dim in state.variables and state.variables[dim].ndim == 1:
             own = fixed_vertical(dim, state.variables[dim])
         else:
             own = numbered_vertical(state, dim)
@@ -177,9 +177,12 @@ class LevelFinder:
         """By kind, the best sources of levels; and why a formula could not be used."""
         offers = {} if own.kind == "level" else {own.kind: [own]}
         problem = None
+        # A coordinate is only nominal beside a recipe, unless it was asked for by name.
+        asked = dim in self._named or (dim in self._columns and dim not in _KINDS)
         for recipe in recipes(self.state, dim):
             try:
-                if (kind := recipe.formula.kind) not in offers:
+                kind = recipe.formula.kind
+                if kind not in offers or (offers[kind][0] is own and not asked):
                     offers[kind] = [parametric_vertical(self.state, recipe, dim, dims)]
             except StateError as error:
                 problem = error

@@ -74,7 +74,10 @@ def parametric_vertical(
         spatial = [d for d in own if d != member]
         if term in ("a", "ap", "b") and len(spatial) == 1 and state.sizes[spatial[0]] == size:
             own = [d if d == member else dim for d in own]  # CDO gives these their own dimension
-        renamed[term], steps[term] = own, shifts(state, own, dims, dim)
+        renamed[term], steps[term] = (
+            own,
+            shifts(state, [d for d in own if d != recipe.along], dims, dim),
+        )
         if steps[term] is None:
             raise StateError(
                 f"The {formula.kind} of {recipe.name!r} needs {name!r} {variable.dims} on the "
@@ -95,4 +98,5 @@ def parametric_vertical(
 
     reads = {name: steps[term] or () for term, name in terms.items()}
     label = f"{formula.kind} of {recipe.name}"
-    return Vertical(dim, label, formula.kind, compute=compute, reads=reads)
+    summed = {terms[term]: recipe.along or dim for term in formula.summed.split()}
+    return Vertical(dim, label, formula.kind, compute=compute, reads=reads, summed=summed)

@@ -11,22 +11,30 @@ import xarray as xr
 from xda.grid.conventions import conventions
 from xda.grid.labels import is_time, marked_as, member_dimension, named_as
 from xda.grid.stencil import axis_stencil, goes_round
+from xda.grid.topology import neighbours
 
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """Point i along `target` lies `fraction[i]` of the way between two points along `source`."""
+    """Point i along `target` lies `fraction[i]` of the way between two points along `source`.
+
+    On a mesh there is no `fraction`, and it is the mean of all its points.
+    """
 
     source: str
     target: str
-    index: np.ndarray  # (n, 2)
-    fraction: np.ndarray  # (n,)
+    index: np.ndarray  # (n, 2), or on a mesh (n, most)
+    fraction: np.ndarray | None  # (n,)
 
 
 def shifted(variable: xr.Variable, steps: Sequence[Shift]) -> xr.Variable:
     for step in steps:
         dims = [step.target if dim == step.source else dim for dim in variable.dims]
-        low, high = (xr.Variable(dims, variable.isel({step.source: i}).data) for i in step.index.T)
+        around = [xr.Variable(dims, variable.isel({step.source: i}).data) for i in step.index.T]
+        if step.fraction is None:
+            variable = sum(around[1:], around[0]) / len(around)
+            continue
+        low, high = around
         variable = low
         if step.fraction.any():
             between = low + (high - low) * xr.Variable(step.target, step.fraction)
@@ -45,6 +53,10 @@ def shifts(
     )
     steps = []
     for dim in own:
+        if on_mesh := next(filter(None, (_on_mesh(state, dim, other) for other in free)), None):
+            steps.append(on_mesh)
+            free.remove(on_mesh.target)
+            continue
         likeness = {other: len(commonprefix([dim, other])) for other in free}  # noqa: RUF071
         best = [other for other in free if likeness[other] == max(likeness.values())]
         best = [other for other in best if other != vertical] or best
@@ -55,6 +67,13 @@ def shifts(
         elif state.sizes[dim] > 1:
             return None
     return steps
+
+
+def _on_mesh(state: xr.Dataset, source: str, target: str) -> Shift | None:
+    if (index := neighbours(state, source, target)) is None:
+        return None
+    # The first point stands in for those that are lacking, as beyond a coast.
+    return Shift(source, target, np.where(index < 0, index[:, :1].clip(0), index), None)
 
 
 def _stated_offset(dim: str) -> float | None:

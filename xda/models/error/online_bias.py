@@ -23,7 +23,7 @@ from xda.grid.labels import (
     time_coordinate,
 )
 from xda.grid.layout import Layout
-from xda.grid.masks import grid_point
+from xda.grid.mask_points import grid_point
 from xda.grid.times import duration, elapsed
 from xda.grid.unchecked import is_chunked, with_values
 from xda.grid.units import split_amount

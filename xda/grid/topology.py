@@ -18,7 +18,8 @@ def _known_meshes() -> list[MeshTables]:
 
 def table_names() -> set[str]:
     """The variables in which any model family keeps its connectivity."""
-    return {name for m in _known_meshes() for name in (m.faces, m.edges, m.counts) if name}
+    names = {name for m in _known_meshes() for name in (m.faces, m.edges, m.counts) if name}
+    return names.union(*(each.neighbours for each in conventions()))
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,23 @@ def topologies(state: xr.Dataset) -> list[Topology]:
             tables = _tables(state, {known.faces: "", known.edges: ""})
             found.append(Topology(known.nodes, tables, start=1))
     return [topology for topology in found if topology.tables]
+
+
+def neighbours(state: xr.Dataset, source: Hashable, target: Hashable) -> np.ndarray | None:
+    """The points along `source` around each along `target`, if a mesh links the two.
+
+    Where there are fewer than the most, the rest are -1.
+    """
+    stated = [
+        Topology(source, {target: name}, start=1)
+        for each in conventions()
+        for name, dim in each.neighbours.items()
+        if dim == source and name in state.variables and target in state.variables[name].dims
+    ]
+    for topology in (*stated, *topologies(state)):
+        if topology.nodes == source and target in topology.tables:
+            return topology.read(state, target)
+    return None
 
 
 def _tables(state: xr.Dataset, declared: dict[str, str]) -> dict[Hashable, str]:
