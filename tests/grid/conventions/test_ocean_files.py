@@ -13,7 +13,8 @@ import xda
 
 def plain(path, *names):
     with netCDF4.Dataset(path) as file:
-        return [np.ma.filled(file[name][:].astype(float), np.nan) for name in names]
+        file.set_auto_mask(False)  # ROMS's valid ranges are of the unpacked values
+        return [file[name][:].astype(float) for name in names]
 
 
 def nemo_surface(data):
@@ -93,16 +94,17 @@ def test_from_opening_to_writing_back(case, sample_data, tmp_path):
     with netCDF4.Dataset(tmp_path / "m1.nc", "a") as file:
         file[name][:] = file[name][:] * 0.98
     ensemble = xda.open_ensemble(str(tmp_path / "m?.nc"), mesh=mesh and sample_data / mesh)
-    place |= {"time": ensemble[d].values[0] for d in ("time", "ocean_time") if d in ensemble.dims}
+    for dim in {"time", "ocean_time"} & set(ensemble.dims):
+        place["time"] = ensemble[dim].values[0]
     spread = abs(expected) * 0.02 / np.sqrt(2)
-    obs = xda.observations(quantity=name, value=expected, error=spread, **place)
+    obs = xda.observations(quantity=name, value=0.985 * expected, error=spread, **place)
     assert_allclose(xda.observe(ensemble, obs).values.ravel() / expected, [1, 0.98], rtol=2e-4)
 
     posterior = xda.analyze(ensemble, obs, xda.ETKF()).posterior
     written = xda.write_restarts(posterior, tmp_path / "out")
     again = xda.open_ensemble(written, mesh=mesh and sample_data / mesh)
     # The error equals the spread, so the mean goes half way to the observation.
-    assert_allclose(xda.observe(again, obs).mean() / expected, 0.995, rtol=2e-4)
+    assert_allclose(xda.observe(again, obs).mean() / expected, 0.9875, rtol=2e-4)
     with (
         xr.open_dataset(tmp_path / "m0.nc", decode_cf=False) as before,
         xr.open_dataset(written[0], decode_cf=False) as after,

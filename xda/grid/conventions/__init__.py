@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping
 from functools import cache, lru_cache
+from typing import Any
 
 import xarray as xr
 
@@ -22,7 +23,7 @@ from xda.grid.conventions import (
     roms,
     wrf,
 )
-from xda.grid.conventions.base import Convention, Role
+from xda.grid.conventions.base import Convention
 
 _BUILT_IN = [module.CONVENTION for module in (roms, wrf, nemo, mom, mpas, icon, fesom, fvcom)]
 _BUILT_IN += [module.CONVENTION for module in (mitgcm, pop, hycom, cice)] + [land.CLM, land.JULES]
@@ -63,7 +64,7 @@ def recognised(state: xr.Dataset) -> list[Convention]:
     return [each for each in conventions() if each.recognises(state)]
 
 
-def has_role(name: Hashable, role: Role, state: xr.Dataset | None = None) -> bool:
+def has_role(name: Hashable, role: str, state: xr.Dataset | None = None) -> bool:
     """Whether a family gives this role to a variable or dimension of this name.
 
     Generic names count only if `state` is given, and their family is recognised in it.
@@ -78,10 +79,10 @@ def is_constant(state: xr.Dataset, name: Hashable) -> bool:
 
 
 @lru_cache(maxsize=8192)  # a time loop asks about the same names in every cycle
-def _claims(name: Hashable, role: Role) -> tuple[bool, tuple[Convention, ...]]:
+def _claims(name: Hashable, role: str) -> tuple[bool, tuple[Convention, ...]]:
     """Whether a name has a role in every state, and the families in whose states it has it."""
 
-    def matches(names: Mapping[Role, str]) -> bool:
+    def matches(names: Mapping[Any, str]) -> bool:
         return role in names and bool(re.fullmatch(names[role], str(name)))
 
     always = role != "constant" and any(matches(each.names) for each in conventions())

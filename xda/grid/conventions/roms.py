@@ -50,7 +50,8 @@ CONVENTION = Convention(
         "geometry": "angle|h|hc|Cs_([rw]|rho)|s_(rho|w)|Vtransform|Vstretching|theta_[sb]|Tcline",
         "constant": r"angle|h|hraw|hc|f|pm|pn|dndx|dmde|xl|el|[xy]_(rho|psi|u|v)|Cs_\w+|sc_[rw]"
         r"|Vtransform|Vstretching|theta_[sb]|Tcline|dt|dtfast|dstart|rho0|rdrg2?|Zo[bs]|gamma2"
-        r"|Ak[tvkp]_bak|gls_\w+|(M2|M3|T|Z)nudg|(FS|M2|M3|T)obc_(in|out)|F(alpha|beta|gamma)",
+        r"|Ak[tvkp]_bak|gls_\w+|(M2|M3|T|Z)nudg|(FS|M2|M3|T)obc_(in|out)|F(alpha|beta|gamma)"
+        r"|\w+nudass|Charnok_alpha|CrgBan_cw|Zos_hsig_alpha|sz_alpha",
     },
     staggered=[
         StaggeredDimension("xi_(u|psi)", "xi_rho", 0.5),
