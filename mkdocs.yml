@@ -40,6 +40,7 @@ nav:
       - conventions.md
       - ensembles.md
       - grids.md
+      - model-families.md
       - levels.md
       - operators.md
       - quality-control.md
