@@ -147,7 +147,8 @@ class Layout:
         names = self.state_variables(chosen)
         if chosen is not None:
             return names
-        harmless = [n for n in names if self.members > 1 and self._is_understood(n, True)]
+        unknown = [n for n in names if not is_constant(self.template, n)]
+        harmless = [n for n in unknown if self.members > 1 and self._is_understood(n, True)]
         return _some([n for n in names if n in harmless or not self._is_constant(n)])
 
     def _is_constant(self, name: str) -> bool:
