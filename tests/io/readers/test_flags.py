@@ -50,6 +50,15 @@ def test_a_flag_is_not_applied_to_another_quantity():
     assert rejected(data) == [False] * 4 + [True] * 2
 
 
+def test_a_quantity_with_flags_of_its_own_escapes_the_general_one():
+    data = points(
+        tb_h=("n", [1.0, 2, 3]),
+        tb_qual_flag_h=flag("good good bad"),
+        retrieval_qual_flag=flag("good bad good"),
+    )
+    assert rejected(data) == [False, True, False, False, False, True]
+
+
 def test_an_unclear_bit_is_kept_and_can_be_chosen():
     data = points(quality=flag("rain_detected test_failed", "flag_masks", (1, 2)))
     with pytest.warns(XdaWarning, match="'quality' is not applied to 1 values"):

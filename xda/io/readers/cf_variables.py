@@ -144,6 +144,8 @@ class Variables:
         )
 
     def _fits(self, other: xr.DataArray, data: xr.DataArray) -> bool:
+        if other.dims == data.dims:
+            return True
         dims = other.dims[:-1] if other.dtype == "S1" else other.dims
         known = reachable(data.dims, self.links)
         return all(dim in known or other.sizes[dim] == 1 for dim in dims)
@@ -152,12 +154,13 @@ class Variables:
         listed = attribute(data, "coordinates").split()
         found = [self.all[name] for name in self.all if name in self.roles[role]]
         if role == "vertical":
+            attached = {*listed, *data.coords}
             found += [
                 one
                 for name, one in self.all.items()
                 if name not in self.roles[role] and name not in self.flags
                 if attribute(one, "standard_name") in _ALSO_VERTICAL
-                or ((name in listed or name in data.coords) and _could_be_z(one))
+                or (name in attached and _could_be_z(one))
             ]
         found = [one for one in found if one.name != data.name and one.name not in self.bounds]
         return [one for one in found if self._fits(one, data)]
@@ -359,6 +362,12 @@ class Variables:
 
     def _is_for(self, flag: xr.DataArray, data: xr.DataArray) -> bool:
         """False if a flag's name shows that it is for a variant or another quantity."""
+        first = _own_name(data).partition("_")[0] + "_"
+        akin = [name for name in self.loose if name.rpartition("/")[2].lower().startswith(first)]
+        if flag.name not in akin and any(
+            self.loose[n] is None and tells_quality(self.all[n]) for n in akin
+        ):
+            return False  # tb_h has tb_qual_flag_h, so retrieval_qual_flag is not for it
         stem, _, variant = _own_name(flag).partition("_flag_")
         if variant:  # retrieval_qual_flag_option2 is for soil_moisture_option2
             return _own_name(data).endswith(f"_{variant}") or f"_{variant}_" in _own_name(data)

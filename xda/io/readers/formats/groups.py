@@ -75,9 +75,9 @@ def _merged(source: Source) -> xr.Dataset:
 
 
 def detect(source: Source) -> bool:
-    if gridded.has_positions(source.dataset) and Variables(source, None, {}).names():
+    if not gridded.has_positions(_merged(source)):
         return False
-    return gridded.has_positions(_merged(source))
+    return not Variables(source, None, {}).names()  # Where the root has quantities, it is read.
 
 
 def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterator[xr.Dataset]:
