@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.grid.conventions import conventions, has_role, recognised
 from xda.grid.labels import attribute, is_time, member_dimension
-from xda.grid.vertical.coordinate import is_vertical
+from xda.grid.vertical.coordinate import classify, is_vertical
 from xda.grid.vertical.stagger import Shift, shifts
 
 
@@ -52,6 +52,8 @@ def onto_levels(state: xr.Dataset, wet: xr.Variable, variable: xr.Variable) -> x
         return wet
     dim = source[0]
     target = [d for d in variable.dims if d not in wet.dims and is_vertical(state, d)]
+    if any(d in state and classify(str(d), state.variables[d]).kind == "pressure" for d in target):
+        return wet  # the sea's levels say nothing of the air's
     extra = variable.sizes[target[0]] - wet.sizes[dim] if len(target) == 1 else None
     if extra == 1:  # an interface is wet if the layer on either side is
         above, below = (wet.pad({dim: pad}, constant_values=False) for pad in ((1, 0), (0, 1)))

@@ -30,8 +30,11 @@ class Topology:
     tables: dict[Hashable, str]  # by the dimension along which each runs; the faces' comes first
     start: int
 
-    def read(self, state: xr.Dataset, dim: Hashable) -> np.ndarray:
-        """The nodes (n, most) of each face or edge, counted from 0; -1 where there is none."""
+    def read(self, state: xr.Dataset, dim: Hashable, partial: bool = False) -> np.ndarray:
+        """The nodes (n, most) of each face or edge, counted from 0; -1 where there is none.
+
+        With `partial`, even a face that lacks a node keeps the others.
+        """
         name = self.tables[dim]
         variable = _static(state, name).transpose(dim, ...)
         values = variable.values.astype(float)
@@ -49,7 +52,7 @@ class Topology:
                 f"{name!r} names node {table.max() + start}, but {self.nodes!r} has only {count}. "
                 f"Use the whole mesh, or drop {name!r} to have the positions triangulated."
             )
-        if rules and rules.whole_faces:
+        if rules and rules.whole_faces and not partial:
             table[(table < 0).any(axis=1)] = -1
         return np.take_along_axis(table, np.argsort(table < 0, axis=1, kind="stable"), axis=1)
 
@@ -86,7 +89,7 @@ def neighbours(state: xr.Dataset, source: Hashable, target: Hashable) -> np.ndar
     ]
     for topology in (*stated, *topologies(state)):
         if topology.nodes == source and target in topology.tables:
-            return topology.read(state, target)
+            return topology.read(state, target, partial=True)
     return None
 
 

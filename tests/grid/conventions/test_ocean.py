@@ -82,6 +82,12 @@ def test_nemo_prefers_true_depths_to_nominal_ones():
     assert not is_constant(state, "e3t")
 
 
+def test_the_seas_levels_do_not_mask_the_airs():
+    state = nemo(tmask=WET_3D).assign(q=(("plev", "y", "x"), column(1.0, 1)))
+    state = state.assign_coords(plev=("plev", [850.0, 500], {"units": "hPa"}))
+    assert find_mask(state, "q", None) is None
+
+
 def mom6():
     cells = ("Layer", "lath", "lonh")
     east, north = {"units": "degrees_east"}, {"units": "degrees_north"}
@@ -169,6 +175,9 @@ def test_mpas_has_depths_and_a_floor_at_cells_and_edges():
     found = read(state, ["temperature", "normalVelocity"], lon=[0, 1.5], lat=40, depth=[15, 25])
     assert_allclose(found, [15, 1.5])
     assert_array_equal(mask_of(state, "normalVelocity"), [[1, 1], [1, 1], [1, 0]])
+    state["cellsOnVertex"] = ("nVertices", "vertexDegree"), [[1, 2, 3], [0, 4, 2]]
+    state["vorticity"] = ("nVertices", "nVertLevels"), np.ones((2, 2))
+    assert_array_equal(mask_of(state, "vorticity"), [[1, 1], [1, 0]])
 
 
 @pytest.mark.parametrize(
