@@ -147,8 +147,11 @@ class Layout:
         names = self.state_variables(chosen)
         if chosen is not None:
             return names
-        unknown = [n for n in names if not is_constant(self.template, n)]
-        harmless = [n for n in unknown if self.members > 1 and self._is_understood(n, True)]
+        harmless = [n for n in names if self.members > 1 and self._is_understood(n, True)]
+        # A run's own constants are cheap to compare, and those left unset hold fill values.
+        harmless = [
+            n for n in harmless if self.field(n).grid.dims or not is_constant(self.template, n)
+        ]
         return _some([n for n in names if n in harmless or not self._is_constant(n)])
 
     def _is_constant(self, name: str) -> bool:
