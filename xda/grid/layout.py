@@ -212,6 +212,10 @@ class Layout:
                     found[str(name)] = numbered_vertical(state, str(name))
         return [found[name] for name in sorted(found)]
 
+    def field_on(self, vertical: Vertical) -> Field | None:
+        """One of the variables resolved so far that has these levels."""
+        return next((field for field in self._fields.values() if field.vertical is vertical), None)
+
     def require_place(self, field: Field) -> None:
         """Refuse a field that lacks positions, rather than take it for a global parameter."""
         if field.grid.positions:

@@ -166,6 +166,20 @@ class _StoredArray(BackendArray):
         return np.asarray(values, dtype=self.dtype)
 
 
+class _DistinctDimensions:
+    """A netCDF4 variable whose repeated dimension (n, n) reads (n, n_2), as xarray needs."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable, dims = variable, variable.dimensions
+        counts = [dims[: axis + 1].count(dim) for axis, dim in enumerate(dims)]
+        self.dimensions = tuple(
+            dim if count == 1 else f"{dim}_{count}" for dim, count in zip(dims, counts, strict=True)
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._variable, name)
+
+
 class _Header(AbstractDataStore):
     """What xarray finds in a file, with `_StoredArray` in place of its own open handles."""
 
@@ -174,7 +188,8 @@ class _Header(AbstractDataStore):
         stamp = _stamp(path)
         self._attrs, self._encoding = dict(store.get_attrs()), store.get_encoding()
         self._variables = {}
-        for name, found in store.get_variables().items():
+        for name, stored in _subgroup(handle, group).variables.items():
+            found = store.open_store_variable(name, _DistinctDimensions(stored))
             array = _StoredArray(path, stamp, group, name, found.shape, found.dtype)
             self._variables[name] = xr.Variable(
                 found.dims, indexing.LazilyIndexedArray(array), found.attrs, found.encoding

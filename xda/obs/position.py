@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xda.errors import ObservationError, UnitsError
+from xda.errors import ObservationError, UnitsError, warn
 from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.layout import Layout
 from xda.grid.units import conversion
@@ -27,7 +27,11 @@ def horizontal_position(table: Table, space: Space) -> list[np.ndarray] | None:
 def vertical_position(table: Table, vertical: Vertical) -> np.ndarray | None:
     """Each row's place in the measure of `vertical`; None if no column can tell it."""
     options = []
-    if vertical.kind in ("depth", "height"):
+    if vertical.above_ground and not vertical.is_below_surface:
+        options += _heights(table, vertical, "height_above_ground", "height")
+    elif vertical.kind == "height" and not vertical.is_below_surface:
+        options += _heights(table, vertical, "height", "height_above_ground")
+    elif vertical.kind in ("depth", "height"):
         down = 1.0 if vertical.kind == "depth" else -1.0
         opposite = "height" if vertical.kind == "depth" else "depth"
         for name, sign in ((vertical.kind, 1.0), (opposite, -1.0)):
@@ -54,6 +58,50 @@ def vertical_position(table: Table, vertical: Vertical) -> np.ndarray | None:
     return position
 
 
+def _heights(table: Table, vertical: Vertical, own: str, other: str) -> list[np.ndarray]:
+    """The columns that give heights in air, that of the levels' `own` datum first.
+
+    Where the state has a ground, the `other` is left to the vertical that is measured likewise.
+    """
+    options = [in_units(table, own, "m")] if own in table else []
+    if "depth" in table:
+        options.append(-in_units(table, "depth", "m"))
+    if other in table and vertical.ground is None:
+        heights = in_units(table, other, "m")
+        if (
+            np.isfinite(heights) & np.isnan(options).reshape(len(options), len(table)).all(axis=0)
+        ).any():
+            datum = "the ground" if vertical.above_ground else "sea level"
+            warn(
+                f"{vertical.name!r} is measured from {datum}, and the observations' {other} is "
+                "not. The state has no surface altitude, so the ground is taken to be at sea "
+                f"level. Add a variable with the standard name surface_altitude, or give {own}."
+            )
+        options.append(heights)
+    return options
+
+
+def _across_datum(table: Table, vertical: Vertical, layout: Layout) -> np.ndarray | None:
+    """Heights from the other datum, by the members' mean ground beneath each row."""
+    column, sign = ("height", -1) if vertical.above_ground else ("height_above_ground", 1)
+    field = layout.field_on(vertical)
+    if vertical.ground is None or column not in table or field is None:
+        return None
+    ground = layout.arrange(vertical.ground(layout.template), field)
+    ground = np.asarray(ground.mean(axis=tuple(range(1 + len(field.rows)))))
+    ground = np.broadcast_to(ground, field.grid.shape).ravel()
+    if not field.grid.positions:
+        return in_units(table, column, "m") + sign * ground
+    if (position := horizontal_position(table, field.grid.space)) is None:
+        return None
+    stencil = field.grid.locate([np.nan_to_num(axis) for axis in position])
+    around = ground[stencil.index]
+    weight = stencil.weight * np.isfinite(around) * stencil.inside[:, None]
+    with np.errstate(invalid="ignore"):
+        beneath = (np.nan_to_num(around) * weight).sum(axis=1) / weight.sum(axis=1)
+    return in_units(table, column, "m") + sign * beneath
+
+
 def levels_along(table: Table, vertical: Vertical, layout: Layout) -> np.ndarray:
     """Each row's place (n,) along `vertical`, from its place along any levels of the state.
 
@@ -67,6 +115,8 @@ def levels_along(table: Table, vertical: Vertical, layout: Layout) -> np.ndarray
             found := _converted(_own_position(table, other, vertical), other, vertical)
         ) is not None:
             levels = np.where(np.isnan(levels), found, levels)
+    if np.isnan(levels).any() and (found := _across_datum(table, vertical, layout)) is not None:
+        levels = np.where(np.isnan(levels), found, levels)
     return levels
 
 
@@ -88,6 +138,8 @@ def _own_position(table: Table, other: Vertical, wanted: Vertical) -> np.ndarray
 
 def _converted(places: np.ndarray | None, source: Vertical, target: Vertical) -> np.ndarray | None:
     """Places along one vertical in the measure of another, if the two are related."""
+    if source.kind == target.kind and source.above_ground != target.above_ground:
+        return None
     if places is None or source is target or source.kind == target.kind != "level":
         return places
     if {source.kind, target.kind} == {"depth", "height"}:

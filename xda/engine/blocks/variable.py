@@ -160,6 +160,8 @@ class Block:
 
 def measure_of(vertical: Vertical) -> str:
     """A name shared by verticals in which an observation has the same position."""
+    if vertical.above_ground:
+        return "height_above_ground"
     return vertical.name if vertical.kind == "level" or vertical.is_sea_pressure else vertical.kind
 
 

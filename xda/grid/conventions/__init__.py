@@ -9,15 +9,21 @@ import xarray as xr
 
 from xda.errors import SettingsError
 from xda.grid.conventions import (
+    cam,
     cice,
+    ecmwf,
     fesom,
+    fv3,
     fvcom,
+    geos,
     hycom,
     icon,
+    icon_atmosphere,
     land,
     mitgcm,
     mom,
     mpas,
+    mpas_atmosphere,
     nemo,
     pop,
     roms,
@@ -27,6 +33,7 @@ from xda.grid.conventions.base import Convention
 
 _BUILT_IN = [module.CONVENTION for module in (roms, wrf, nemo, mom, mpas, icon, fesom, fvcom)]
 _BUILT_IN += [module.CONVENTION for module in (mitgcm, pop, hycom, cice)] + [land.CLM, land.JULES]
+_BUILT_IN += [m.CONVENTION for m in (cam, ecmwf, fv3, geos, icon_atmosphere, mpas_atmosphere)]
 _registered: list[Convention] = []
 
 

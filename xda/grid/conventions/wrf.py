@@ -10,6 +10,11 @@ from xda.grid.conventions.base import Convention, StaggeredDimension
 from xda.grid.conventions.formulas import Formula, Recipe, Terms
 
 _GRAVITY = 9.81  # the model's own constant
+_CONSTANTS = (
+    r"R?DNW?|FN[MP]|ZN[UW]|C[1-4][HF]|CF[123N]|CFN1|D?ZS|RD[XY]|P_TOP"  # of the discretisation
+    r"|MAPFAC_\w+|MF_VX_INV|[EF]|(SIN|COS)ALPHA|HGT|XLAND|LU_INDEX"  # of the map
+    r"|PB|PHB|MUB|ALB|T_INIT|(T|U|V|QV|Z)_BASE|[TP]00|TLP(_STRAT)?|TISO|P_STRAT"  # the base state
+)
 
 
 def _pressures(t: Terms) -> tuple[Any, Any]:
@@ -38,7 +43,15 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
 
 CONVENTION = Convention(
     "WRF",
-    names={"level": "(?i)bottom_top(_stag)?", "geometry": "(SIN|COS)ALPHA|HGT"},
+    names={
+        "level": "(?i)bottom_top(_stag)?",
+        "geometry": "(SIN|COS)ALPHA|HGT",
+        "constant": _CONSTANTS,
+    },
+    recognised_by=["west_east south_north", "TITLE=WRF"],
+    notes="C grid. Pressure from `P` and `PB`, height from `PH` and `PHB`. `T` is left as stored: "
+    "potential temperature less 300 K.",
+    tried_on="a WRF 3.8 history file",
     staggered=[StaggeredDimension(r"(\w+)_stag", r"\1", -0.5)],
     levels=_levels,
     angle=["SINALPHA", "COSALPHA"],

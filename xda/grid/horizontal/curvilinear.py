@@ -33,7 +33,7 @@ class Curvilinear(Grid):
             if closes_on_itself(points, np.moveaxis(index, axis, 0)):
                 index = np.concatenate([index, index.take([0], axis)], axis)
         sides = [lines[:3] for lines in (index, index[::-1], index.T, index.T[::-1])]
-        corners = _quadrilaterals(index)[~torn_cells(points[index]).ravel()]
+        corners = quadrilaterals(index)[~torn_cells(points[index]).ravel()]
         original = np.arange(self.size)
         if isinstance(self.space, Sphere) and min(self.shape) > 3:
             corners = np.concatenate([corners, *(_fold(points, side) for side in sides)])
@@ -60,7 +60,7 @@ def _apart(points: np.ndarray, some: np.ndarray, others: np.ndarray) -> np.ndarr
     return np.linalg.norm(points[some] - points[others], axis=-1)
 
 
-def _quadrilaterals(index: np.ndarray) -> np.ndarray:
+def quadrilaterals(index: np.ndarray) -> np.ndarray:
     corners = index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]
     return np.stack(corners, axis=-1).reshape(-1, 4)
 
@@ -90,7 +90,7 @@ def _fold(points: np.ndarray, side: np.ndarray) -> np.ndarray:
     period = len(edge) - (edge[0] == edge[-1])
     opposite = edge[(np.bincount(sums).argmax() - np.arange(len(edge))) % period]
     near = ~(_apart(points, edge, opposite) > _TEAR * np.median(step[known]))
-    return _quadrilaterals(np.stack([edge, opposite]))[near[:-1] & near[1:]]
+    return quadrilaterals(np.stack([edge, opposite]))[near[:-1] & near[1:]]
 
 
 def _originals(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Finding the horizontal positions of a variable, and the grid that they make."""
 
+import re
 from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
 
@@ -8,6 +9,7 @@ import xarray as xr
 
 from xda.errors import StateError, suggest, warn
 from xda.grid.conventions import has_role
+from xda.grid.conventions.fv3 import counts_cells
 from xda.grid.horizontal.base import Grid, Rectilinear
 from xda.grid.horizontal.cells import combine
 from xda.grid.horizontal.curvilinear import structured_grid
@@ -15,6 +17,7 @@ from xda.grid.horizontal.mesh import Mesh
 from xda.grid.horizontal.rotated import pole_mappings, rotated_axes, rotated_grid
 from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.horizontal.staggered import counterparts, staggered_positions
+from xda.grid.horizontal.tiles import Tiles
 from xda.grid.labels import attribute, is_time, marked_as, member_dimension, named_as, preferred
 from xda.grid.mask_points import grid_point
 from xda.grid.topology import Topology, topologies
@@ -160,7 +163,11 @@ class PositionFinder:
             str(name)
             for name, variable in self.state.variables.items()
             if variable.dtype.kind in "fiu"
-            and not attribute(variable, "standard_name").startswith(("grid_", "projection_"))
+            and (
+                has_role(name, role)  # ICON's grid files call true longitudes grid_longitude
+                or not attribute(variable, "standard_name").startswith(("grid_", "projection_"))
+            )
+            and not counts_cells(self.state, name)
             and not marked_as(variable, other)
             and (marked_as(variable, role) or (named_as(name, role) and self._is_static(name)))
         ]
@@ -215,7 +222,7 @@ class PositionFinder:
             lambda p: _named_by_family(p) and grid_point(p, self.state) == point,
             lambda p: marked_as(self.state.variables[p], role) if role else p == axis,
             # Beside true 2-D positions, 1-D ones are only nominal, as in MOM's tripolar output.
-            lambda p: bool(role) and len(self._varying_dims(p)) == 2 and self._is_static(p),
+            lambda p: bool(role) and len(self._varying_dims(p)) >= 2 and self._is_static(p),
             lambda p: p in self.state.coords,
         )
         if len(fitting) > 1 and not self._all_equal(fitting):
@@ -246,9 +253,14 @@ class PositionFinder:
             return grid
         if len(names) == 2 and len(dims) == 1:
             return self._mesh(dims[0], positions)
+        if len(names) == 2 and len(dims) == 3:
+            positions = tuple(np.broadcast_arrays(*positions))
+            tile = _tile_axis(dims, positions[0].shape)
+            dims = (dims[tile], *dims[:tile], *dims[tile + 1 :])
+            return Tiles(self.space, dims, tuple(np.moveaxis(p, tile, 0).copy() for p in positions))
         raise StateError(
             f"The positions {', '.join(names)} vary along ({', '.join(dims)}), which is not a "
-            "rectilinear, curvilinear or unstructured grid. Stack tiles into one dimension."
+            "rectilinear, curvilinear, tiled or unstructured grid. Stack them into one dimension."
         )
 
     def _read(self, name: str, axis: int) -> xr.Variable:
@@ -281,6 +293,12 @@ class PositionFinder:
         if np.isnan(values).all():
             raise StateError(f"The position {name!r} is missing everywhere.")
         return xr.Variable(first.dims, values)
+
+
+def _tile_axis(dims: Sequence[str], shape: Sequence[int]) -> int:
+    """Which dimension counts tiles: by its name, or else the shortest."""
+    named = [axis for axis, dim in enumerate(dims) if re.fullmatch("nf|n?(tile|face)s?", dim)]
+    return named[0] if named else int(np.argmin(shape))
 
 
 def _named_by_family(position: str) -> bool:

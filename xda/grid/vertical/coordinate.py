@@ -19,6 +19,7 @@ import xarray as xr
 
 from xda.errors import SettingsError, UnitsError
 from xda.grid.conventions import has_role
+from xda.grid.conventions.air import GRAVITY
 from xda.grid.labels import attribute, marked_as
 from xda.grid.stencil import Stencil, axis_stencil
 from xda.grid.units import conversion, convertible, split_amount
@@ -26,7 +27,6 @@ from xda.grid.vertical.stagger import Shift
 
 _VACUUM = 1e-12  # Pa; a model top at zero pressure still needs a logarithm
 _SEA_LEVEL = 101325.0  # Pa
-_GRAVITY = 9.80665  # m/s²; it defines geopotential height
 
 USUAL_VERTICAL_NAMES = {
     "depth": r"(\w+_)?depths?(_?[a-z])?|z_[tw]",
@@ -54,6 +54,9 @@ class Vertical:
     is_sea_pressure: bool = False
     measure: Callable[[Any], Any] = np.asarray  # from the coordinate's own values
     others: tuple["Vertical", ...] = ()  # the same levels, for observations that lack this kind
+    above_ground: bool = False  # whether heights are measured from the ground, not from sea level
+    # The ground's altitude in each column of a state, if it is known.
+    ground: Callable[[xr.Dataset], xr.Variable] | None = None
     # The variables that `compute` reads, each with the shifts that bring it to the levels' points.
     reads: Mapping[str, Sequence[Shift]] = field(default_factory=dict)
     # Those of them that a level reads down its whole column, each with its vertical dimension.
@@ -131,7 +134,7 @@ def classify(name: str, coordinate: xr.Variable, by_values: bool = True) -> Vert
     units, positive = attribute(coordinate, "units"), attribute(coordinate, "positive").lower()
     labelled = partial(Vertical, name, name, units=units)
     if attribute(coordinate, "standard_name") == "geopotential":
-        return labelled("height", measure=lambda phi: phi / _GRAVITY)
+        return labelled("height", measure=lambda phi: phi / GRAVITY)
     kind = _declared_kind(coordinate) or _named_kind(name) or "level"
     if kind == "pressure" and units:
         scale = unit_scale(name, units, "Pa")
@@ -146,7 +149,10 @@ def classify(name: str, coordinate: xr.Variable, by_values: bool = True) -> Vert
         if by_values and coordinate.ndim == 1 and kind == "depth":
             # Files disagree with their own `positive` often enough that the values decide.
             reversed_ = bool(coordinate.max() <= 0 and coordinate.min() < 0)
-        return labelled(kind, measure=lambda z: z * (-scale if reversed_ else scale))
+        above_ground = attribute(coordinate, "standard_name") == "height"
+        return labelled(
+            kind, measure=lambda z: z * (-scale if reversed_ else scale), above_ground=above_ground
+        )
     return labelled("level", measure=lambda z: z)
 
 
@@ -180,6 +186,8 @@ def _declared_kind(coordinate: xr.Variable) -> str | None:
     positive = attribute(coordinate, "positive").lower()
     if "formula_terms" in {**coordinate.attrs, **coordinate.encoding}:
         return "level"
+    if attribute(coordinate, "long_name").replace("_", " ") == "generalized height":
+        return "level"  # ICON numbers its levels, and gives the numbers the standard name height
     if units and not units.startswith("deg") and convertible(units, "Pa"):
         return "pressure"
     placed = re.fullmatch(

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -19,10 +18,15 @@ from xda.grid.vertical.coordinate import (
     is_vertical,
     log_pressure,
     numbered_vertical,
-    unit_scale,
 )
-from xda.grid.vertical.parametric import coefficients, parametric_vertical, recipes
-from xda.grid.vertical.stagger import Shift, shifted, shifts
+from xda.grid.vertical.ground import surface_reader, with_other_datum
+from xda.grid.vertical.parametric import (
+    OtherPointsError,
+    coefficients,
+    parametric_vertical,
+    recipes,
+)
+from xda.grid.vertical.stagger import shifted, shifts
 
 VerticalChoice: TypeAlias = str | Mapping[str, str] | None
 
@@ -30,7 +34,7 @@ _KINDS = ("pressure", "depth", "height")
 _LEVEL_STANDARD_NAMES = r"depth(_below_geoid)?|height(_above_\w+)?|altitude|geopotential(_height)?"
 _LEVEL_STANDARD_NAMES += r"|air_pressure|sea_water_pressure(_due_to_sea_water)?"
 _LEVEL_NAMES = r"depth|height|altitude|pressure|pres"
-_SURFACES = {"pressure": ("surface_air_pressure", "Pa"), "height": ("surface_altitude", "m")}
+_PLACING = {*_KINDS, "height_above_ground"}  # the observations' columns
 
 
 class LevelFinder:
@@ -84,6 +88,8 @@ class LevelFinder:
         key = (dim, frozenset(own), chosen, listed)
         if key not in self._found:
             self._found[key] = None if dim is None else self._choose(dim, own, chosen, listed)
+            if found := self._found[key]:
+                self._found[key] = with_other_datum(self.state, found, own, self._columns)
         if self._found[key] is None and chosen and isinstance(choice, Mapping):
             raise StateError(f"vertical: {name!r} {own} has no levels that {chosen!r} could give.")
         return self._found[key]
@@ -128,7 +134,7 @@ class LevelFinder:
 
     def _choose(
         self, dim: str, dims: tuple[str, ...], chosen: str | None, listed: tuple[str, ...]
-    ) -> Vertical:
+    ) -> Vertical | None:
         state = self.state
         if dim in state.variables and state.variables[dim].ndim == 1:
             own = fixed_vertical(dim, state.variables[dim])
@@ -150,7 +156,9 @@ class LevelFinder:
             usable = [offers[chosen]]
         else:
             usable = [each for each in offers.values() if self._places(each[0])]
-        if not usable and problem is not None and self._columns & set(_KINDS):
+        if not usable and problem is not None and self._columns & _PLACING:
+            if isinstance(problem, OtherPointsError) and self._is_profile(dims):
+                return None  # such as WRF's DNW: it lies in no column, so at no height
             raise problem
         # Observations by model level also place the interfaces between those levels.
         numbered = any(is_vertical(state, each) for each in self._columns & set(state.dims))
@@ -165,9 +173,12 @@ class LevelFinder:
                 )
         return replace(usable[0][0], others=tuple(each[0] for each in usable[1:]))
 
+    def _is_profile(self, dims: tuple[str, ...]) -> bool:
+        return sum(d != self._member and not is_time(self.state, d) for d in dims) == 1
+
     def _places(self, vertical: Vertical) -> bool:
         """Whether the observations have a column that places them along `vertical`."""
-        names = {"pressure"} if vertical.kind == "pressure" else {"depth", "height"}
+        names = {"pressure"} if vertical.kind == "pressure" else _PLACING - {"pressure"}
         names |= {vertical.name, "pressure"} if vertical.is_below_surface else {vertical.name}
         return bool(names & self._columns)
 
@@ -175,17 +186,23 @@ class LevelFinder:
         self, dim: str, dims: tuple[str, ...], listed: tuple[str, ...], own: Vertical
     ) -> tuple[dict[str, list[Vertical]], StateError | None]:
         """By kind, the best sources of levels; and why a formula could not be used."""
+        found_recipes = list(recipes(self.state, dim))
         offers = {} if own.kind == "level" else {own.kind: [own]}
         problem = None
         # A coordinate is only nominal beside a recipe, unless it was asked for by name.
         asked = dim in self._named or (dim in self._columns and dim not in _KINDS)
-        for recipe in recipes(self.state, dim):
+        nominal = own.kind == "pressure" and not asked
+        nominal = nominal and any(each.formula.kind == own.kind for each in found_recipes)
+        if nominal:
+            del offers["pressure"]  # a field of pressure is better too
+        for recipe in found_recipes:
             try:
                 kind = recipe.formula.kind
                 if kind not in offers or (offers[kind][0] is own and not asked):
                     offers[kind] = [parametric_vertical(self.state, recipe, dim, dims)]
             except StateError as error:
-                problem = error
+                if problem is None or recipe.formula.kind in self._columns:
+                    problem = error
         ranked: dict[str, list[tuple[tuple, Vertical]]] = {}
         for name in self._holders:
             along = set(self.state.variables[name].dims)
@@ -196,6 +213,13 @@ class LevelFinder:
         for kind in sorted(ranked, key=_KINDS.index):
             best = max(rank for rank, _ in ranked[kind])
             offers[kind] = [found for rank, found in ranked[kind] if rank == best]
+        if nominal and "pressure" not in offers:
+            offers["pressure"] = [own]
+            if "pressure" in self._columns and not self._is_profile(dims):
+                warn(
+                    f"The pressures of {dim!r} are nominal, and are used as they are: over high "
+                    f"ground they are wrong by hundreds of hPa. {problem}"
+                )
         if "depth" in offers:  # in water, heights and pressures are converted to depths
             offers = {"depth": offers["depth"]}
         return offers, problem
@@ -210,15 +234,15 @@ class LevelFinder:
             return None
         labelled = classify(name, variable, by_values=False)
         kind, measure = labelled.kind, labelled.measure
-        if kind == "level" and self._columns & set(_KINDS) and name in self._named:
+        if kind == "level" and self._columns & _PLACING and name in self._named:
             warn(f"{name!r} is no depth, height or pressure until it has `units` and `positive`.")
         marine = has_role(name, "in_water") or any(
             dim in each.dims and attribute(each, "standard_name").startswith("sea_water")
             for each in state.variables.values()
         )
         kind = "depth" if kind == "height" and marine else kind
-        above_ground = attribute(variable, "standard_name") == "height"
-        ground = self._ground(kind, dim, dims) if kind in _SURFACES and not above_ground else None
+        above_ground = labelled.above_ground and kind == "height"
+        ground = None if above_ground else surface_reader(state, kind, dim, dims)
 
         def compute(now: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
             levels = shifted(measure(now.variables[name].to_base_variable().astype(float)), steps)
@@ -235,19 +259,11 @@ class LevelFinder:
         of_targets = (lambda z: abs(measure(z))) if kind == "depth" else measure
         reads = {name: steps} | ({ground.args[0]: ground.args[2]} if ground else {})
         return replace(
-            labelled, dim=dim, kind=kind, compute=compute, measure=of_targets, reads=reads
+            labelled,
+            dim=dim,
+            kind=kind,
+            compute=compute,
+            measure=of_targets,
+            reads=reads,
+            above_ground=above_ground,
         )
-
-    def _ground(self, kind: str, dim: str, dims: tuple[str, ...]) -> partial[xr.Variable] | None:
-        """What reads from a state the surface beneath levels in air, in metres or pascals."""
-        standard, units = _SURFACES[kind]
-        for name, variable in self.state.variables.items():
-            if attribute(variable, "standard_name") == standard:
-                if (steps := shifts(self.state, variable.dims, dims, dim)) is not None:
-                    scale = unit_scale(str(name), attribute(variable, "units") or units, units)
-                    return partial(_read_moved, name, scale, steps)
-        return None
-
-
-def _read_moved(name: Hashable, scale: float, steps: list[Shift], now: xr.Dataset) -> xr.Variable:
-    return shifted(now.variables[name].to_base_variable().astype(float) * scale, steps)

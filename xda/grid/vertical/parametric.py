@@ -10,10 +10,14 @@ import xarray as xr
 from xda.errors import StateError, warn
 from xda.grid.conventions import conventions
 from xda.grid.conventions.formulas import FORMULAS, Recipe
-from xda.grid.labels import attribute, member_dimension
+from xda.grid.labels import attribute, is_time, member_dimension
 from xda.grid.units import convertible
-from xda.grid.vertical.coordinate import Vertical, log_pressure, unit_scale
-from xda.grid.vertical.stagger import shifted, shifts
+from xda.grid.vertical.coordinate import Vertical, is_vertical, log_pressure, unit_scale
+from xda.grid.vertical.stagger import Shift, shifted, shifts
+
+
+class OtherPointsError(StateError):
+    """A formula's terms vary along dimensions that a variable lacks."""
 
 
 def recipes(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
@@ -65,21 +69,23 @@ def parametric_vertical(
     if absent:
         warn(f"The state lacks {terms.pop('eta')!r}, so {recipe.name!r} has a flat free surface.")
     size, member = state.sizes[dim], member_dimension(state)
-    scales, steps, renamed = {}, {}, {}
+    scales, steps, lowest = {}, {}, {}
     for term, name in terms.items():
         variable, base = state.variables[name], "Pa" if formula.kind == "pressure" else "m"
         units = attribute(variable, "units") if term in formula.dimensional.split() else ""
         scales[term] = unit_scale(name, units or base, base)
         own = [str(d) for d in variable.dims]
-        spatial = [d for d in own if d != member]
-        if term in ("a", "ap", "b") and len(spatial) == 1 and state.sizes[spatial[0]] == size:
-            own = [d if d == member else dim for d in own]  # CDO gives these their own dimension
-        renamed[term], steps[term] = (
-            own,
-            shifts(state, [d for d in own if d != recipe.along], dims, dim),
-        )
+        spatial = [d for d in own if d != member and not is_time(state, d)]
+        if term in ("a", "ap", "b") and len(spatial) == 1 and spatial != [dim]:
+            steps[term] = _onto_levels(state, spatial[0], dim, terms.get("b", name))
+        else:
+            if term == "orog":  # of heights of interfaces, the lowest is the ground
+                lowest[term] = [d for d in spatial if is_vertical(state, d)]
+            steps[term] = shifts(
+                state, [d for d in own if d not in (recipe.along, *lowest.get(term, ()))], dims, dim
+            )
         if steps[term] is None:
-            raise StateError(
+            raise OtherPointsError(
                 f"The {formula.kind} of {recipe.name!r} needs {name!r} {variable.dims} on the "
                 f"dimensions ({', '.join(dims)}). Name a field of levels there with vertical=."
             )
@@ -87,7 +93,9 @@ def parametric_vertical(
     def compute(now: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
         values: dict[str, Any] = {"k": xr.Variable(dim, np.arange(1, size + 1))}
         for term, name in terms.items():
-            value = xr.Variable(renamed[term], now.variables[name].data).astype(float)
+            value = xr.Variable(now.variables[name].dims, now.variables[name].data).astype(float)
+            if lowest.get(term):
+                value = value.min(lowest[term], skipna=False)
             values[term] = shifted(value, steps[term] or ()) * scales[term]
         with np.errstate(invalid="ignore", divide="ignore"):
             levels, surface = formula.evaluate(values)
@@ -99,4 +107,34 @@ def parametric_vertical(
     reads = {name: steps[term] or () for term, name in terms.items()}
     label = f"{formula.kind} of {recipe.name}"
     summed = {terms[term]: recipe.along or dim for term in formula.summed.split()}
-    return Vertical(dim, label, formula.kind, compute=compute, reads=reads, summed=summed)
+    grounded = formula.kind == "height" and not terms.keys().isdisjoint(("orog", "zsurf1"))
+    ground = (lambda now: compute(now)[1]) if grounded else None
+    return Vertical(
+        dim, label, formula.kind, compute=compute, ground=ground, reads=reads, summed=summed
+    )
+
+
+def _onto_levels(state: xr.Dataset, own: str, dim: str, b: str) -> list[Shift] | None:
+    """The step to the levels from hybrid coefficients that have a dimension of their `own`.
+
+    They stay whole when levels are selected or re-sorted, so coordinates must say which is which.
+    """
+    count, size = state.sizes[own], state.sizes[dim]
+    levels = state[dim].values if dim in state.variables else np.arange(size) + 1
+    on_interfaces = b != "hybm" and (count == size + 1 or own in ("nhyi", "ilev", "phalf"))
+    layers = count - on_interfaces
+    numbered = dim in state.variables and np.isin(levels, np.arange(layers) + 1).all()
+    low = np.arange(size)
+    if on_interfaces and own in state.variables and not numbered and dim in state.variables:
+        edges = state[own].values
+        within = (levels[:, None] - edges[:-1]) * (edges[1:] - levels[:, None]) > 0
+        if within.any(axis=1).all():
+            low, layers = within.argmax(axis=1), size
+    elif numbered and not np.array_equal(levels, np.arange(layers) + 1):
+        shares = state.variables[b].transpose(..., own).values.reshape(-1, count)[0]
+        low = levels.astype(int) - 1  # level 1 is the top, where b is least
+        low, layers = (low if shares[0] <= shares[-1] else layers - 1 - low), size
+    if layers != size:
+        return None
+    index = np.stack([low, low + on_interfaces], axis=1)
+    return [Shift(own, dim, index, np.full(size, 0.5 * on_interfaces))]

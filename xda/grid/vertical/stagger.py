@@ -57,8 +57,10 @@ def shifts(
             steps.append(on_mesh)
             free.remove(on_mesh.target)
             continue
-        likeness = {other: len(commonprefix([dim, other])) for other in free}  # noqa: RUF071
-        best = [other for other in free if likeness[other] == max(likeness.values())]
+        placed = any(named_as(dim, role) for role in ("longitude", "latitude"))
+        able = [other for other in free if not (placed and other == vertical)]
+        likeness = {other: len(commonprefix([dim, other])) for other in able}  # noqa: RUF071
+        best = [other for other in able if likeness[other] == max(likeness.values())]
         best = [other for other in best if other != vertical] or best
         step = _shift(state, dim, best[0], best[0] == vertical) if len(best) == 1 else None
         if step is not None:
@@ -89,6 +91,13 @@ def _stated_offset(dim: str) -> float | None:
     return None
 
 
+def _have_positions(state: xr.Dataset, *dims: str) -> bool:
+    """Whether dimensions have coordinates that do more than count their points from 1."""
+    if not all(dim in state and state[dim].dtype.kind == "f" for dim in dims):
+        return False
+    return not all(np.array_equal(state[dim], np.arange(state.sizes[dim]) + 1) for dim in dims)
+
+
 def _shift(state: xr.Dataset, source: str, target: str, extend: bool) -> Shift | None:
     """With `extend`, the outermost points continue the last step instead of repeating the end."""
     old, new = state.sizes[source], state.sizes[target]
@@ -96,7 +105,7 @@ def _shift(state: xr.Dataset, source: str, target: str, extend: bool) -> Shift |
         return None
     if (offset := _stated_offset(target)) is not None:
         places = np.arange(new) + offset
-    elif not extend and all(d in state and state[d].dtype.kind == "f" for d in (source, target)):
+    elif not extend and _have_positions(state, source, target):
         nodes, points = state[source].values * 1.0, state[target].values * 1.0
         period = float(state[source].attrs.get("modulo", 0))
         if named_as(source, "longitude") or marked_as(state.variables[source], "longitude"):

@@ -58,6 +58,10 @@ def choose_chunks(
             chunks |= {dim: -1 for dim in dims if dim not in requested}
     # Variables share a dimension's chunks, so the one with the heaviest columns decides.
     for shape, dims in sorted(splittable, key=lambda pair: -_column_bytes(*pair)):
+        tile = _horizontal_dimensions(shape, grid, most=3)[:-2]
+        if tile and shape.itemsize * math.prod(shape.sizes.values()) > BLOCK_BYTES:
+            chunks.setdefault(tile[0], 1)  # a block on several tiles would not be compact
+            dims = tile + dims
         chunks |= _block(shape, dims, chunks)
     return chunks
 
@@ -79,14 +83,14 @@ def _check_request(dim: Hashable, size: Any, sizes: Mapping[Hashable, int]) -> N
         )
 
 
-def _horizontal_dimensions(shape: StoredShape, grid: xr.Dataset) -> list[Hashable]:
+def _horizontal_dimensions(shape: StoredShape, grid: xr.Dataset, most: int = 2) -> list[Hashable]:
     def is_column(dim: Hashable) -> bool:
         coordinate = grid.variables.get(dim, xr.Variable((), 0))
         return dim == "member" or is_vertical(dim, coordinate) or holds_valid_time(dim, coordinate)
 
     candidates = [dim for dim, size in shape.sizes.items() if size > 1 and not is_column(dim)]
     located = {d for name, v in grid.variables.items() if is_horizontal(name, v) for d in v.dims}
-    return ([dim for dim in candidates if dim in located] or candidates)[-2:]
+    return [dim for dim in candidates if dim in located][-most:] or candidates[-2:]
 
 
 def _column_bytes(shape: StoredShape, dims: list[Hashable]) -> int:

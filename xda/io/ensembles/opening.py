@@ -1,7 +1,7 @@
 """Opening an ensemble: one file or store, or one per member."""
 
-import os
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from xda.errors import SettingsError, StateError, suggest
+from xda.grid.conventions.fv3 import positions_for
 from xda.grid.encoding import forget_storage
 from xda.grid.labels import MEMBER_NAMES, attribute, member_dimension
 from xda.io.ensembles.agreement import Member, check_structure, missing_variable, shared_variable
@@ -17,6 +18,7 @@ from xda.io.ensembles.chunking import Chunks, StoredShape, choose_chunks
 from xda.io.ensembles.origin import Origin, digest, places_in
 from xda.io.ensembles.roles import Role, assign_roles, formula_terms
 from xda.io.ensembles.stacking import read_lazily
+from xda.io.ensembles.tiles import by_tile, join_tiles
 from xda.io.files import Paths, expand_paths, fingerprint, open_file
 from xda.io.netcdf import keeping_files_open
 
@@ -28,7 +30,7 @@ def open_ensemble(
     chunks: Chunks = None,
     member_dim: str | None = None,
     variables: str | Iterable[str] | None = None,
-    mesh: str | os.PathLike[str] | None = None,
+    mesh: Paths | None = None,
     select: Mapping[str, int] | None = None,
     preprocess: Callable[[xr.Dataset], xr.Dataset] | None = None,
     **open_options: Any,
@@ -37,6 +39,7 @@ def open_ensemble(
 
     Fields are dask arrays and are not read. Coordinates and other grid description are in memory,
     once for all members. With one file per member, `source_file` holds each member's path.
+    Files named as in `atmos.tile1.nc`, `atmos.tile2.nc` are one member's, joined along `tile`.
 
     Args:
         paths: One file or store that has a member dimension, or a pattern or list of several. A
@@ -47,6 +50,7 @@ def open_ensemble(
             it and its name is unusual: `"time"` makes an ensemble of a model's history.
         variables: The fields to keep, along with the grid description. By default, all.
         mesh: A separate grid or mesh file, for the positions, masks and levels that members lack.
+            For tiles, a pattern or list with one for each.
         select: One position to keep along each of some dimensions, such as `{"Time": -1}` for the
             last record of every file.
         preprocess: A function applied to each file's lazy dataset, before members are compared.
@@ -59,6 +63,24 @@ def open_ensemble(
             file.
     """
     found = expand_paths(paths)
+    if tiles := by_tile(found):
+        meshes = {} if mesh is None else by_tile(expand_paths(mesh))
+        if mesh is not None and any(len(meshes.get(tile, ())) != 1 for tile in tiles):
+            raise SettingsError("mesh needs one file for each tile, as in 'grid_spec.tile*.nc'.")
+        if isinstance(chunks, dict):  # a block never spans two files
+            chunks = {dim: size for dim, size in chunks.items() if dim != "tile"}
+        if variables is not None and not isinstance(variables, str):
+            variables = list(variables)
+        open_tile = partial(
+            open_ensemble,
+            chunks=chunks,
+            member_dim=member_dim,
+            variables=variables,
+            select=select,
+            preprocess=preprocess,
+            **open_options,
+        )
+        return join_tiles({t: open_tile(own, mesh=meshes.get(t)) for t, own in tiles.items()})
     # A field in "days", such as the age of ice, is a number to analyse.
     durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
     options = {"decode_timedelta": durations, **open_options, "cache": False}
@@ -78,7 +100,9 @@ def open_ensemble(
     if mesh is not None:
         from xda.grid.horizontal.mesh import attach_mesh
 
-        own, ensemble = set(ensemble.variables), attach_mesh(ensemble, open_file(mesh))
+        own = set(ensemble.variables)
+        for path in expand_paths(mesh):
+            ensemble = attach_mesh(ensemble, positions_for(ensemble, open_file(path)))
         added = {
             name: digest(v.load()) for name, v in ensemble.variables.items() if name not in own
         }

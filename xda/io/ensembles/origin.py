@@ -1,7 +1,7 @@
 """Which file, and which place in it, each member of an ensemble was read from."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +28,8 @@ class Origin:
     group: str | None
     #: A digest of each variable from a mesh file, which the members' own files cannot vouch for.
     mesh: dict[Hashable, str]
+    #: That of each tile, if tiles have files of their own.
+    tiles: dict[int, "Origin"] = field(default_factory=dict)
 
     def __deepcopy__(self, memo: dict) -> "Origin":
         return self

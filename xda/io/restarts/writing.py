@@ -18,6 +18,7 @@ from xda.io.cluster import again_if_torn, write_lock
 from xda.io.ensembles.agreement import same_units
 from xda.io.ensembles.origin import Place, origin_of, places_of
 from xda.io.ensembles.roles import Role, assign_roles
+from xda.io.ensembles.tiles import TILE, split_tiles
 from xda.io.grib import is_grib
 from xda.io.netcdf import keeping_files_open
 from xda.io.output import atomic_outputs
@@ -117,6 +118,12 @@ class Restarts:
                 "write_restarts needs a `member` dimension. Select one member as in "
                 ".isel(member=[0]), or use xda.io.restarts.patch_copy."
             )
+        if tiles := split_tiles(ensemble):
+            if variables is None and TILE in ensemble.dims:  # the rest was read from one tile only
+                own = (n for n in _numeric(ensemble) if {"member", TILE} <= set(ensemble[n].dims))
+                variables = map(str, own)
+            names = None if variables is None else _chosen(ensemble, variables)
+            return _TiledRestarts(ensemble, [cls.of(tile, names) for tile in tiles])
         places, origin = places_of(ensemble), origin_of(ensemble)
         if origin:
             origin.check_mesh(ensemble)
@@ -207,6 +214,25 @@ class Restarts:
         packing = Packing(f"{name!r} of {place.path}", dict(stored.attrs), fill)
         inside = f"{self._group}/{name}".lstrip("/")
         return Patch(copy, inside, self._positions[name, place], packing, write_lock(copy))
+
+
+class _TiledRestarts(Restarts):
+    """Those of each tile, written together."""
+
+    def __init__(self, state: xr.Dataset, tiles: Sequence[Restarts]) -> None:
+        self._state, self._tiles, self._names = state, tiles, tiles[0]._names
+        by_member = zip(*(tile.sources for tile in tiles), strict=True)
+        self.sources = [path for paths in by_member for path in paths]
+        self._inputs = {path for tile in tiles for path in tile._inputs}
+        self._named_among = {path for tile in tiles for path in tile._named_among}
+
+    def start(self, state: xr.Dataset, copies: Sequence[Path]) -> list[da.Array]:
+        count = len(self._tiles)
+        writes = [
+            tile.start(state.isel({TILE: index}, missing_dims="ignore"), copies[index::count])
+            for index, tile in enumerate(self._tiles)
+        ]
+        return [da.stack(counts).sum() for counts in zip(*writes, strict=True)]
 
 
 def _numeric(state: xr.Dataset) -> list[Hashable]:

@@ -1,0 +1,80 @@
+"""What the families of atmosphere models share: surfaces, and simple formulas for levels."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import warn
+from xda.grid.conventions.formulas import FORMULAS, Formula, Recipe, Terms
+from xda.grid.conventions.layers import MIDDLES, middles
+
+GRAVITY = 9.80665  # m/s²; it defines geopotential height
+
+# The standard names of what describes the surface, then its names in models that give none.
+_SURFACE = {
+    "pressure": ("surface_air_pressure", "PS ps aps sp SP pressfc pres_sfc surface_pressure PSFC"),
+    "altitude": ("surface_altitude", "HGT hgtsfc zsurf HSURF topography_c ter orog"),
+    "geopotential": ("surface_geopotential", "PHIS phis"),
+}
+
+HYBRID = FORMULAS["atmosphere_hybrid_sigma_pressure_coordinate"]
+FIXED_HEIGHT = Formula("height", "z", "z orog", lambda t: (t["z"], t.get("orog", np.nan)))
+MOVING_HEIGHT = replace(FIXED_HEIGHT, predicted="z")
+PRESSURE = Formula(
+    "pressure",
+    "p",
+    "p base ps",
+    lambda t: (t["p"] + t.get("base", 0.0), t.get("ps", np.nan)),
+    predicted="p ps",
+)
+
+
+def surface_variables(state: xr.Dataset, what: str) -> list[str]:
+    """The variables that may hold the surface's "pressure", "altitude" or "geopotential"."""
+    standard, usual = _SURFACE[what]
+    marked = [n for n, v in state.variables.items() if v.attrs.get("standard_name") == standard]
+    return [*map(str, marked), *present(state, usual)]
+
+
+def surface_term(state: xr.Dataset, term: str) -> dict[str, str]:
+    """The term "ps", "orog" or "phis", if the state has a variable for it."""
+    what = {"ps": "pressure", "orog": "altitude", "phis": "geopotential"}[term]
+    return dict(zip([term], surface_variables(state, what), strict=False))
+
+
+def present(state: xr.Dataset, names: str) -> list[str]:
+    return [name for name in names.split() if name in state.variables]
+
+
+def along(state: xr.Dataset, names: str, dim: str) -> list[str]:
+    """Those of some names that are variables along a dimension."""
+    return [name for name in present(state, names) if dim in state.variables[name].dims]
+
+
+def from_thickness(top: float | None) -> Formula:
+    """Pressure from the layers' thicknesses, summed down from `top` pascals, if that is known."""
+
+    def pressures(t: Terms) -> tuple[Any, Any]:
+        if top is None:
+            warn(
+                "The state does not hold the pressure at the model's top, so its layers are summed "
+                "from 0 and every level is short by that pressure. Add `ak` to the state."
+            )
+        total = t["thickness"].sum(t["k"].dims[0], skipna=False)
+        return (top or 0.0) + middles(t)[0], (top or 0.0) + total
+
+    return replace(MIDDLES, kind="pressure", evaluate=pressures)
+
+
+def _over_geopotential(t: Terms) -> tuple[Any, Any]:
+    return t["z"], t["phis"] / GRAVITY if "phis" in t else np.nan
+
+
+def height_fields(state: xr.Dataset, names: str, dim: str) -> Iterator[Recipe]:
+    """Heights that a model diagnoses, over its surface geopotential."""
+    formula = replace(MOVING_HEIGHT, evaluate=_over_geopotential)
+    for name in along(state, names, dim):
+        yield Recipe(dim, formula, {"z": name, **surface_term(state, "phis")})

@@ -1,0 +1,124 @@
+"""FV3, as in GFDL's models and the UFS: tiles, and hybrid levels with a nominal `pfull`."""
+
+import re
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import StateError
+from xda.grid.conventions.air import HYBRID, along, from_thickness, present, surface_term
+from xda.grid.conventions.base import Convention
+from xda.grid.conventions.formulas import Recipe, Terms
+
+
+def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
+    thickness = along(state, "delp dpres", dim)
+    if dim not in ("pfull", "phalf") and not (dim.startswith("zaxis_") and thickness):
+        return
+    surface = surface_term(state, "ps")
+    a = (present(state, "ak pk") or ["pk"])[0]
+    hybrid = Recipe(dim, HYBRID, {"ap": a, "b": "bk", "ps": "ps", **surface})
+    downward = bool((np.diff(state[dim].values) > 0).all())
+    if len(present(state, " ".join(hybrid.terms.values()))) == 3:
+        yield hybrid
+    elif downward and surface and (listed := _from_attributes(state, dim, surface)):
+        yield listed
+    elif downward and thickness and _is_whole(state, dim):
+        yield Recipe(dim, from_thickness(_top(state, a)), {"thickness": thickness[0]})
+    else:
+        yield hybrid  # it says what is missing
+
+
+def _from_attributes(state: xr.Dataset, dim: str, surface: dict[str, str]) -> Recipe | None:
+    """The UFS lists the coefficients of the interfaces as global attributes."""
+    a, b = (np.atleast_1d(state.attrs.get(name, ())) for name in ("ak", "bk"))
+    if not len(a) == len(b) == state.sizes[dim] + (dim != "phalf"):
+        return None
+    if dim != "phalf":
+        a, b = ((each[1:] + each[:-1].astype(float)) / 2 for each in (a, b))
+
+    def pressures(t: Terms) -> tuple[Any, Any]:
+        return xr.Variable(dim, a) + xr.Variable(dim, b) * t["ps"], t["ps"]
+
+    return Recipe(dim, replace(HYBRID, needs="ps", evaluate=pressures), surface)
+
+
+def _is_whole(state: xr.Dataset, dim: str) -> bool:
+    """Whether no layers have been cut out, as far as can be told."""
+    if dim == "pfull":
+        return state.sizes.get("phalf") == state.sizes[dim] + 1
+    return bool(state[dim].values[-1] <= state.sizes[dim])
+
+
+def _top(state: xr.Dataset, a: str) -> float | None:
+    """The pressure above the first layer, in pascals. A restart keeps it in another file."""
+    if "phalf" in state.variables:
+        return 100 * float(state["phalf"].min())
+    return float(state[a].values.flat[0]) if a in state.variables else None
+
+
+def counts_cells(state: xr.Dataset, name: Hashable) -> bool:
+    """Whether this is a tile's axis, which runs 1, 2, 3 ... though it is labelled as degrees."""
+    if not re.fullmatch("grid_[xy]t?", str(name)):
+        return False
+    axes = [state.variables.get(re.sub("[xy]", letter, str(name))) for letter in "xy"]
+    return all(a is not None and np.array_equal(a.values, np.arange(a.size) + 1) for a in axes)
+
+
+def positions_for(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
+    """The positions of one of FV3's grid files, on the axes of a state. Any other mesh as it is.
+
+    A restart numbers its axes in order of use, so only their sizes tell centres from faces.
+    """
+    if {"nxp", "nyp"} <= set(mesh.dims) and len(present(mesh, "x y")) == 2:
+        fine = [mesh[name].transpose("nyp", "nxp").values for name in "xy"]
+    elif len(present(mesh, "grid_lon grid_lat grid_lont grid_latt")) == 4:
+        fine = _supergrid(mesh)
+    else:
+        return mesh
+    planes = {
+        variable.dims[-2:]
+        for variable in state.variables.values()
+        if re.fullmatch(
+            r"yaxis_\d xaxis_\d|grid_yt grid_xt", " ".join(map(str, variable.dims[-2:]))
+        )
+    }
+    found = {}
+    for plane in sorted(planes):
+        starts = [size - 2 * state.sizes[d] for d, size in zip(plane, fine[0].shape, strict=True)]
+        if not set(starts) <= {1, -1}:
+            raise StateError(
+                f"The grid has {fine[0].shape[0] // 2} by {fine[0].shape[1] // 2} cells, which "
+                f"does not fit ({', '.join(map(str, plane))}). Give the grid file of this run."
+            )
+        points = tuple(slice(max(start, 0), None, 2) for start in starts)
+        suffix = {(1, 1): "t", (-1, 1): "_s", (1, -1): "_w", (-1, -1): ""}[starts[0], starts[1]]
+        for values, name, units in zip(fine, ("lon", "lat"), ("east", "north"), strict=True):
+            found[f"grid_{name}{suffix}"] = plane, values[points], {"units": f"degrees_{units}"}
+    return xr.Dataset(found) if found else mesh
+
+
+def _supergrid(mesh: xr.Dataset) -> list[np.ndarray]:
+    """Longitudes and latitudes at twice the resolution: corners, middles of faces, and centres."""
+    lon, lat = (np.radians(mesh[name].values.astype(float)) for name in ("grid_lon", "grid_lat"))
+    points = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    for axis in (1, 2):
+        doubled = points.repeat(2, axis)
+        points = np.delete(doubled, 0, axis) + np.delete(doubled, -1, axis)
+    x, y, z = points
+    fine = [np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))]
+    fine[0][1::2, 1::2], fine[1][1::2, 1::2] = mesh["grid_lont"].values, mesh["grid_latt"].values
+    return fine
+
+
+CONVENTION = Convention(
+    "FV3",
+    names={"level": r"zaxis_\d", "constant": "[abp]k|phis|zsurf|hgtsfc|area"},
+    levels=_levels,
+    recognised_by=["pfull", "grid_xt grid_yt", "xaxis_1 zaxis_1 delp"],
+    notes="GFDL and UFS history files and restarts, also with a file for each tile. Pressure from "
+    "`ak` or `pk`, `bk` and the surface pressure, or from `delp`; `pfull` is only nominal.",
+)

@@ -1,0 +1,39 @@
+"""GEOS: numbered layers from the top down, on latitudes and longitudes or on a cubed sphere."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from xda.grid.conventions.air import PRESSURE, along, from_thickness, height_fields, surface_term
+from xda.grid.conventions.base import Convention
+from xda.grid.conventions.formulas import Recipe
+
+_TOP = 1.0  # Pa
+
+
+def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
+    if dim != "lev" or state[dim].attrs.get("units") in ("hPa", "Pa", "mb", "millibar"):
+        return
+    if not CONVENTION.recognises(state):
+        return
+    for name in along(state, "PL", dim):
+        yield Recipe(dim, PRESSURE, {"p": name, **surface_term(state, "ps")})
+    # A sum from the top needs every layer above. GEOS-Chem numbers them from the ground.
+    numbers = state[dim].values
+    whole = np.array_equal(numbers, np.arange(len(numbers)) + (dim in state.variables))
+    if whole and state[dim].attrs.get("positive") != "up":
+        for name in along(state, "DELP delp", dim):
+            yield Recipe(dim, from_thickness(_TOP), {"thickness": name})
+    yield from height_fields(state, "H", dim)
+
+
+CONVENTION = Convention(
+    "GEOS",
+    names={"constant": "PHIS|AREA|FR(LAND|LANDICE|LAKE|OCEAN)|contacts|anchor|AK|BK"},
+    levels=_levels,
+    recognised_by=["nf Xdim Ydim", "DELP lev", "Source=GEOS", "Institution=Global.Modeling"],
+    notes="Cubed sphere along `nf`. Pressure from `PL`, or `DELP` summed from 1 Pa; "
+    "height from `H`.",
+    tried_on="a C12 history file on pressure levels",
+)

@@ -1,0 +1,32 @@
+"""MPAS-Atmosphere: MPAS's mesh, with the heights of interfaces in `zgrid`."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from xda.grid.conventions.air import FIXED_HEIGHT, PRESSURE, present, surface_term
+from xda.grid.conventions.base import Convention
+from xda.grid.conventions.formulas import Recipe
+
+
+def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
+    if dim not in ("nVertLevels", "nVertLevelsP1") or not CONVENTION.recognises(state):
+        return
+    surface = surface_term(state, "ps")
+    if "pressure" in state.variables:
+        yield Recipe(dim, PRESSURE, {"p": "pressure", **surface})
+    elif len(present(state, "pressure_p pressure_base")) == 2:
+        yield Recipe(dim, PRESSURE, {"p": "pressure_p", "base": "pressure_base", **surface})
+    yield Recipe(dim, FIXED_HEIGHT, {"z": "zgrid", "orog": "zgrid"})
+
+
+CONVENTION = Convention(
+    "MPAS-Atmosphere",
+    names={
+        "geometry": "zgrid|cellsOnEdge",
+        "constant": r"zgrid|ter|zz|zxu|zb3?|dss|rdz[uw]|dzu|fz[mp]|cf[123]|\w+_base|f(Edge|Vertex)",
+    },
+    levels=_levels,
+    recognised_by=["core_name=atmosphere", "nCells zgrid", "nCells theta"],
+    notes="Height from `zgrid`; pressure from `pressure`, or `pressure_p` and `pressure_base`.",
+)
