@@ -71,7 +71,7 @@ def open_ensemble(
             chunks = {dim: size for dim, size in chunks.items() if dim != "tile"}
         if variables is not None and not isinstance(variables, str):
             variables = list(variables)
-        open_tile = partial(
+        open_tile: Callable[..., xr.Dataset] = partial(
             open_ensemble,
             chunks=chunks,
             member_dim=member_dim,
