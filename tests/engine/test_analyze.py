@@ -201,7 +201,7 @@ def test_each_variable_is_analysed_on_its_own_grid():
         (ensemble(), scattered(), xda.LETKF, "The method must be"),
         (np.zeros((3, 3)), scattered(), letkf(), "not a ndarray"),
         (
-            ensemble().assign(v=(("member", "lat", "lon_stag2"), np.ones((6, 9, 13)))),
+            ensemble().assign(v=(("member", "lat", "lon_stag2"), np.indices((6, 9, 13))[0] * 1.0)),
             scattered(),
             letkf(),
             "'v' has dimensions .* no positions",

@@ -294,3 +294,29 @@ def test_a_generic_name_is_constant_only_in_its_own_family():
     state = xr.Dataset({"h": (("eta_rho", "xi_rho"), LON)})
     assert is_constant(state, "h")
     assert not is_constant(state.rename(eta_rho="y", xi_rho="x"), "h")
+
+
+@pytest.mark.parametrize(
+    ("dim", "thickness", "chosen"),
+    [
+        ("z_l", "thkcello", [1, 2, 3]),
+        ("z_l", "thkcello", [0, 2, 3]),
+        ("deptht", "gdept_0", [3, 2, 1, 0]),
+    ],
+)
+def test_selected_levels_keep_their_own_depths(dim, thickness, chosen):
+    depth, ones = np.array([2.5, 10, 20, 32.5]), np.ones((2, 2))
+    held = depth if dim == "deptht" else np.array([5.0, 10, 10, 15])[chosen]
+    state = xr.Dataset(
+        {
+            "t": ((dim, "yh", "xh"), depth[chosen, None, None] * ones),
+            thickness: ((dim, "yh", "xh"), held[:, None, None] * ones, {"units": "m"}),
+        },
+        {
+            dim: (dim, depth[chosen], {"units": "m", "positive": "down"}),
+            "xh": ("xh", [0.0, 1], {"units": "degrees_east"}),
+            "yh": ("yh", [0.0, 1], {"units": "degrees_north"}),
+        },
+    )
+    obs = xda.observations(quantity="t", value=0.0, error=1.0, lon=0.5, lat=0.5, depth=25.0)
+    assert xda.observe(state, obs).item() == pytest.approx(25)

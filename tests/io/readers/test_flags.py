@@ -133,3 +133,13 @@ def test_one_garbled_cell_is_missing(tmp_path):
     with pytest.warns(XdaWarning, match="line 32: '3.#'"):
         obs = xda.open_observations(path, quantities="t", error=1)
     np.testing.assert_array_equal(obs.value, [3.5] * 30 + [np.nan])
+
+
+def test_a_flag_named_after_an_absent_variable_is_not_applied_to_the_others():
+    with pytest.warns(XdaWarning, match="wind_qc"):
+        assert rejected(points(wind_qc=flag("good bad bad"))) == [False] * 3
+
+
+def test_a_negated_good_word_rejects():
+    data = points({"ancillary_variables": "f"}, f=flag("passed not_passed no_good_data"))
+    assert rejected(data) == [False, True, True]

@@ -8,8 +8,9 @@ from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
 from xda.grid.conventions.layers import from_thickness
 
-_LAYERS = {name: name for name in ("Layer", "zl", "z_l", "rho2_l", "zaxis_1")}
-_LAYERS |= {"Interface": "Layer", "zi": "zl", "z_i": "z_l", "rho2_i": "rho2_l"}
+# Not z_l: output on fixed depths keeps them, since any selection of its levels would spoil a sum.
+_LAYERS = {name: name for name in ("Layer", "zl", "rho2_l", "zaxis_1")}
+_LAYERS |= {"Interface": "Layer", "zi": "zl", "rho2_i": "rho2_l"}
 
 
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:

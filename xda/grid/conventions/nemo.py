@@ -36,6 +36,8 @@ _POINTS = {"deptht": "t", "depthu": "u", "depthv": "v", "depthw": "w", "nav_lev"
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if dim not in _POINTS:
         return
+    if dim in state.indexes and not state.indexes[dim].is_monotonic_increasing:
+        return  # a mesh's levels are matched by index, and run from the top down
     point = _POINTS[dim]
     along = {str(name): each for name, each in state.variables.items() if dim in each.dims}
     moving = {"thickness": f"e3{point}", "at_rest": f"e3{point}_0"}

@@ -18,6 +18,8 @@ from xda.obs.table import VERTICAL_COLUMNS
 
 #: The attributes by which a variable names its flags and errors.
 LINKS = ("ancillary_variables", "quality_flag")
+# A flag such as wind_qc names a variable, which a subset of the file may no longer have.
+_FOR_ANOTHER = re.compile(r"(?!(data|obs|overall|value|profile)_)\w+_qc")
 #: The attribute that holds a variable's group, in a file that has groups.
 GROUP = "_group"
 
@@ -355,7 +357,8 @@ class Variables:
                 yield flag, {}
             elif subject is None and self._is_near(flag, data) and self._is_for(flag, data):
                 quality = tells_quality(flag)
-                yield flag, {"apply": quality and unlinked, "quiet": not quality}
+                for_all = unlinked and not _FOR_ANOTHER.fullmatch(_own_name(flag))
+                yield flag, {"apply": quality and for_all, "quiet": not quality}
 
     def _is_near(self, flag: xr.DataArray, data: xr.DataArray) -> bool:
         return _group(data).startswith(_group(flag))

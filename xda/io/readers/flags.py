@@ -27,7 +27,8 @@ _BAD = re.compile(
     r"(?<![a-z])(?<!not_)(?<!no_)"
     r"(bad|fail|suspect|missing|questionable|doubtful|invalid|reject|erroneous|poor|spike|worst"
     r"|unusable|unreliable|do_not_use|low_quality|no_(input_)?data|in_excess|uncertain(?!t)"
-    r"|not_(good|ok|valid|usable|enough|successful|recommended)|too_(large|high|low)"
+    r"|no_good|not_(good|ok|pass|valid|usable|enough|successful|recommended)"
+    r"|too_(large|high|low)"
     r"|out_of_range|outside_valid_range|non_?functional)(?!.*_applied$)"
 )
 _GOOD = re.compile(r"(?<![a-z])(good|ok|pass|valid|accept|best|excellent|high_quality|nominal)")

@@ -94,6 +94,10 @@ EXEMPTIONS = [
     *_independence("max_observations", None, "The new observations take the places of others."),
     *_independence("parameter horizontal", None, "It is estimated at the new places too."),
     Exemption("add_region", "parameter EnKF|AdditiveInflation", "distribution", _CHANCE),
+    Exemption(
+        "add_region", "parameter LocalPF|AdaptiveInflation", None,
+        "Its copies and its factor are averaged over all observed places, the new ones too.",
+    ),
     *_independence("AdaptiveInflation", None, "The factor is learnt from all that are in reach."),
     *_independence("EnKPF|LocalPF|EWPF", None, "It tempers by the weights of all observations."),
     *_independence("ParticleMethod !threshold", None, "All observations decide when it resamples."),
