@@ -17,8 +17,6 @@ from xda.grid.units import conversion, convertible, split_amount
 from xda.grid.vector import StateVector
 from xda.settings import Settings
 
-GRAVITY = 9.80665  # m/s²
-
 
 class Link(NamedTuple):
     """The target's error gains `matrix` times the source's, both as flattened plain arrays."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import diags_array
 
-from xda.covariance.balance.base import GRAVITY, Link
+from xda.covariance.balance.base import Link
 from xda.covariance.balance.flow import Geostrophy
 from xda.covariance.balance.profiles import (
     Profiles,
@@ -15,6 +15,7 @@ from xda.covariance.balance.profiles import (
 )
 from xda.covariance.models.base import Background
 from xda.errors import SettingsError
+from xda.grid.earth import GRAVITY
 from xda.grid.layout import Field
 from xda.grid.vertical.coordinate import Vertical
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, hstack
 from scipy.sparse.linalg import aslinearoperator
 
-from xda.covariance.balance.base import GRAVITY, Balance, Link
+from xda.covariance.balance.base import Balance, Link
 from xda.covariance.balance.profiles import (
     Profiles,
     downward_levels,
@@ -16,6 +16,7 @@ from xda.covariance.balance.profiles import (
 )
 from xda.covariance.models.base import Background
 from xda.errors import SettingsError
+from xda.grid.earth import GRAVITY
 from xda.grid.labels import attribute
 from xda.grid.layout import Field
 

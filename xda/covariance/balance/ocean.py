@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, hstack
 from scipy.sparse.linalg import aslinearoperator
 
-from xda.covariance.balance.base import GRAVITY, Link
+from xda.covariance.balance.base import Link
 from xda.covariance.balance.flow import Geostrophy
 from xda.covariance.balance.profiles import (
     Profiles,
@@ -19,6 +19,7 @@ from xda.covariance.balance.profiles import (
 )
 from xda.covariance.models.base import Background
 from xda.errors import SettingsError
+from xda.grid.earth import GRAVITY
 from xda.grid.horizontal.space import Sphere
 from xda.grid.layout import Field
 from xda.obs.seawater import in_celsius, per_mille, to_teos10

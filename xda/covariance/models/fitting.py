@@ -20,7 +20,8 @@ from xda.covariance.models.lengths import offsets
 from xda.covariance.models.samples import centred
 from xda.covariance.sampler import layout_for
 from xda.errors import SettingsError, StateError
-from xda.grid.horizontal.space import EARTH_RADIUS, Sphere
+from xda.grid.earth import EARTH_RADIUS
+from xda.grid.horizontal.space import Sphere
 from xda.grid.layout import Arrays, Field, as_dataset
 from xda.grid.vector import StateVector
 from xda.kernels.random import generator

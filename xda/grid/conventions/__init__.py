@@ -8,28 +8,30 @@ from typing import Any
 import xarray as xr
 
 from xda.errors import SettingsError
-from xda.grid.conventions import (
+from xda.grid.conventions import land
+from xda.grid.conventions.atmosphere import (
     cam,
-    cice,
     ecmwf,
-    fesom,
     fv3,
-    fvcom,
     geos,
-    hycom,
-    icon,
-    icon_atmosphere,
-    land,
-    mitgcm,
-    mom,
-    mpas,
-    mpas_atmosphere,
-    nemo,
-    pop,
-    roms,
+    icon as icon_atmosphere,
+    mpas as mpas_atmosphere,
     wrf,
 )
 from xda.grid.conventions.base import Convention
+from xda.grid.conventions.ocean import (
+    cice,
+    fesom,
+    fvcom,
+    hycom,
+    icon,
+    mitgcm,
+    mom,
+    mpas,
+    nemo,
+    pop,
+    roms,
+)
 
 _BUILT_IN = [module.CONVENTION for module in (roms, wrf, nemo, mom, mpas, icon, fesom, fvcom)]
 _BUILT_IN += [module.CONVENTION for module in (mitgcm, pop, hycom, cice)] + [land.CLM, land.JULES]

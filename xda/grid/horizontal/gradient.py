@@ -11,9 +11,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.spatial import cKDTree
 
+from xda.grid.earth import EARTH_RADIUS
 from xda.grid.horizontal.base import Grid, Rectilinear
 from xda.grid.horizontal.cells import east_north, lon_lat, wrapped
-from xda.grid.horizontal.space import EARTH_RADIUS, Sphere
+from xda.grid.horizontal.space import Sphere
 
 _STEP = 0.25  # of the spacing
 _INWARD = 0.02  # of a step

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.errors import StateError, suggest, warn
 from xda.grid.conventions import has_role
-from xda.grid.conventions.fv3 import counts_cells
+from xda.grid.conventions.atmosphere.fv3 import counts_cells
 from xda.grid.horizontal.base import Grid, Rectilinear
 from xda.grid.horizontal.cells import combine
 from xda.grid.horizontal.curvilinear import structured_grid

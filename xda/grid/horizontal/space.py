@@ -11,10 +11,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from xda.errors import SettingsError, UnitsError
+from xda.grid.earth import EARTH_RADIUS
 from xda.grid.units import conversion, convertible, split_amount
 from xda.kernels.spatial.taper import cartesian_taper, sphere_taper
-
-EARTH_RADIUS = 6_371_000.0  # metres
 
 
 @dataclass(frozen=True)

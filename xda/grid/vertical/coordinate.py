@@ -19,7 +19,7 @@ import xarray as xr
 
 from xda.errors import SettingsError, UnitsError
 from xda.grid.conventions import has_role
-from xda.grid.conventions.air import GRAVITY
+from xda.grid.earth import GRAVITY
 from xda.grid.labels import attribute, marked_as
 from xda.grid.stencil import Stencil, axis_stencil
 from xda.grid.units import conversion, convertible, split_amount

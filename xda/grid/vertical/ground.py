@@ -6,7 +6,8 @@ from functools import partial
 
 import xarray as xr
 
-from xda.grid.conventions.air import GRAVITY, surface_variables
+from xda.grid.conventions.atmosphere.air import surface_variables
+from xda.grid.earth import GRAVITY
 from xda.grid.labels import attribute
 from xda.grid.vertical.coordinate import Vertical, unit_scale
 from xda.grid.vertical.stagger import Shift, shifted, shifts

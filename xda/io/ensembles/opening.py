@@ -10,7 +10,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from xda.errors import SettingsError, StateError, suggest
-from xda.grid.conventions.fv3 import positions_for
+from xda.grid.conventions.atmosphere.fv3 import positions_for
 from xda.grid.encoding import forget_storage
 from xda.grid.labels import MEMBER_NAMES, attribute, member_dimension
 from xda.io.ensembles.agreement import Member, check_structure, missing_variable, shared_variable

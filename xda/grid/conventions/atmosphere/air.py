@@ -10,8 +10,7 @@ import xarray as xr
 from xda.errors import warn
 from xda.grid.conventions.formulas import FORMULAS, Formula, Recipe, Terms
 from xda.grid.conventions.layers import MIDDLES, middles
-
-GRAVITY = 9.80665  # m/s²; it defines geopotential height
+from xda.grid.earth import GRAVITY
 
 # The standard names of what describes the surface, then its names in models that give none.
 _SURFACE = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.grid.conventions.air import HYBRID, present, surface_term
+from xda.grid.conventions.atmosphere.air import HYBRID, present, surface_term
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe, Terms
 

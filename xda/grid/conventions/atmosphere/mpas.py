@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from xda.grid.conventions.air import FIXED_HEIGHT, PRESSURE, present, surface_term
+from xda.grid.conventions.atmosphere.air import FIXED_HEIGHT, PRESSURE, present, surface_term
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import xarray as xr
 
-from xda.grid.conventions.air import HYBRID, height_fields
+from xda.grid.conventions.atmosphere.air import HYBRID, height_fields
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
 

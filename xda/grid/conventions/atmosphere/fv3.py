@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError
-from xda.grid.conventions.air import HYBRID, along, from_thickness, present, surface_term
+from xda.grid.conventions.atmosphere.air import HYBRID, along, from_thickness, present, surface_term
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe, Terms
 

@@ -5,7 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from xda.grid.conventions.air import PRESSURE, along, from_thickness, height_fields, surface_term
+from xda.grid.conventions.atmosphere.air import (
+    PRESSURE,
+    along,
+    from_thickness,
+    height_fields,
+    surface_term,
+)
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
 
