@@ -35,6 +35,12 @@ def test_each_method_in_one_check(name):
     assert check_method(METHODS[name], laws=[check], cases=1)[check]["passed"] == 1
 
 
+def test_impacts_through_an_operator_are_localised_by_its_variable():
+    options = ["EnKF", "by_variable"]
+    tally = check_method(xda.ObservationImpact, laws=["point_operator"], cases=1, options=options)
+    assert tally == {"point_operator": {"passed": 1}}
+
+
 def test_adaptive_inflation_leaves_what_is_not_observed():
     tally = check_method(xda.ETKF, laws=["spread"], cases=1, options=["AdaptiveInflation"])
     assert tally == {"unobserved_spread": {"passed": 1}}

@@ -102,6 +102,11 @@ class Setup:
             source.variables[0] if source.variables else variable_named(self.layout, piece.quantity)
         )
 
+    def analysed_as(self, piece: Piece) -> str | None:
+        """The variable whose weights and inflation suit a piece's H(x): the only one it reads."""
+        read = () if piece.source.from_other_component else piece.source.variables or ()
+        return self.variable_of(piece) or (read[0] if len(read) == 1 else None)
+
     def _has_layout(self, name: str) -> bool:
         """It may be for want of one that `variables=` leaves it out."""
         with suppress(StateError):

@@ -27,9 +27,10 @@ def sample_settings(
     setup, name = step.setup, step.setup.variable_of(piece)
     units = units_of_piece(step, piece, name)
     comparable = not np.isnan(units).any()
+    like = setup.analysed_as(piece) or OBSERVED
     return SampleSettings(
-        name or OBSERVED,
-        inflations=inflations_for(inflations, name or OBSERVED, step.component),
+        like,
+        inflations=inflations_for(inflations, like, step.component),
         cycling=step.cycle is not None,
         log=name in setup.log,
         bounds=setup.bounds.get(str(name)) if bounded and comparable else None,

@@ -48,7 +48,7 @@ def in_logarithms(
     for _ in range(_REFINEMENTS):
         kalman = LocalAnalysis(step, etkf_weights, list(departures), reach)
         for index, old in logs.items():
-            name, own = step.setup.variable_of(pieces[index]) or OBSERVED, departures[index]
+            name, own = step.setup.analysed_as(pieces[index]) or OBSERVED, departures[index]
             kernel = kalman.kernel_at(index, name)
             after = tasks.call(analyse_sample, old, own, space, VariableSettings(name), kernel)
             if index in inputs:

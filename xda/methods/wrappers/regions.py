@@ -106,7 +106,8 @@ class Regions:
             near = [pieces[i] for i in reach.reaching(piece.points)]
             kernel = block_kernel(step, set_shares, self._test, near, reach.selector)
             blank = Sample(np.zeros((count, 1)), np.zeros(count, np.int8))
-            where = pieces[index], step.setup.layout.space, VariableSettings(OBSERVED)
+            settings = VariableSettings(step.setup.analysed_as(piece) or OBSERVED)
+            where = pieces[index], step.setup.layout.space, settings
             parts.append(tasks.call(_values, tasks.call(analyse_sample, blank, *where, kernel)))
         return step.plan.collect(tasks, parts, 1)[:, 0]
 
