@@ -1,7 +1,6 @@
 """One component's labels and options, resolved once and reused from step to step."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,7 +9,7 @@ import xarray as xr
 
 from xda.covariance.localization import Localization
 from xda.engine.options import Options
-from xda.errors import SettingsError, StateError, suggest
+from xda.errors import SettingsError, suggest, warn
 from xda.grid.blocks import Chunks, choose_blocks
 from xda.grid.horizontal.base import Grid
 from xda.grid.labels import with_biases
@@ -88,7 +87,8 @@ class Setup:
                     inputs = [what] if isinstance(what, str) else what.inputs
                     read |= {variable_named(self.layout, name) for name in inputs}
                 elif callable(what):
-                    read |= {name for name in self.unanalysed if self._has_layout(name)}
+                    # It may be for want of a layout that `variables=` leaves one out.
+                    read |= {n for n in self.unanalysed if self.layout.is_understood(n, True)}
             return sorted(self.unanalysed & read)
 
         return self.cached("only observed", find, table.source) if self.unanalysed else []
@@ -106,13 +106,6 @@ class Setup:
         """The variable whose weights and inflation suit a piece's H(x): the only one it reads."""
         read = () if piece.source.from_other_component else piece.source.variables or ()
         return self.variable_of(piece) or (read[0] if len(read) == 1 else None)
-
-    def _has_layout(self, name: str) -> bool:
-        """It may be for want of one that `variables=` leaves it out."""
-        with suppress(StateError):
-            self.layout.require_place(self.layout.field(name))
-            return True
-        return False
 
     def blocks(self, grid: Grid) -> Chunks:
         """How a grid is cut into tasks: as its largest lazy variable is, where it has one."""
@@ -146,6 +139,10 @@ class Setup:
         if known is None or len(known[0]) != len(inputs) or not all(map(_same, known[0], inputs)):
             known = self._cache[key] = inputs, build()
         return known[1]
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """Only a run's first warning on each topic is issued, though their figures differ."""
+        self.cached((warn, topic), lambda: warn(message))
 
     def check_quantities(self, setting: Any, purpose: str, table: Table) -> None:
         """Refuse keys that can name no quantity: a slip there would silently change the result."""

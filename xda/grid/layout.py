@@ -136,7 +136,7 @@ class Layout:
                     "members, or it describes the grid."
                 )
         if chosen is None:
-            chosen = [n for n in able if self._is_understood(n, False) or not self._is_constant(n)]
+            chosen = [n for n in able if self.is_understood(n) or not self._is_constant(n)]
         return _some(list(dict.fromkeys(chosen)))
 
     def analysed_variables(self, chosen: Sequence[str] | None = None) -> list[str]:
@@ -147,12 +147,14 @@ class Layout:
         names = self.state_variables(chosen)
         if chosen is not None:
             return names
-        harmless = [n for n in names if self.members > 1 and self._is_understood(n, True)]
+        return _some([n for n in names if self._is_harmless(n) or not self._is_constant(n)])
+
+    def _is_harmless(self, name: str) -> bool:
+        """Whether an analysis would leave it as it is, were it the same in all members."""
+        if self.members == 1 or not self.is_understood(name, placed=bool(self.space.axes)):
+            return False
         # A run's own constants are cheap to compare, and those left unset hold fill values.
-        harmless = [
-            n for n in harmless if self.field(n).grid.dims or not is_constant(self.template, n)
-        ]
-        return _some([n for n in names if n in harmless or not self._is_constant(n)])
+        return bool(self.field(name).grid.dims) or not is_constant(self.template, name)
 
     def _is_constant(self, name: str) -> bool:
         """In an ensemble, whether all members hold the same. In a single state, by its rules."""
@@ -165,10 +167,11 @@ class Layout:
             )
         return self._constant[name]
 
-    def _is_understood(self, name: str, placed: bool) -> bool:
+    def is_understood(self, name: str, placed: bool = False) -> bool:
+        """Whether a variable has a layout; and if `placed`, one that can be localised."""
         try:
             field = self.field(name)
-            if placed and self.space.axes:  # without any, nothing is localised
+            if placed:
                 self.require_place(field)
         except XdaError:
             return False

@@ -12,7 +12,6 @@ from scipy.linalg import block_diag
 
 from xda.covariance.localization import Localization, Taper, as_localization
 from xda.engine.explicit.covariances import root_of
-from xda.engine.explicit.notices import warn_once
 from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed
 from xda.engine.setup import Setup
 from xda.engine.step import Step
@@ -204,8 +203,7 @@ class SigmaPointFilter(GaussianFilter):
 
     def _warn_of_lost(self, step: Step, lost: np.ndarray) -> None:
         if (lost := lost & (step.table.given_status() == 0)).any():
-            warn_once(
-                step.setup,
+            step.setup.warn_once(
                 "sigma points",
                 f"{type(self).__name__} leaves out {lost.sum()} observation(s), the first of "
                 f"{str(step.table['quantity'][lost][0])!r}: H is defined at the mean, but not at "

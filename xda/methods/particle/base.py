@@ -20,7 +20,7 @@ from xda.engine.moments import LOG_WEIGHT, log_weights, with_log_weights
 from xda.engine.request import Request
 from xda.engine.step import Outcomes, Step, Steps
 from xda.engine.window import Window
-from xda.errors import ObservationError, StateError, warn
+from xda.errors import ObservationError, StateError
 from xda.grid.components import Components, naming_component
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Arrays
@@ -151,7 +151,7 @@ class ParticleMethod(Method):
                 "`effective_sample_size` is often so low, use more particles, fewer observations "
                 "at a time, a heavy-tailed likelihood or LocalPF."
             )
-            setup.cached("collapse", lambda: warn(message))  # once in a run
+            setup.warn_once("collapse", message)
 
 
 def prior_log_weights(steps: Steps) -> np.ndarray:

@@ -337,10 +337,8 @@ def merge_parameters(
 
 
 def merge_globally(block: Block, drawn: list[np.ndarray | None]) -> None:
-    names = dict.fromkeys(variable.name for variable in block.variables)  # companions repeat them
-    by_name = dict(zip(names, drawn, strict=True))
-    for variable in block.variables:
-        if (each := by_name[variable.name]) is not None:
+    for variable, each in block.paired(drawn):
+        if each is not None:
             _, rows, count = variable.values.shape
             columns, taper = np.arange(count), np.ones((count, 1))
             merge_points(variable.values, columns, 0, rows, *_draws(each), taper)

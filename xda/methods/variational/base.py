@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.engine.explicit.notices import warn_once
 from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed
 from xda.engine.method import Method
 from xda.engine.observed.innovations import background_limits, check_background
@@ -152,8 +151,7 @@ class Variational(Method):
         return Solution(found.control, results, diagnostics, {"minimisation": history})
 
     def _warn_of_adjoint(self, step: Step, ratio: float) -> None:
-        warn_once(
-            step.setup,
+        step.setup.warn_once(
             "adjoint",
             f"{type(self).__name__}: in the window to {step.time}, the model's adjoint or tangent "
             f"gives {ratio:.4g} times the slope that differences of its forecasts give. The "
@@ -174,8 +172,7 @@ class Variational(Method):
         when, later = "", ""
         if step.cycle is not None:
             when, later = f" at {step.time}", " run['cycles'].converged shows every cycle."
-        warn_once(
-            step.setup,
+        step.setup.warn_once(
             "converged",
             f"{type(self).__name__} did not converge{when}: the analysis may be "
             f"{found.distance:.2g} of its errors from the minimum, and accuracy={self.accuracy:g}. "

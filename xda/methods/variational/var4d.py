@@ -25,7 +25,6 @@ from xda.engine.explicit.model_error import (
     require_noise_described,
     step_ends,
 )
-from xda.engine.explicit.notices import warn_once
 from xda.engine.method import Checkpoint
 from xda.engine.step import Outcome, Outcomes, Step, Steps
 from xda.engine.window import Window
@@ -172,8 +171,7 @@ class Var4D(Variational):
         window = problem.window
         inside = np.count_nonzero(used & (problem.met > 0) & (problem.met < window.length))
         if inside or window.length > error_period(self, window) * (1 + ROUNDING):
-            warn_once(
-                problem.setup,
+            problem.setup.warn_once(
                 "time_step",
                 "Var4D does not know this model's step, so it adds all of a window's model error "
                 f"at its end. It is not carried through the window, and the {inside} "
