@@ -26,6 +26,7 @@ from .covariance.models.matrix import MatrixCovariance as MatrixCovariance
 from .covariance.models.spatial import SpatialCovariance as SpatialCovariance
 from .covariance.models.transform import TransformCovariance as TransformCovariance
 from .covariance.random_fields import RandomField as RandomField
+from .cycling.forecast_check import ForecastCheck as ForecastCheck
 from .cycling.loop import cycle as cycle
 from .diagnostics.sensitivity.cycled import (
     ObservationImpact as ObservationImpact,

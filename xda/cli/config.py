@@ -15,6 +15,7 @@ from xda.cli import times
 from xda.cli.build import Builder, Parameters, check_keys, ensemble_parameters, parameters_of
 from xda.cli.cluster import Cluster
 from xda.cli.functions import names_function
+from xda.cycling.forecast_check import ForecastCheck
 from xda.errors import SettingsError
 from xda.grid.components import as_tree
 from xda.io.readers.opening import join_observations, open_observations
@@ -94,6 +95,7 @@ class RunConfig(Config):
     model: Model
     store: Path
     ensembles: bool
+    forecast_check: ForecastCheck | bool
     #: As written, since their calendar may be the ensemble's.
     times: dict[str, Any]
 
@@ -118,14 +120,21 @@ def load_run_config(path: Path) -> RunConfig:
         known = (*_REQUIRED_TO_RUN, "method", "analysis", "cluster")
         check_keys(document, known, _REQUIRED_TO_RUN, "")
         run = document["run"]
-        check_keys(run, ("store", "ensembles", *times.KEYS), ("store",), "run")
+        check_keys(run, ("store", "ensembles", "forecast_check", *times.KEYS), ("store",), "run")
         return RunConfig(
             **_common(document, builder),
             model=builder.value(document["model"], Model, "model"),
             store=Builder(path.parent).value(run["store"], Path, "run.store"),
             ensembles=builder.value(run.get("ensembles", False), bool, "run.ensembles"),
+            forecast_check=_forecast_check(builder, run.get("forecast_check", True)),
             times={key: run[key] for key in times.KEYS if key in run},
         )
+
+
+def _forecast_check(builder: Builder, given: Any) -> ForecastCheck | bool:
+    if isinstance(given, dict):
+        given = {"name": "ForecastCheck"} | given
+    return builder.value(given, ForecastCheck | bool, "run.forecast_check")
 
 
 @contextmanager

@@ -4,14 +4,17 @@ import json
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
+from xda.cycling.blow_up import Past
+from xda.cycling.forecast_check import ForecastCheck, Screen
 from xda.cycling.recorder import Recorder
 from xda.cycling.resume import REPEATABLE, check_history, summarise, time_label, with_observations
 from xda.cycling.schedule import Schedule
-from xda.cycling.watch import MissingValueWatch, check_biases
+from xda.cycling.watch import MissingValueWatch, ObservationWatch, check_biases, initial_time
 from xda.engine.analyze import checked_request
 from xda.engine.method import Checkpoint, Method
 from xda.engine.options import Options
@@ -39,6 +42,7 @@ def cycle(
     store: str | os.PathLike[str] | None = None,
     ensembles: bool = False,
     progress: Report | bool = True,
+    forecast_check: ForecastCheck | bool = True,
     **options: Any,
 ) -> xr.DataTree:
     """Forecast and analyse in turn.
@@ -54,6 +58,8 @@ def cycle(
         ensembles: Keep every member at every time, in `prior_ensemble` and `posterior_ensemble`.
         progress: Whether to show a bar where a terminal or notebook is watching; or a function,
             which is called with the number of cycles done and their total.
+        forecast_check: Stop before the analysis if a member has blown up or gone NaN. A
+            `ForecastCheck` tunes this, or retries or drops the member; False turns it off.
         **options: The keyword arguments of `analyze`, such as `variables` and `bounds`.
 
     Returns:
@@ -67,7 +73,8 @@ def cycle(
     request = checked_request(with_model_fields(model, initial), obs, method, chosen)
     check_biases(request)
     states = {name: unpacked(state, state.data_vars) for name, state in request.states.items()}
-    forecaster, setups = Forecaster.of(model, states, request.form), Setups(request)
+    screen, setups = Screen.of(forecast_check, model, states), Setups(request)
+    forecaster = replace(Forecaster.of(model, states, request.form), screen=screen)
     recorder, schedule = Recorder(states, ensembles), Schedule(times, request.table)
     settings = {"model": model, "method": method, "analysis": chosen, "ensembles": ensembles}
 
@@ -77,14 +84,17 @@ def cycle(
         if run.times:
             check_history(run, schedule, notes["initial"], model, store)
             notes, checkpoint = run.notes, _by_component(run.checkpoint(), states)
+            if screen:
+                screen.past = {key: Past(*each) for key, each in notes.get("ranges", {}).items()}
         else:
-            notes[REPEATABLE] = True
+            notes |= {REPEATABLE: True, "attrs": initial_time(states, schedule.times[0])}
             first = Window(forecaster, setups, 0, *schedule.span(1), schedule.table(1))
             checkpoint = method.begin(first, states)
-        attrs = {"observations_outside_times": schedule.unscheduled}
+        attrs = notes.get("attrs", {}) | {"observations_outside_times": schedule.unscheduled}
         notes = notes | {"attrs": attrs, "planned": len(schedule)}
 
-        workspace, watch = None, MissingValueWatch()
+        schedule.warn_of_gaps(len(run.times), store is not None and not isinstance(method, FreeRun))
+        workspace, missing, observed = None, MissingValueWatch(), ObservationWatch(method)
         report(min(len(run.times), len(schedule)), len(schedule))
         for number in range(len(run.times) + 1, len(schedule) + 1):
             start, end = schedule.span(number)
@@ -99,12 +109,16 @@ def cycle(
                 table = schedule.flagged_table(number)
                 window = Window(forecaster, setups, number, start, end, table, carry=checkpoint)
                 steps, outcomes = method.advance(window, ensemble)
-                watch.check(run.commit(recorder.record(window, steps, outcomes, notes)), end)
+                notes = notes | {"ranges": screen.past if screen else {}}
+                counts, results = run.commit(recorder.record(window, steps, outcomes, notes))
+            missing.check(counts, end)
+            observed.check(table, results, end)
             del ensemble, window, steps, outcomes  # or they would outlast the next forecast
             groups = run.checkpoint()
             checkpoint = _by_component(groups, states)
             workspace.release(_files(groups))
             report(number, len(schedule))
+        observed.finish(schedule.times[-1])
         return run.tree()
 
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xda.engine.notices import FEW
 from xda.errors import ObservationError, SettingsError, warn
 from xda.grid.blocks import group_indices
 from xda.grid.labels import holds_dates
-from xda.grid.times import elapsed
+from xda.grid.times import elapsed, shown
 from xda.obs.status import Status
 from xda.obs.table import Table, as_times
 
@@ -24,7 +25,7 @@ class Schedule:
         self.times = checked_times(times)
         self._table = table
         edges = elapsed(self.times, self.times[0])
-        window = np.zeros(0, np.int64)
+        window, self._since = np.zeros(0, np.int64), np.zeros(0)
         self._lacking = np.zeros(len(table), bool)
         if len(table):
             if "time" not in table:
@@ -35,13 +36,41 @@ class Schedule:
                 since[self._lacking] = self._day_before(table["time"][self._lacking])
             slack = 0.0 if holds_dates(self.times) else _slack(edges, self.times, table["time"])
             window = np.searchsorted(edges + slack, since, side="left")
+            self._since = since
         self._rows = {int(window[rows[0]]): rows for rows in group_indices(window)}
         self.unscheduled = int(np.count_nonzero((window == 0) | (window == len(edges))))
-        if 0 < self.unscheduled == len(table):
-            warn(f"No observation lies after {self.times[0]} and up to {self.times[-1]}.")
+        self._latest = int(window[~np.isnan(self._since)].max(initial=0))
 
     def __len__(self) -> int:
         return len(self.times) - 1
+
+    def warn_of_gaps(self, done: int, is_final: bool) -> None:
+        """Notice if the observations miss the run's times, or its windows after the `done` ones.
+
+        The latter matters only if what is committed `is_final`, as it is in a store.
+        """
+        if done >= len(self):
+            return
+        total, dated = len(self._table), np.flatnonzero(~np.isnan(self._since))
+        span, inside = "none has a time", total - self.unscheduled
+        if len(dated):
+            order = dated[[self._since[dated].argmin(), self._since[dated].argmax()]]
+            span = "they lie from {} to {}".format(*map(shown, self._table["time"][order]))
+        # A long record beside a short run is usual, so long as it reaches past the run's start.
+        is_scant = inside < min(FEW, 0.01 * total) and self._latest < len(self) and not done
+        if total and (not inside or is_scant):
+            warn(
+                f"{'Almost no' if inside else 'No'} observation lies after {shown(self.times[0])} "
+                f"and up to {shown(self.times[-1])}: {inside} of {total:,} do, and {span}."
+            )
+        elif is_final and (beyond := len(self) - max(self._latest, done)) > 0:
+            warn(
+                f"The last {beyond} of the windows up to {shown(self.times[-1])} "
+                f"{'lies' if beyond == 1 else 'lie'} past all observations"
+                + (f" ({span})" if total else "")
+                + ", and will be committed without any. If more are to come, end `times` at "
+                f"{shown(self.times[len(self) - beyond])}, or take them back with xda.rewind."
+            )
 
     def table(self, cycle: int) -> Table:
         """The observations of a cycle, counted from 1."""

@@ -1,5 +1,6 @@
 """The result of an analysis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from html import escape
 from typing import Any
@@ -42,6 +43,8 @@ class Analysis:
     prior: Any = None
     # The prior's H(x) where it was computed elsewhere, as the options `hx` and `operators`.
     _supplied: Options = field(default_factory=Options)
+    # Warns of what the observations show, if they are still to be computed.
+    _check: Callable[[xr.Dataset], None] | None = None
 
     def __repr__(self) -> str:
         parts = (f"  {name}: " + text.replace("\n", "\n    ") for name, text in self._parts())
@@ -70,7 +73,10 @@ class Analysis:
 
     def compute(self, **kwargs: Any) -> "Analysis":
         """All parts in memory, from one pass. Computing them one by one repeats the analysis."""
-        return self._through(dask.compute, kwargs)
+        computed = self._through(dask.compute, kwargs)
+        if self._check:
+            self._check(computed.observations)
+        return replace(computed, _check=None)
 
     def persist(self, **kwargs: Any) -> "Analysis":
         """All parts computed in one pass and kept as dask arrays, on the cluster if any."""
@@ -87,6 +93,8 @@ class Analysis:
     def summary(self) -> str:
         """A few lines on what was used, rejected, skipped and clamped. This computes them."""
         obs, counts = dask.compute(self.observations, self.counts)
+        if self._check:
+            self._check(obs)
         return "\n".join(describe_observations(obs) + describe_counts(counts))
 
 

@@ -13,6 +13,7 @@ from xda.engine.observed.innovations import member_values
 from xda.engine.options import Bounds, Options
 from xda.engine.request import Request
 from xda.engine.transform.pairing import check_pairing
+from xda.engine.watch import check_results, watched
 from xda.grid.components import State, joined_name, naming_component
 from xda.grid.encoding import unpacked
 from xda.grid.labels import member_dimension
@@ -75,8 +76,9 @@ def analyze(
         error_correlation=error_correlation,
     )
     request = checked_request(prior, obs, method, options)
-    steps = request.steps()
+    steps = watched(request.steps(), method)
     outcomes = method.assimilate_all(steps)
+    results = merged_results(steps, outcomes)
 
     posterior: dict[str, xr.Dataset] = {}
     extras: dict[str, xr.Dataset] = {}
@@ -86,12 +88,13 @@ def analyze(
     supplied = {key: h for key, h in (operators or {}).items() if isinstance(h, xr.DataArray)}
     return Analysis(
         posterior=request.form.join(posterior),
-        observations=request.table.dataset(merged_results(steps, outcomes)),
+        observations=request.table.dataset(results),
         counts=_labelled_counts(*merged_counts(steps, outcomes)),
         extras=extras,
         diagnostics=merged_diagnostics(outcomes),
         prior=prior,
         _supplied=Options(hx=hx, operators=supplied),
+        _check=check_results(steps, request.table, results, method),
     )
 
 

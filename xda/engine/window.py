@@ -16,7 +16,8 @@ from xda.grid.components import naming_component, require_same_members
 from xda.grid.labels import holds_dates, member_dimension, same_values
 from xda.grid.masks import is_mask
 from xda.grid.times import duration, elapsed
-from xda.models.forecast import ROUNDING, Forecast, Forecaster
+from xda.models.checks import ROUNDING
+from xda.models.forecast import Forecast, Forecaster
 from xda.models.protocol import Model
 from xda.obs.table import Table
 

@@ -60,6 +60,16 @@ def time_text(time: Any) -> str:
     return f"{float(time):.14g}"
 
 
+def shown(value: Any) -> str:
+    """A coordinate's value, briefly."""
+    value = np.asarray(value)[()]
+    if isinstance(value, np.datetime64):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    if isinstance(value, np.floating):
+        return f"{value:.6g}"
+    return str(value).removesuffix(" 00:00:00")
+
+
 def _seconds(span: np.ndarray) -> np.ndarray:
     return span / np.timedelta64(1, "s") if span.dtype.kind == "m" else span.astype(float)
 

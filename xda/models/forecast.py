@@ -1,8 +1,8 @@
 """Running any model on the components of a state, and the one check of what it returns."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask
@@ -12,14 +12,13 @@ import xarray as xr
 from xda.errors import ModelError, ObservationError
 from xda.grid.components import SOLE, Components, Form, components_of, is_coupled, naming_component
 from xda.grid.gather import only_reads
-from xda.grid.labels import is_time, member_dimension, same_values, time_coordinate
+from xda.grid.labels import attribute, is_time, member_dimension, same_values, time_coordinate
 from xda.grid.masks import is_mask
 from xda.grid.times import elapsed
 from xda.grid.unchecked import is_chunked
+from xda.models.checks import ROUNDING, other_shape, other_units
 from xda.models.protocol import Model
 from xda.settings import Settings
-
-ROUNDING = 1e-6  # of a window's length
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +27,8 @@ class Forecast:
 
     state: xr.Dataset
     trajectory: xr.Dataset | None = None
+    # (1,) the `time` that the model gave it, if it changed that.
+    clock: np.ndarray | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,8 @@ class Forecaster:
     model: Model
     form: Form
     in_memory: Collection[str]
+    # Called with a function that makes the forecast, then with the states, the start and the end.
+    screen: Callable[..., dict[str, Forecast]] | None = None
 
     @classmethod
     def of(cls, model: Model, initial: Mapping[str, xr.Dataset], form: Form) -> "Forecaster":
@@ -45,12 +48,16 @@ class Forecaster:
     def forecast(
         self, states: Mapping[str, xr.Dataset], start: Any, end: Any
     ) -> dict[str, Forecast]:
-        """Run the model once on the whole state, and check each component."""
-        forecasts = {}
-        for name, output in self.run(states, start, end).items():
-            with naming_component(name):
-                forecasts[name] = checked(output, states[name], start, end)
-        return forecasts
+        """Run the model on the whole state, and check each component."""
+
+        def attempt() -> dict[str, Forecast]:
+            forecasts = {}
+            for name, output in self.run(states, start, end).items():
+                with naming_component(name):
+                    forecasts[name] = checked(output, states[name], start, end)
+            return forecasts
+
+        return attempt() if self.screen is None else self.screen(attempt, states, start, end)
 
     def run(self, states: Mapping[str, xr.Dataset], start: Any, end: Any) -> Components:
         """The model's output, unchecked, and computed only once."""
@@ -93,9 +100,12 @@ def checked(output: xr.Dataset, state: xr.Dataset, start: Any, end: Any) -> Fore
     if (dim := time_dimension(output, state)) is not None:
         output, trajectory = _divide(output, dim, state, start, end)
     _require_finite(output, state, end)
+    clock = _changed_time(output, state, end)
     if output.sizes.get("time") == 1:
         output = _moved_on(output, start, end)
-    return Forecast(_completed(output, state, end), trajectory)
+    output = _completed(output, state, end)
+    _require_same_labels(output, state, end)
+    return Forecast(output, trajectory, clock=clock)
 
 
 def time_dimension(output: xr.Dataset, before: xr.Dataset) -> str | None:
@@ -170,6 +180,33 @@ def _in_order(output: xr.Dataset, before: xr.Dataset) -> xr.Dataset:
             if (np.sort(order) == np.arange(size)).all():
                 output = output.isel({dim: order})
     return output
+
+
+def _changed_time(output: xr.Dataset, before: xr.Dataset, end: Any) -> np.ndarray | None:
+    """The output's one `time`, unless that is plainly `end` or the time that went in."""
+    now, then = output.variables.get("time"), before.variables.get("time")
+    if now is None or now.size != 1 or now is then:
+        return None
+    time = now.values.ravel()
+    known = [np.array([end]), *([] if then is None else [then.values.ravel()])]
+    is_known = any(each.dtype.kind == time.dtype.kind and same_values(each, time) for each in known)
+    return None if is_known else time
+
+
+def _require_same_labels(output: xr.Dataset, before: xr.Dataset, end: Any) -> None:
+    """Refuse a variable that has lost or gained a dimension, or is in other units."""
+    for name in before.data_vars:
+        old, new = before.variables[name], output.variables[name]
+        complaint = None
+        if new.dims != old.dims:
+            # A parameter may gain members, and a single time may come and go.
+            sizes = [{d: output.sizes.get(d, n) for d, n in v.sizes.items()} for v in (new, old)]
+            if member_dimension(before) not in old.dims:
+                sizes[0].pop(str(member_dimension(before)), None)
+            new_sizes, old_sizes = ({d: n for d, n in each.items() if n != 1} for each in sizes)
+            complaint = other_shape(name, new_sizes, old_sizes)
+        if complaint := complaint or other_units(name, new, attribute(old, "units")):
+            raise ModelError(f"The forecast to {end} {complaint}.")
 
 
 def _moved_on(output: xr.Dataset, start: Any, end: Any) -> xr.Dataset:

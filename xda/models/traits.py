@@ -10,6 +10,7 @@ from xda.grid.times import duration
 from xda.models.builtin.base import BuiltinModel
 from xda.models.builtin.two_scale import TwoScaleLorenz96
 from xda.models.error.online_bias import BiasEstimated
+from xda.models.external.model import ExternalModel
 from xda.models.forcing import unwrapped
 from xda.models.python.coupled import CoupledModel
 
@@ -33,6 +34,17 @@ def limits_spread(model: Any) -> bool:
     if isinstance(model, CoupledModel):
         return any(map(limits_spread, model.models.values()))
     return isinstance(model, BiasEstimated)
+
+
+def programs_in(model: Any, alone: bool = False) -> list[ExternalModel]:
+    """The external programs that a model runs; if `alone`, only where it runs nothing else."""
+    model = unwrapped(model)
+    if isinstance(model, BiasEstimated):
+        return programs_in(model.model, alone)
+    if isinstance(model, CoupledModel):
+        parts = [programs_in(each, alone) for each in model.models.values()]
+        return [] if alone and not all(parts) else [each for part in parts for each in part]
+    return [model] if isinstance(model, ExternalModel) else []
 
 
 def with_model_fields(model: Any, state: Any) -> Any:

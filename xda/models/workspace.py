@@ -25,6 +25,7 @@ class Workspace:
         self._used: set[Path] = set()
         self._to_register = root is None
         self._cycle = self._calls = 0
+        self._finished: dict[object, list[tuple[Path, str]]] = {}  # by member, in this forecast
 
     @staticmethod
     def current() -> "Workspace | None":
@@ -54,6 +55,23 @@ class Workspace:
         folder = base / f"cycle-{self._cycle:06}-{self._calls}"
         folder.mkdir(parents=True, exist_ok=True)
         return folder
+
+    def begin_forecast(self, again: int | None = None) -> int:
+        """Returns what, given as `again`, repeats it in the same folders, with what is finished."""
+        self._calls, self._finished = self._calls if again is None else again, {}
+        return self._calls
+
+    def finished(self, member: object, mark: Path, account: str) -> None:
+        """Note the file that marks a member's program as finished, and how it was run."""
+        self._finished.setdefault(member, []).append((mark, account))
+
+    def reject(self, member: object) -> str:
+        """Have a member, or with None all, run again when next asked for. Returns its account."""
+        runs = [run for key, own in self._finished.items() if member in (key, None) for run in own]
+        for mark, _ in runs:
+            mark.unlink(missing_ok=True)
+            self.preserve()
+        return runs[-1][1] if runs else ""
 
     def release(self, needed: Iterable[str]) -> None:
         """Remove the forecasts' folders, except those that hold a `needed` file."""

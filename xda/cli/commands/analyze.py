@@ -1,5 +1,6 @@
 """`xda analyze`: from files, through `xda.analyze`, to files."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import xda
@@ -68,7 +69,7 @@ def _analyse(config: AnalysisConfig, overwrite: bool) -> str:
         else:
             write_datasets([(table, temporary[output.diagnostics])])
 
-    lines = [xda.Analysis(analysis.posterior, table, counts).summary()]
+    lines = [replace(analysis, observations=table, counts=counts).summary()]
     if unselected := obs.attrs.get("unselected_rows"):
         lines.append(f"{unselected:,} more rows are of quantities that `quantities` leaves out.")
     lines += [f"Wrote {path}" for path in results]

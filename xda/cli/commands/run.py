@@ -55,6 +55,7 @@ def _run(path: Path) -> str:
             store=config.store,
             ensembles=config.ensembles,
             progress=progress,
+            forecast_check=config.forecast_check,
             **config.analysis,
         )
     return closing_summary(run, config.store, progress.ran)

@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from xda.cli.terminal import aligned, printable, time_text
+from xda.cycling.watch import run_faults
+from xda.engine import notices
 from xda.io.store import open_run, run_status
 from xda.obs.status import Status
 
@@ -40,6 +42,7 @@ def status_report(store: Path, last: int = 5) -> str:
         lines += ["Last cycles (root mean squares):", *aligned([["time", *_FIT], *rows])]
         lines += reasons_line("Not used", table.status)
         lines.append(f"Dropped members: {_dropped(run) or 'none'}")
+        lines[1:1] = _warnings(run, table)
     return printable(lines)
 
 
@@ -50,6 +53,7 @@ def closing_summary(run: xr.DataTree, store: Path, ran: int) -> str:
     did = f"Ran {ran} cycle{'s' * (ran > 1)}" if ran else "Nothing to do"
     lines = [f"{did}. {store} holds {total}, up to {reached}."]
     table = _last_observations(run, int(cycles["observations"].values.sum()))
+    lines += _warnings(run, table)
     if len(table):
         lines += ["All cycles (root mean squares):", *aligned([_FIT, *_fit(table)])]
     lines += reasons_line("Not used", table.status)
@@ -60,9 +64,18 @@ def closing_summary(run: xr.DataTree, store: Path, ran: int) -> str:
     return printable(lines)
 
 
+def _warnings(run: xr.DataTree, table: pd.DataFrame) -> list[str]:
+    """Of the run as a whole, and of these of its observations."""
+    found = list(run_faults(run))
+    if len(table):
+        found += notices.unused(notices.tally(table.quantity.to_numpy(), table.status.to_numpy()))
+        found += notices.misfits(table, table)
+    return [f"Warning: {each}" for each in found]
+
+
 def _last_observations(run: xr.DataTree, count: int) -> pd.DataFrame:
     """What `_fit` needs of the last `count` observations. No others are read."""
-    names = ["quantity", "status", "value", "prior_mean", "posterior_mean", "prior_spread"]
+    names = ["quantity", "status", "value", "error", "prior_mean", "posterior_mean", "prior_spread"]
     if not count:
         return pd.DataFrame(columns=names)
     columns = run["observations"].variables

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from xda.errors import SettingsError, XdaError
 from xda.grid.horizontal.space import Space, Sphere
@@ -54,16 +53,6 @@ def legend(ax: "Axes", **style: Any) -> None:
 
 def legend_beside(ax: "Axes") -> None:
     legend(ax, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, frameon=False)
-
-
-def shown(value: Any) -> str:
-    """A coordinate's value, briefly."""
-    value = np.asarray(value)[()]
-    if isinstance(value, np.datetime64):
-        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
-    if isinstance(value, np.floating):
-        return f"{value:.6g}"
-    return str(value).removesuffix(" 00:00:00")
 
 
 def time_axis(ax: "Axes", times: np.ndarray, units: str = "") -> np.ndarray:

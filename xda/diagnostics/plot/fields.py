@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.diagnostics.plot.canvas import shown
 from xda.diagnostics.states import moments_of
 from xda.errors import SettingsError, StateError, XdaError, suggest
 from xda.grid.components import joined_name, split
@@ -16,7 +15,7 @@ from xda.grid.horizontal.positions import PositionFinder
 from xda.grid.labels import attribute, holds_dates, is_time, member_dimension
 from xda.grid.layout import Layout
 from xda.grid.masks import MaskChoice, find_mask
-from xda.grid.times import elapsed
+from xda.grid.times import elapsed, shown
 from xda.grid.units import convertible
 from xda.grid.vertical.coordinate import is_vertical
 

@@ -15,7 +15,6 @@ from xda.diagnostics.plot.canvas import (
     legend,
     legend_beside,
     plain,
-    shown,
     time_axis,
     title,
     western_edge,
@@ -28,6 +27,7 @@ from xda.engine.analysis import Analysis
 from xda.errors import ObservationError
 from xda.grid.horizontal.space import Sphere
 from xda.grid.labels import attribute
+from xda.grid.times import shown
 from xda.obs.status import Status
 from xda.obs.table import VERTICAL_COLUMNS
 

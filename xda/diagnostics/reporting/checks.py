@@ -1,17 +1,24 @@
 """Every check of a run, and those that need only its counts."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 from scipy.special import bdtrc
 
+from xda.cycling.watch import run_faults
 from xda.diagnostics.reporting import fit
 from xda.diagnostics.reporting.finding import Finding, Findings
 from xda.diagnostics.reporting.run_statistics import MisfitSeries, RunStatistics
-from xda.diagnostics.reporting.sample import MOST_QUANTITIES
+from xda.diagnostics.reporting.sample import MOST_QUANTITIES, Sample
+from xda.engine import notices
 from xda.obs.status import Status
 
 KINDS = (
+    "unused",
+    "misfit",
+    "initial_time",
     "divergence",
     "collapse",
     "dropped_members",
@@ -24,21 +31,10 @@ KINDS = (
     "spread_too_small",
     "spread_too_large",
 )
+_OF_FIT = KINDS[KINDS.index("bias") :]
 _REJECTED, _UNUSABLE, _VANISHED = 0.1, 0.25, 1e-4
 _ON_PURPOSE = [Status.DUPLICATE, Status.THINNED, Status.SUPEROBBED]
-_REMEDIES = {
-    Status.MISSING_VALUE: "Check the column or variable that the values are read from.",
-    Status.MISSING_POSITION: "Give each the position, level and time that the state needs.",
-    Status.OUTSIDE_DOMAIN: "Check their coordinates, or select those inside the grid.",
-    Status.OUTSIDE_LEVELS: "Check the units and the sign of their levels.",
-    Status.OUTSIDE_TIMES: "Check their times against the forecast's.",
-    Status.LAND_OR_MISSING_STATE: "Check the mask, and whether the model has returned NaN.",
-    Status.OUT_OF_REACH: "Check the localisation's cutoff and its units.",
-    Status.OPERATOR_UNDEFINED: "Check what the operator returns for every member.",
-    Status.DATE_NOT_IN_CALENDAR: "Move their dates into the model's calendar.",
-    Status.PROVIDER_FLAG: "Check which of the provider's flags you accept.",
-    Status.OUT_OF_RANGE: "Check the RangeCheck's limits against their units.",
-}
+_REMEDIES = {k: v for k, v in notices.REMEDIES.items() if k is not Status.BACKGROUND_CHECK}
 
 
 def check(stats: RunStatistics) -> Findings:
@@ -57,11 +53,35 @@ def check(stats: RunStatistics) -> Findings:
     biased = {each.subject for each in found if each.kind == "bias"}
     narrow = ("collapse", "spread_too_small")
     found = [each for each in found if each.kind not in narrow or each.subject not in biased]
+    gross = list(_gross_faults(stats.run, stats.sample))
+    # What they explain would only lead away from them.
+    unusable = {each.subject for each in gross if each.kind == "unused"}
+    far_off = {each.subject for each in gross if each.kind == "misfit"}
+    found = [
+        each
+        for each in found
+        if not (each.kind == "unusable" and unusable & {"", each.subject})
+        and not (each.kind in _OF_FIT and each.subject in far_off)
+    ]
     once: dict[tuple[str, str], Finding] = {}
-    for each in (*_vanished(stats), *found):
+    for each in (*gross, *_vanished(stats), *found):
         once.setdefault((each.kind, each.subject), each)
     ordered = sorted(once.values(), key=lambda each: KINDS.index(each.kind))
     return Findings(ordered, _not_checked(stats, unjudged))
+
+
+def _gross_faults(run: xr.DataTree, sample: Sample) -> Iterator[Finding]:
+    """What `cycle` warns of as it runs."""
+    counts = Counter({key: int(n) for key, n in sample.counts.stack().items() if n})
+    yield from run_faults(run)
+    yield from notices.unused(counts)
+    if counts:
+        # The analyses of observations in wrong units soon drag the state towards them.
+        for _, rows in sample.by_quantity():
+            cycles = rows["cycle"].values
+            first = cycles <= cycles[: notices.FEW].max(initial=0)
+            yield from notices.misfits(*[rows.isel(obs=first)] * 2)
+            yield from notices.misfits(rows, rows)
 
 
 def _not_checked(stats: RunStatistics, unjudged: list[str]) -> Iterator[str]:

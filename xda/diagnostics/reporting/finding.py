@@ -1,22 +1,10 @@
 """What a report found, as data."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
 
+from xda.engine.notices import Finding
 
-@dataclass(frozen=True)
-class Finding:
-    """One thing that looks wrong in a run."""
-
-    kind: str  # such as "divergence" or "bias"
-    subject: str  # the quantity or variable; "" for the whole run
-    title: str
-    evidence: str
-    advice: str
-    numbers: Mapping[str, float]  # those that the evidence quotes
-
-    def __str__(self) -> str:
-        return f"{self.title}. {self.evidence} {self.advice}"
+__all__ = ["Finding", "Findings"]
 
 
 class Findings(tuple[Finding, ...]):

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.diagnostics.plot.canvas import shown
 from xda.diagnostics.reporting import page, sample
 from xda.diagnostics.reporting.checks import check
 from xda.diagnostics.reporting.figures import figures
@@ -19,6 +18,7 @@ from xda.diagnostics.reporting.run_statistics import MisfitSeries, RunStatistics
 from xda.display import settings_text
 from xda.errors import SettingsError, StateError
 from xda.grid.components import as_tree, is_coupled
+from xda.grid.times import shown
 from xda.io.files import open_file
 from xda.io.output import atomic_outputs
 from xda.io.store import open_run, run_status

@@ -12,14 +12,13 @@ import xarray as xr
 
 from xda.diagnostics import scores
 from xda.diagnostics.innovations import desroziers, innovation_statistics
-from xda.diagnostics.plot.canvas import shown
 from xda.diagnostics.plot.rows import value_units
 from xda.diagnostics.reporting import sample
 from xda.diagnostics.states import is_free_run, is_run
 from xda.errors import SettingsError, StateError
 from xda.grid.components import split
 from xda.grid.labels import attribute
-from xda.grid.times import find_times
+from xda.grid.times import find_times, shown
 from xda.obs.status import Status
 
 MOST_VARIABLES = 6

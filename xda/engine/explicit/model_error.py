@@ -7,8 +7,8 @@ import numpy as np
 
 from xda.engine.window import Window
 from xda.errors import SettingsError
+from xda.models.checks import ROUNDING
 from xda.models.error.noise import without_noise
-from xda.models.forecast import ROUNDING
 from xda.models.traits import time_step
 
 _MOST_STEPS = 10_000  # in a window

@@ -10,6 +10,7 @@ from xda.covariance.inflation import anomalies
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Locations
 from xda.engine.moments import member_weights, weighted_moments
+from xda.engine.notices import misfit
 from xda.engine.setup import Setup, by_quantity
 from xda.engine.step import Step
 from xda.errors import warn
@@ -19,8 +20,6 @@ from xda.obs.plan import Piece, Plan
 from xda.obs.sample import Sample
 from xda.obs.status import Status, flag
 from xda.obs.table import RESULT_COLUMNS
-
-_CELSIUS_ZERO = 273.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +33,7 @@ class Measurements:
     background_limit: float
     locations: Locations | None
     time_taper: np.ndarray | None  # (n,)
+    judged: bool = False  # whether its misfit is to stand for that of its quantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,13 @@ def measurements(step: Step, reach: Reach | None) -> list[Measurements]:
 def compare(step: Step, samples: Sequence[Result], reach: Reach | None = None) -> list[Result]:
     """The Departures of each piece, from its Sample of H(x)."""
     weights = member_weights(step.prior.dataset)
-    pairs = zip(samples, measurements(step, reach), strict=True)
+    pieces = measurements(step, reach)
+    if step.judges_misfit:
+        own = (i for i, each in enumerate(step.plan.pieces) if not each.source.from_other_component)
+        by_size = sorted(own, key=lambda index: np.count_nonzero(pieces[index].status == 0))
+        for index in {pieces[index].quantity: index for index in by_size}.values():
+            pieces[index] = replace(pieces[index], judged=True)
+    pairs = zip(samples, pieces, strict=True)
     return step.tasks.map(departures, [(sample, piece, weights) for sample, piece in pairs])
 
 
@@ -106,12 +112,11 @@ def departures(
     if piece.locations is not None:
         flag(status, piece.locations.status != 0, piece.locations.status)
     innovation = value - mean
-    if (np.abs(innovation) > _CELSIUS_ZERO / 2).any():
-        used = status == 0
-        _warn_of_scales(piece.quantity, value[used], mean[used], spread[used], error[used])
     if weights is not None:
         mean, spread = weighted_moments(sample.values, weights, 1)
     check_background(status, value - mean, spread, error, piece.background_limit)
+    if piece.judged and (found := misfit(piece.quantity, value, error, mean, spread, status)):
+        warn(str(found))
     if (taper := piece.time_taper) is not None:
         flag(status, taper == 0, Status.OUT_OF_REACH)
         error = error / np.sqrt(np.where(taper > 0, taper, 1.0))
@@ -148,19 +153,6 @@ def check_background(
 def _limit(setting: Any, piece: Piece) -> float:
     """Another component's observations have passed the check of their own."""
     return np.inf if piece.source.from_other_component else by_quantity(setting, piece) or np.inf
-
-
-def _warn_of_scales(
-    quantity: str, value: np.ndarray, mean: np.ndarray, spread: np.ndarray, error: np.ndarray
-) -> None:
-    """Notice Celsius compared with kelvin: files without units cannot be converted or refused."""
-    kelvin, gap = np.maximum(value, mean), np.abs(value - mean)
-    mixed = (np.abs(gap - _CELSIUS_ZERO) < 50) & (kelvin > 170) & (kelvin < 340)
-    if np.count_nonzero(mixed & (gap > 10 * np.hypot(spread, error))) > len(gap) / 2:
-        warn(
-            f"Observations of {quantity!r} differ from the state by about "
-            "273, as Celsius does from kelvin. Give both their `units`, and they are converted."
-        )
 
 
 def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

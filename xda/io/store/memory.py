@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.grid.tasks import is_lazy
 from xda.io.netcdf import keeping_files_open
-from xda.io.store.record import Record, stacked
+from xda.io.store.record import Committed, Record, stacked
 from xda.obs.table import Table
 
 
@@ -33,7 +33,7 @@ class MemoryStore:
     def checkpoint(self) -> dict[str, xr.Dataset]:
         return self._checkpoint
 
-    def commit(self, record: Record) -> dict[str, Any]:
+    def commit(self, record: Record) -> Committed:
         arrays = {name: series.arrays for name, series in record.series.items()}
         results, checkpoint = record.results, record.checkpoint
         if any(is_lazy(array) for group in (results, *arrays.values()) for array in group.values()):
@@ -44,7 +44,7 @@ class MemoryStore:
         self._records.append(replace(record, series=series, results=results, checkpoint={}))
         self._checkpoint, self.notes = checkpoint, record.notes
         self.times.append(record.time)
-        return arrays["cycles"]
+        return Committed(arrays["cycles"], results)
 
     def tree(self) -> xr.DataTree:
         records = self._records

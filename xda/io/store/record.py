@@ -36,6 +36,13 @@ class Record:
     notes: dict[str, Any]  # JSON; replaces those of the cycle before
 
 
+class Committed(NamedTuple):
+    """The small parts of a Record, in memory."""
+
+    counts: dict[str, Any]  # the arrays of "cycles"
+    results: dict[str, Any]
+
+
 class Store(Protocol):
     """A run in progress."""
 
@@ -50,8 +57,8 @@ class Store(Protocol):
     def checkpoint(self) -> dict[str, xr.Dataset]:
         """That of the latest commit: in memory or chunked as it was, with no graph behind it."""
 
-    def commit(self, record: Record) -> dict[str, Any]:
-        """Add a cycle whole or not at all, in one computation. Returns its "cycles" arrays."""
+    def commit(self, record: Record) -> Committed:
+        """Add a cycle whole or not at all, in one computation."""
 
     def tree(self) -> xr.DataTree:
         """The run, as `cycle` returns it."""

@@ -22,7 +22,7 @@ from xda.io.store.comparison import difference
 from xda.io.store.draft import Draft
 from xda.io.store.manifest import FILES, LOCK, METADATA, Manifest, Node
 from xda.io.store.reader import read_checkpoint, read_times, read_tree, store_path
-from xda.io.store.record import Record, Series, stacked
+from xda.io.store.record import Committed, Record, Series, stacked
 from xda.io.writing import write_datasets
 
 _PATIENCE = 0.5  # seconds to wait for the lock, which `run_status` takes for an instant
@@ -87,11 +87,11 @@ class RunStore:
     def checkpoint(self) -> dict[str, xr.Dataset]:
         return read_checkpoint(self._manifest)
 
-    def commit(self, record: Record) -> dict[str, Any]:
+    def commit(self, record: Record) -> Committed:
         large = sum(dataset.nbytes for dataset in record.checkpoint.values()) > _LARGE
         draft = Draft(self._manifest, large or time.monotonic() - self._committed_at > _SLOW)
         try:
-            counts = self._write(draft, record)
+            committed = self._write(draft, record)
             with naming_write_failures(self._root):
                 draft.sync()
                 draft.manifest.save(draft.durable)
@@ -111,12 +111,12 @@ class RunStore:
         for path in draft.superseded:
             path.unlink(missing_ok=True)
         self._committed_at = time.monotonic()
-        return counts
+        return committed
 
     def tree(self) -> xr.DataTree:
         return read_tree(self._manifest)
 
-    def _write(self, draft: Draft, record: Record) -> dict[str, Any]:
+    def _write(self, draft: Draft, record: Record) -> Committed:
         manifest, number = draft.manifest, len(self.times) + 1
         run, old = manifest.run, manifest.run["checkpoint"]
         manifest.nodes = {p: n for p, n in manifest.nodes.items() if p.split("/")[0] != old}
@@ -142,7 +142,7 @@ class RunStore:
             "carried": list(record.checkpoint),
             "notes": record.notes,
         }
-        return counts
+        return Committed(counts, results)
 
     def _publish(self) -> None:
         with suppress(OSError):  # only copies, which the next commit or driver writes again

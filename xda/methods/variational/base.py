@@ -14,6 +14,7 @@ import xarray as xr
 
 from xda.engine.explicit.screening import flag_unanalysed, reads_unanalysed
 from xda.engine.method import Method
+from xda.engine.notices import FAR_OFF
 from xda.engine.observed.innovations import background_limits, check_background
 from xda.engine.observed.whitening import Decorrelation
 from xda.engine.setup import Setup
@@ -209,6 +210,7 @@ def screen(
     if step.checks_background:
         misfit = table["value"] - first.values
         suspect = (status == 0) & (np.abs(misfit) > limits * table["error"])
+        suspect[_some_far_off(table, misfit, status)] = True
         spread[suspect] = _implied_spread(first, size, np.flatnonzero(suspect))
         check_background(status, misfit, spread, table["error"], limits)
     return Screened(status, spread)
@@ -248,6 +250,17 @@ def evaluate(plan: Plan, arrays: Arrays, table: Table) -> tuple[np.ndarray, np.n
         known = status[piece.rows]
         status[piece.rows] = np.where(known != 0, known, sample.status)
     return values, status
+
+
+def _some_far_off(table: Table, misfit: np.ndarray, status: np.ndarray) -> list[int]:
+    """A few rows of each quantity that mostly lies far off: only their spread can tell why."""
+    used, rows = status == 0, list[int]()
+    far = used & (np.abs(misfit) > FAR_OFF * table["error"])
+    for quantity in set(table["quantity"][far]):
+        own = np.flatnonzero(used & (table["quantity"] == quantity))
+        if 2 * np.count_nonzero(far[own]) >= len(own):
+            rows += own[:: 1 + len(own) // 5].tolist()
+    return rows
 
 
 def _implied_spread(guess: Linearisation, size: int, rows: np.ndarray) -> Any:

@@ -12,7 +12,7 @@ from xda.engine.transform.method import TransformMethod, require_filter
 from xda.errors import SettingsError
 from xda.grid.layout import Array, Arrays
 from xda.grid.times import elapsed
-from xda.models.forecast import ROUNDING
+from xda.models.checks import ROUNDING
 
 _MOMENTS = ("posterior_mean", "posterior_spread")
 

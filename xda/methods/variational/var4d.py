@@ -38,8 +38,8 @@ from xda.methods.variational.trajectory import Trajectory, trajectory_type
 from xda.models.builtin.advection import Advection
 from xda.models.builtin.lorenz import Lorenz63, Lorenz96
 from xda.models.builtin.tangent import linear_part
+from xda.models.checks import ROUNDING
 from xda.models.error.noise import without_noise
-from xda.models.forecast import ROUNDING
 from xda.models.protocol import Model
 from xda.obs.plan import Plan
 from xda.obs.table import Table

@@ -14,9 +14,10 @@ from xda.grid.components import Components
 from xda.grid.layout import Array, Arrays, Field
 from xda.grid.times import later
 from xda.methods.wrappers.base import has_members
+from xda.models.checks import ROUNDING
 from xda.models.error.noise import without_noise
 from xda.models.forcing import unwrapped
-from xda.models.forecast import ROUNDING, Forecast, surviving
+from xda.models.forecast import Forecast, surviving
 from xda.models.increments import forcible
 from xda.models.traits import time_step
 

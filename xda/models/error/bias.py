@@ -18,8 +18,9 @@ from xda.grid.unchecked import is_chunked, with_values
 from xda.io.ensembles.agreement import same_units
 from xda.io.files import open_file
 from xda.kernels.spatial.points import LARGEST
+from xda.models.checks import ROUNDING
 from xda.models.error.noise import around, without_noise
-from xda.models.forecast import ROUNDING, output_of, time_dimension
+from xda.models.forecast import output_of, time_dimension
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
 

@@ -17,9 +17,9 @@ from xda.grid.masks import MaskChoice, find_mask
 from xda.grid.tasks import is_lazy
 from xda.grid.times import duration, elapsed
 from xda.kernels.spatial.points import LARGEST
+from xda.models.checks import ROUNDING
 from xda.models.error.bias import FORMAT, FORMAT_KEY, phase_of, require_alike
 from xda.models.error.bias_modes import Modes, fit_modes, square_root
-from xda.models.forecast import ROUNDING
 from xda.models.increments import forcible
 from xda.settings import names
 

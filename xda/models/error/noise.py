@@ -19,7 +19,8 @@ from xda.grid.tasks import is_lazy
 from xda.grid.times import duration, elapsed, later
 from xda.grid.unchecked import with_values
 from xda.grid.units import split_amount
-from xda.models.forecast import ROUNDING, checked, last_record, output_of, surviving, time_dimension
+from xda.models.checks import ROUNDING
+from xda.models.forecast import checked, last_record, output_of, surviving, time_dimension
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
 

@@ -46,6 +46,11 @@ class MemberJob:
     timeout: float | None
     retries: int
 
+    @property
+    def mark(self) -> Path:
+        """The file that says that the forecast has finished, and need not be repeated."""
+        return self.folder / "finished.json"
+
     def check_setup(self) -> None:
         """Find a misspelt placeholder or a missing file before anything runs."""
         for target in self.program.launch(self.values, self.folder).links.values():
@@ -55,7 +60,7 @@ class MemberJob:
 
     def run(self, cancelled: Callable[[], bool]) -> Output | Failure:
         require_visible(self.staged.input)
-        key, mark = self._key(), self.folder / "finished.json"
+        key, mark = self._key(), self.mark
         # It may not have finished, or its output may not have survived a crash.
         with suppress(OSError, ValueError, ModelError, FileError):
             finished = json.loads(mark.read_text())
@@ -65,7 +70,7 @@ class MemberJob:
         for _ in range(self.retries + 1):
             launch = self._prepare()
             workdir, command = launch.workdir, [*launch.launcher, *launch.command]
-            log = self.logs / f"{self.folder.name}-{workdir.name}.log"
+            log = self._log(launch)
             try:
                 with naming_failures(log):
                     run_command(command, workdir, launch.environment, log, self.timeout, cancelled)
@@ -81,15 +86,18 @@ class MemberJob:
                     _discard(launch.files[name], keep=output.restart)
             return output
         attempts = f" {self.retries + 1} times" if self.retries else ""
-        lines = [
+        return Failure(
             f"Member {self.values['member']} failed{attempts} in the forecast from "
-            f"{self.start} to {self.end}: {problem}.",
-            f"Command: {shlex.join(command)}",
-            f"Directory: {workdir}",
-            f"Log: {log}",
-            *(f"  | {line}" for line in last_lines(log)),
-        ]
-        return Failure("\n".join(lines))
+            f"{self.start} to {self.end}: {problem}.{self._account(launch)}"
+            + "".join(f"\n  | {line}" for line in last_lines(log))
+        )
+
+    def _log(self, launch: Launch) -> Path:
+        return self.logs / f"{self.folder.name}-{launch.workdir.name}.log"
+
+    def _account(self, launch: Launch) -> str:
+        command = shlex.join([*launch.launcher, *launch.command])
+        return f"\nCommand: {command}\nDirectory: {launch.workdir}\nLog: {self._log(launch)}"
 
     def _key(self) -> str:
         """What a finished forecast must have been made from, to be used again.
@@ -143,7 +151,8 @@ class MemberJob:
             else:
                 final = own_copies(launch.workdir / ".xda-output", self.expected)
                 convert(self.read, restart, final)
-            output = Output(restart, final, find_parts(history, self.expected) if history else {})
+            inside = find_parts(history, self.expected) if history else {}
+            output = Output(restart, final, inside, self._account(launch))
             if history and not output.history:
                 raise ModelError(f"its history has none of {', '.join(self.expected)}")
             try:

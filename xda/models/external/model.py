@@ -31,7 +31,7 @@ from xda.models.workspace import Workspace
 from xda.settings import OPERATIONAL, Settings
 
 # Once members have been dropped, this coordinate says which of `parameters` are whose.
-_POSITION = "initial_position"
+POSITION = "initial_position"
 _INCREMENT = "increment.nc"
 
 
@@ -311,10 +311,10 @@ class ExternalModel(Settings):
         columns = {}
         for component, ensemble in ensembles.items():
             for name, variable in ensemble.variables.items():
-                key = str(name) if name in ("member", _POSITION) else qualified(component, name)
+                key = str(name) if name in ("member", POSITION) else qualified(component, name)
                 if variable.dims == ("member",) and (key == "member" or key not in BUILT_IN):
                     columns[key] = variable.values
-        count, positions = len(columns["member"]), columns.pop(_POSITION, None)
+        count, positions = len(columns["member"]), columns.pop(POSITION, None)
         for name, values in self.parameters.items():
             if name in columns:
                 raise SettingsError(f"{name!r} is both in the state and in parameters. Keep one.")
@@ -341,7 +341,7 @@ class ExternalModel(Settings):
         return inputs.Staged(path, reference, increment, source)
 
     def _write_inputs(self, ensembles: Components, staged: list[inputs.Staged]) -> None:
-        ensembles = {n: part.drop_vars(_POSITION, errors="ignore") for n, part in ensembles.items()}
+        ensembles = {n: part.drop_vars(POSITION, errors="ignore") for n, part in ensembles.items()}
         paths, diagnostics = [files.input for files in staged], self.history is not None
         sources = [files.source for files in staged if files.source]
         if self.write is not None or SOLE not in ensembles:
@@ -358,6 +358,7 @@ class ExternalModel(Settings):
             for row, result in ended:
                 if not isinstance(result, Failure):
                     outputs[row] = result
+                    workspace.finished(jobs[row].values["member"], jobs[row].mark, result.account)
                     continue
                 workspace.preserve()
                 if self.on_failure == "raise":
@@ -373,8 +374,8 @@ class ExternalModel(Settings):
         count = ensemble.sizes["member"]
         if len(rows) == count:
             return ensemble
-        if self.parameters and _POSITION not in ensemble.coords:
-            ensemble = ensemble.assign_coords({_POSITION: ("member", np.arange(count))})
+        if self.parameters and POSITION not in ensemble.coords:
+            ensemble = ensemble.assign_coords({POSITION: ("member", np.arange(count))})
         return ensemble.isel(member=rows)
 
 

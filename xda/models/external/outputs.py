@@ -9,24 +9,23 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from xda.errors import ModelError, ObservationError, suggest, warn
+from xda.errors import ModelError, suggest, warn
 from xda.grid.components import SOLE, components_of, naming_component
 from xda.grid.labels import attribute, is_time, time_coordinate
 from xda.grid.layout import floating_variables
 from xda.grid.times import elapsed
-from xda.io.ensembles.agreement import same_units, same_values
+from xda.io.ensembles.agreement import same_values
 from xda.io.ensembles.chunking import StoredShape, choose_chunks
 from xda.io.ensembles.roles import holds_valid_time
 from xda.io.ensembles.stacking import read_lazily
 from xda.io.files import fingerprint
 from xda.io.netcdf import keeping_files_open
 from xda.io.writing import write_datasets
+from xda.models import checks
 from xda.models.external.layout import Part, restart_of
-from xda.models.forecast import ROUNDING
 
 Reader = Callable[[Path], xr.Dataset | xr.DataTree]
 
-_UNWRITTEN = 9.9e36  # just below what netCDF gives for values that were never written
 _UNLESS_MEANT = "(if that is as it should be, set check_advance=False)"
 
 
@@ -37,6 +36,7 @@ class Output:
     restart: Path
     final: Mapping[str, Part]
     history: Mapping[str, Part]  # of the components that have one
+    account: str = ""  # lines that name the command, its directory and its log
 
 
 def convert(read: Reader, path: Path, copies: Mapping[str, Part]) -> None:
@@ -97,19 +97,10 @@ class Expected:
         return next((d for d in dataset.dims if d in used - own and is_time(dataset, d)), None)
 
     def fractions(self, times: np.ndarray) -> np.ndarray | None:
-        """Times as fractions of the window, or None if they are of another kind than the run's."""
-        try:
-            length = elapsed(np.array([self.end]), self.start)[0]
-            return 1 + elapsed(times, self.end) / (length or 1)
-        except (ObservationError, TypeError, ValueError):
-            return None
+        return checks.window_fractions(times, self.start, self.end)
 
     def slack(self, times: np.ndarray) -> float:
-        """The rounding of times in a file, as a fraction of the window."""
-        if times.dtype.kind != "f" or np.asarray(self.end).dtype.kind not in "fiu":
-            return ROUNDING
-        spacing = float(np.spacing(np.abs(times).max()))
-        return max(ROUNDING, 4 * spacing / (abs(self.end - self.start) or 1))
+        return checks.time_slack(times, self.start, self.end)
 
 
 def check_output(
@@ -127,7 +118,7 @@ def check_output(
             if check_advance and each.start != each.end:
                 advanced |= _check_clock(each, before, after)
     if not advanced:
-        raise ModelError(f"its output is stale, with the same values as its input {_UNLESS_MEANT}")
+        raise ModelError(f"its output {checks.STALE} {_UNLESS_MEANT}")
 
 
 def _check_fields(
@@ -153,11 +144,9 @@ def _check_variable(
 ) -> bool:
     """Check one variable's shape, units and values. Returns whether they have changed."""
     sizes, variable, dim = expected.sizes[name], after.variables[name], expected.time_dim(after)
-    if {d: n for d, n in variable.sizes.items() if d != dim} != sizes or not variable.size:
-        raise ModelError(f"its output has {name!r} of shape {dict(variable.sizes)}, not {sizes}")
-    ours, theirs = expected.units[name], attribute(variable, "units")
-    if ours and theirs and not same_units(ours, theirs):
-        raise ModelError(f"its output has {name!r} in {theirs!r}, not {ours!r}")
+    shape = {d: n for d, n in variable.sizes.items() if d != dim or not n}
+    _refuse(checks.other_shape(name, shape, sizes))
+    _refuse(checks.other_units(name, variable, expected.units[name]))
     if variable.dtype.kind not in "fiub":
         return False
     old = None
@@ -166,19 +155,17 @@ def _check_variable(
         old = before.variables[name].isel(last).compute().transpose(*sizes).values
     for record in range(variable.sizes.get(dim, 1)):
         new = variable.isel({dim: record}, missing_dims="ignore").compute().transpose(*sizes).values
-        lost = ~_usable(new)
-        lost = lost & (lost.all() if old is None else _usable(old))
-        if lost.any():
-            raise ModelError(
-                f"its output has {name!r} NaN, infinite or unwritten at {lost.sum():,} new points"
-            )
+        lost = ~checks.usable(new) if old is None else checks.lost_points(new, old)
+        if old is not None or lost.all():
+            _refuse(checks.has_lost(name, lost.sum()))
     if old is not None and new.dtype.kind == "f":
         old = old.astype(new.dtype)
     return old is not None and not np.array_equal(old, new, equal_nan=True)
 
 
-def _usable(values: np.ndarray) -> np.ndarray:
-    return np.abs(values) < np.float64(_UNWRITTEN)
+def _refuse(complaint: str | None) -> None:
+    if complaint:
+        raise ModelError(f"its output {complaint}")
 
 
 def _times(dataset: xr.Dataset, dim: Hashable | None) -> np.ndarray | None:
@@ -222,10 +209,8 @@ def _check_clock(expected: Expected, before: xr.Dataset, after: xr.Dataset) -> b
     if now is None:
         return False
     fractions = expected.fractions(now)
-    if fractions is not None and not abs(fractions[-1] - 1) <= expected.slack(now):
-        raise ModelError(
-            f"its output is for the time {now[-1]}, not {expected.end} {_UNLESS_MEANT}"
-        )
+    if complaint := checks.other_time(now, expected.start, expected.end):
+        _refuse(f"{complaint} {_UNLESS_MEANT}")
     if fractions is None and then is not None and str(now[-1]) == str(then[-1]):
         raise ModelError(f"its output is stale, with the input's time {now[-1]} {_UNLESS_MEANT}")
     return fractions is not None

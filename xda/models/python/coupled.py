@@ -22,9 +22,10 @@ from xda.grid.components import (
 )
 from xda.grid.labels import holds_dates, member_dimension
 from xda.grid.times import duration, elapsed, later
+from xda.models.checks import ROUNDING
 from xda.models.error.noise import noise_keys, without_noise
 from xda.models.forcing import require_forcing, with_forcing
-from xda.models.forecast import ROUNDING, checked, output_of, surviving
+from xda.models.forecast import checked, output_of, surviving
 from xda.models.increments import increments_of
 from xda.models.protocol import Model, check_is_model
 from xda.settings import Settings
