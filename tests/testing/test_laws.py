@@ -41,6 +41,12 @@ def test_impacts_through_an_operator_are_localised_by_its_variable():
     assert tally == {"point_operator": {"passed": 1}}
 
 
+def test_an_added_variable_leaves_what_another_component_observes():
+    options = ["by_variable", "strong", "tree"]
+    tally = check_method(xda.LocalPF, laws=["add_variable"], cases=1, seed=23, options=options)
+    assert tally == {"add_variable": {"passed": 1}}
+
+
 def test_adaptive_inflation_leaves_what_is_not_observed():
     tally = check_method(xda.ETKF, laws=["spread"], cases=1, options=["AdaptiveInflation"])
     assert tally == {"unobserved_spread": {"passed": 1}}

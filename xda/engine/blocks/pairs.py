@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from xda.engine.blocks.reach import Reach
-from xda.engine.blocks.select import stacked_points, stacked_rows
+from xda.engine.blocks.select import Locations, stacked_points, stacked_rows
 from xda.grid.horizontal.space import Sphere
 from xda.kernels.spatial.taper import taper as taper_at
 from xda.obs.plan import Piece
@@ -46,8 +46,8 @@ class Pairs:
         self.sees = np.array(
             [
                 [
-                    other is piece or any(map(place.may_update, _read_by(other, state)))
-                    for other, _ in kinds.values()
+                    other is piece or any(map(place.may_update, _read_by(other, at, state)))
+                    for other, at in kinds.values()
                 ]
                 for piece, place in kinds.values()
             ]
@@ -107,6 +107,12 @@ class Pairs:
         return taper
 
 
-def _read_by(piece: Piece, state: set[str]) -> set[str]:
-    """The variables behind a piece's H(x): any, where neither operator nor quantity says."""
-    return set(piece.source.variables or ()) or ({piece.quantity} & state) or state
+def _read_by(piece: Piece, place: Locations, state: set[str]) -> set[str]:
+    """The variables behind a piece's H(x).
+
+    Where they are unknown, or in another component, those that the piece updates stand for them.
+    """
+    own = set(piece.source.variables or ()) or ({piece.quantity} & state)
+    if own and not piece.source.from_other_component:
+        return own
+    return set(filter(place.may_update, state))
