@@ -4,43 +4,63 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from typing import TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xda.errors import SettingsError, suggest
 from xda.grid.labels import attribute
-from xda.io.readers.decoding import numbers, text
+from xda.io.readers.legends import (
+    Meaning,
+    flag_codes,
+    has_entries,
+    is_ascii,
+    least_score,
+    legend,
+    words,
+)
 
-#: For each flag's name or pattern, the codes or meanings to accept, or "all".
+#: For each flag's name or pattern, the codes or meanings to accept, a bound, or "all".
 Accepted: TypeAlias = Mapping[str, Sequence[int | str] | str]
 
-#: The scale that Argo, OceanSITES and Copernicus share. QARTOD's 3, 4 and 9 agree with it.
-OCEAN_SCALE = {
-    "flag_values": [0, 1, 2, 3, 4, 5, 7, 8, 9],
-    "flag_meanings": "no_qc good probably_good probably_bad bad changed nominal interpolated "
-    "missing",
-}
-_ON_OCEAN_SCALE = re.compile(r"aggregate_quality_flag|_test_quality_flag|qartod|oceansites|argo")
 _BAD = re.compile(
     r"(?<![a-z])(?<!not_)(?<!no_)"
     r"(bad|fail|suspect|missing|questionable|doubtful|invalid|reject|erroneous|poor|spike|worst"
-    r"|unusable|unreliable|do_not_use|low_quality|no_(input_)?data|in_excess|uncertain(?!t)"
-    r"|no_good|not_(good|ok|pass|valid|usable|enough|successful|recommended)"
-    r"|too_(large|high|low)"
-    r"|out_of_range|outside_valid_range|non_?functional)(?!.*_applied$)"
+    r"|unusable|unreliable|do_not_use|low_quality|in_excess|uncertain(?!t)|degraded|wrong|^error$"
+    r"|no_(good|(input_)?data|value|retrieval|solution)|(un|not_?)processed|incorrect|dubious"
+    r"|(?<!flag_)not_(good|ok|pass|valid|usable(?!_for)|enough|successful|recommended|accept)"
+    r"|too_(large|high|low)|(less|greater)_than_(the_)?valid"
+    r"|out_of_range|outside_valid_range|non_?functional)(?!.*_applied$)(?![a-z]*_free)"
 )
-_GOOD = re.compile(r"(?<![a-z])(good|ok|pass|valid|accept|best|excellent|high_quality|nominal)")
-_HARMLESS = re.compile(r"^(no|not|none)(_|$)|unknown|changed|interpolat|estimated|_applied$")
-_QUALITY_NAME = re.compile(r"(^|_)(qc|qa|qf|qual|quality|qartod)(_|$)")
-_FLAG_NAME = re.compile(r"(^|_)(qc|qa|qf|flags?|quality_(control|level))$")
-# SMAP names its bits for the good outcome, but sets them for the bad. The first sums up the rest.
-_SET_IF_NOT = "soil_moisture_retrieval_recommended"
+_MENDED = re.compile(r"(?<!not)_(interpolated|corrected|filled|replaced)$")
+_GOOD = re.compile(
+    r"(?<![a-z])(good|ok|pass|valid|accept|best|excellent|high_quality|nominal|normal(?!i)"
+    r"|(?<!conditionally_)usable|reliable|recommended|success|correct(?![a-z])|clear|free$)"
+)
+_NEGATED = re.compile(r"(?<![a-z])(not?|non|less|greater|below|above|outside|exceed\w*)(?![a-z])")
+_HARMLESS = re.compile(
+    r"^(no|not|none)(_|$)|unknown|un(checked|qualified)|changed|interpolat|estimated|_applied$"
+)
+# SMAP names its bits for the good outcome, but sets them for the bad. These sum up the rest.
+_SET_IF_NOT = ("soil_moisture_retrieval_recommended", "qual_flag_sss_usable")
+_SET_EITHER_WAY = re.compile(r"usable|recommended|success")
+_QUALITY_NAME = re.compile(r"(^|_)(qc|qa|d?qf|qual|quality|qartod)(_|$)")
+_FLAG_NAME = re.compile(
+    r"(^|_)(qc|qa|d?qf|qual|flags?|qa_value|quality_(code|control|level|score))$|^qc_|^quality$"
+)
+_FLAG_TITLE = re.compile(r"\b(quality|qc) (flags?|codes?|check results|summary)\b")
+_BOUND = re.compile(r" *([<>]=?) *(-?\d*\.?\d+) *")
+_COMPARE = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 
 
 def has_flag_name(name: str) -> bool:
     return _FLAG_NAME.search(re.sub(r"\W+", "_", name.lower())) is not None
+
+
+def _has_flag_title(variable: xr.DataArray) -> bool:
+    plain = attribute(variable, "units").lower() in ("", "1", "none", "unitless")
+    return plain and _FLAG_TITLE.search(attribute(variable, "long_name").lower()) is not None
 
 
 def is_flag(variable: xr.DataArray) -> bool:
@@ -48,99 +68,107 @@ def is_flag(variable: xr.DataArray) -> bool:
         {"flag_values", "flag_masks", "flag_meanings"} & variable.attrs.keys()
         or attribute(variable, "standard_name").endswith(("status_flag", "quality_flag"))
         or has_flag_name(str(variable.name))
+        or _has_flag_title(variable)
+        or has_entries(variable)
     )
 
 
 def tells_quality(flag: xr.DataArray) -> bool:
     """Whether a flag judges the data, rather than describes the scene, as a surface type does."""
-    words = f"{flag.name}_{attribute(flag, 'standard_name')}".lower().replace("/", "_")
-    meanings = _meanings(flag)
+    name = f"{flag.name}_{attribute(flag, 'standard_name')}".lower().replace("/", "_")
+    meanings = legend(flag) or [Meaning(word, None) for word in words(flag)]
+    if _QUALITY_NAME.search(name) or _has_flag_title(flag):
+        return True
     if not meanings:
-        return has_flag_name(str(flag.name)) or bool(_QUALITY_NAME.search(words))
-    return bool(_QUALITY_NAME.search(words)) or any(map(_BAD.search, meanings))
+        return has_flag_name(str(flag.name))
+    return any(_grade(one) == "bad" for one in meanings)
 
 
-def _meanings(flag: xr.DataArray) -> list[str]:
-    listed = flag.attrs.get("flag_meanings", "")
-    if not isinstance(listed, str | bytes):
-        return [str(one).strip().lower().replace(" ", "_") for one in np.atleast_1d(listed)]
-    return attribute(flag, "flag_meanings").lower().replace(",", " ").split()
+def _grade(meaning: Meaning) -> Literal["good", "bad", "open"]:
+    word = meaning.assessment or meaning.word
+    if meaning.assessment == "indeterminate":  # ARM's word for suspect
+        return "bad"
+    if _BAD.search(word):
+        return "open" if _MENDED.search(word) else "bad"
+    if meaning.code is None and _SET_EITHER_WAY.search(word):
+        return "open"
+    good = _GOOD.search(word) and not _NEGATED.search(word)
+    return "good" if good or _HARMLESS.search(word) else "open"
 
 
-def _listed(flag: xr.DataArray, name: str) -> list[int]:
-    listed = np.atleast_1d(flag.attrs.get(name, ()))
-    if listed.dtype.kind in "SUO":
-        return [int(code) for code in re.findall(r"-?\d+", " ".join(listed.astype(str)))]
-    return [int(code) for code in listed]
-
-
-def flag_codes(flag: xr.DataArray, keep: Sequence = ()) -> xr.Variable:
-    """A flag as numbers, NaN where it is unset. Characters are joined as `text` joins them."""
-    if flag.dtype.kind in "fiub":
-        unwritten = flag.dtype == "i1" and "flag_masks" not in flag.attrs and flag.values == -127
-        return xr.Variable(flag.dims, np.where(unwritten, np.nan, numbers(flag).values))
-    words = text(flag, keep)
-    if min(_listed(flag, "flag_values"), default=0) >= ord("0"):  # SeaDataNet lists ASCII codes.
-        codes = np.array(words.values, "U1").view(np.uint32).reshape(words.shape)
-        return xr.Variable(words.dims, np.where(codes == 0, np.nan, codes))
-    digits = np.where(np.char.isdigit(words.values), words.values, "nan")
-    return xr.Variable(words.dims, digits.astype(float))
-
-
-def _conditions(flag: xr.DataArray, codes: np.ndarray) -> list[tuple[str, int, np.ndarray]]:
-    """Each stated meaning, its code or mask, and where it holds."""
-    meanings, values = _meanings(flag), _listed(flag, "flag_values")
-    masks = _listed(flag, "flag_masks")
-    if not meanings or len(meanings) != len(masks or values):
-        words = f"{flag.name} {attribute(flag, 'standard_name')} {attribute(flag, 'conventions')}"
-        if _ON_OCEAN_SCALE.search(words.lower()) or "probably_good_data" in meanings:
-            return _conditions(xr.DataArray(0, attrs=OCEAN_SCALE), codes)
-        return []
-    if not masks:
-        return [(word, code, codes == code) for word, code in zip(meanings, values, strict=True)]
-    bits, known = np.nan_to_num(codes).astype(np.int64), np.isfinite(codes)
-    if len(values) == len(masks):
-        triples = zip(meanings, masks, values, strict=True)
-        return [(word, code, known & ((bits & mask) == code)) for word, mask, code in triples]
-    return [(word, mask, (bits & mask) != 0) for word, mask in zip(meanings, masks, strict=True)]
+def _meanings(flag: xr.DataArray, codes: np.ndarray) -> list[Meaning]:
+    """The flag's legend. Without one, words such as "good" and "bad" speak for themselves."""
+    if (stated := legend(flag)) or codes.dtype.kind != "U":
+        return stated
+    labels = [str(label) for label in np.unique(codes) if label]
+    return [Meaning(label.lower().replace(" ", "_"), label) for label in labels]
 
 
 def _interpret(flag: xr.DataArray, codes: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
     """Where the meanings reject the data (None if none could), and where they leave it open."""
-    conditions = _conditions(flag, codes)
-    meanings = [word for word, _, _ in conditions]
-    bad, explained = np.zeros(codes.shape, bool), np.isnan(codes)
-    if _SET_IF_NOT in meanings:
-        return conditions[meanings.index(_SET_IF_NOT)][2], bad
-    are_bits = "flag_masks" in flag.attrs
-    doubtful, can_reject = bad.copy(), False
-    for word, _, holds in conditions:
-        explained = explained | holds
+    meanings, is_text = _meanings(flag, codes), codes.dtype.kind == "U"
+    nowhere, explained = np.zeros(codes.shape, bool), codes == "" if is_text else np.isnan(codes)
+    if not meanings and not is_text and (least := least_score(flag)) is not None:
+        return codes < least, nowhere
+    if summary := next((one for one in meanings if one.word in _SET_IF_NOT), None):
+        return summary.holds(codes), nowhere
+    if meanings and meanings[0].word == "accepted" and meanings[0].mask is None and legend(flag):
         # The World Ocean Database names the test that failed, beside the one word "accepted".
-        if _BAD.search(word) or (meanings[0] == "accepted" != word and not are_bits):
-            bad, can_reject = bad | holds, True
-        elif not (_HARMLESS.search(word) or _GOOD.search(word)):
-            doubtful = doubtful | holds
-    if meanings[:1] == ["accepted"] and not are_bits:
-        bad = bad | ~explained
-    elif len(meanings) and "flag_values" in flag.attrs and are_bits:
-        explained = np.ones(codes.shape, bool)  # Other patterns of the bits mean nothing.
-    doubtful = (doubtful | (~explained & (codes != 0))) & ~bad
-    return bad if can_reject else None, doubtful
+        return ~explained & ~meanings[0].holds(codes), nowhere
+    grades = [_grade(one) for one in meanings]
+    where = dict.fromkeys(("good", "bad", "open"), nowhere)
+    for meaning, grade in zip(meanings, grades, strict=True):
+        where[grade] = where[grade] | meaning.holds(codes)
+    explained = explained | where["good"] | (codes == ("0" if is_text else 0))
+    if any(one.mask is not None and one.code is not None for one in meanings):
+        explained = ~nowhere  # Other patterns of the bits mean nothing.
+    doubtful = (where["open"] | ~explained) & ~where["bad"]
+    return where["bad"] if "bad" in grades else None, doubtful
 
 
 def _unaccepted(flag: xr.DataArray, codes: np.ndarray, chosen: Sequence[int | str]) -> np.ndarray:
-    conditions = _conditions(flag, codes)
-    by_meaning = {word: code for word, code, _ in conditions}
-    for item in chosen:
-        if isinstance(item, str) and item.lower() not in by_meaning:
-            hint = suggest(item, by_meaning) if by_meaning else "Give its codes as numbers."
+    meanings, is_text = _meanings(flag, codes), codes.dtype.kind == "U"
+    accepted: list[int | str | None] = []
+    for item in map(str, chosen):
+        if named := [one.key for one in meanings if one.word == item.lower()]:
+            accepted += named
+        elif is_ascii(meanings) and len(item) == 1:
+            accepted.append(ord(item))
+        elif item.removeprefix("-").isdigit():
+            accepted.append(int(item))
+        elif is_text and (len(item) == 1 or not legend(flag)):
+            accepted.append(item)
+        else:
+            known = [one.word for one in meanings]
+            hint = suggest(item, known) if known else "Give its codes as numbers."
             raise SettingsError(f"accept_flags: {flag.name!r} has no meaning {item!r}. {hint}")
-    accepted = [by_meaning[item.lower()] if isinstance(item, str) else item for item in chosen]
-    if "flag_masks" not in flag.attrs or not conditions:
-        return ~np.isin(codes, accepted)
-    others = [holds for _, code, holds in conditions if code not in accepted]
+    if is_text:
+        return ~np.isin(codes, [str(code) for code in accepted])
+    if all(one.mask is None for one in meanings):
+        return ~np.isin(codes, [code for code in accepted if isinstance(code, int)])
+    others = [one.holds(codes) for one in meanings if one.key not in accepted]
     return np.any([np.isnan(codes), *others], axis=0)
+
+
+def _beyond(flag: xr.DataArray, codes: np.ndarray, bound: str) -> np.ndarray | None:
+    """Where the codes break a bound such as ">= 0.75"; None for "all"."""
+    if not (match := _BOUND.fullmatch(bound)):
+        return None
+    if codes.dtype.kind == "U":
+        raise SettingsError(f"accept_flags: {flag.name!r} holds text. List the codes that pass.")
+    limit = float(match[2])
+    limit += ord("0") if is_ascii(legend(flag)) and limit < 10 else 0
+    return ~_COMPARE[match[1]](codes, limit)
+
+
+class Verdict(NamedTuple):
+    """What a flag says of each of its elements."""
+
+    bad: xr.Variable
+    #: Where it could not be interpreted.
+    doubtful: xr.Variable
+    #: Its codes, if they should be kept as a column.
+    codes: xr.Variable | None
 
 
 @dataclass
@@ -158,7 +186,7 @@ class Flags:
     def __post_init__(self) -> None:
         def is_choice(one: object) -> bool:
             if isinstance(one, str):
-                return one == "all"
+                return one == "all" or _BOUND.fullmatch(one) is not None
             is_list = isinstance(one, Sequence | set | np.ndarray)
             return is_list and all(isinstance(item, int | str | np.integer) for item in one)  # type: ignore[attr-defined]
 
@@ -166,8 +194,8 @@ class Flags:
             isinstance(key, str) and is_choice(one) for key, one in self.accepted.items()
         ):
             raise SettingsError(
-                'accept_flags gives each flag a list of codes or meanings, or "all", as in '
-                f'{{"*_QC": [1, 2]}}; not {self.accepted!r}.'
+                'accept_flags gives each flag a list of codes or meanings, a bound, or "all", as '
+                f'in {{"*_QC": [1, 2], "qa_value": ">= 0.75"}}; not {self.accepted!r}.'
             )
 
     def choice(self, name: str) -> Sequence[int | str] | None:
@@ -186,8 +214,8 @@ class Flags:
         rule: xr.Variable | None = None,
         apply: bool = True,
         quiet: bool = False,
-    ) -> tuple[xr.Variable, xr.Variable | None]:
-        """Where a flag rejects the data, and its codes if they should be kept as a column.
+    ) -> Verdict:
+        """Apply a flag, and record that.
 
         Args:
             flag: The flag, with its name and attributes.
@@ -199,9 +227,10 @@ class Flags:
         name, codes = str(flag.name), flag_codes(flag, keep)
         chosen, nowhere = self.choice(name), np.zeros(codes.shape, bool)
         bad: np.ndarray | None
-        if chosen is not None:
-            bad = None if isinstance(chosen, str) else _unaccepted(flag, codes.values, list(chosen))
-            doubtful = nowhere
+        if isinstance(chosen, str):
+            bad, doubtful = _beyond(flag, codes.values, chosen), nowhere
+        elif chosen is not None:
+            bad, doubtful = _unaccepted(flag, codes.values, list(chosen)), nowhere
         elif rule is not None:
             bad, doubtful = rule.values, nowhere
         else:
@@ -209,10 +238,16 @@ class Flags:
             if not apply and bad is not None:
                 bad, doubtful = None, doubtful | bad
         (self.kept if bad is None else self.applied).add(name)
-        if doubtful.any() and not quiet:
-            self.doubtful[name] = int(doubtful.sum())
+        if not quiet:
+            self.doubt(name, doubtful)
         column = codes if bad is None or doubtful.any() else None
-        return xr.Variable(codes.dims, nowhere if bad is None else bad), column
+        rejected = xr.Variable(codes.dims, nowhere if bad is None else bad)
+        return Verdict(rejected, xr.Variable(codes.dims, doubtful), column)
+
+    def doubt(self, name: str, where: np.ndarray) -> None:
+        """Note the values of a flag that could not be interpreted, for the warning."""
+        if where.any():
+            self.doubtful[name] = max(int(where.sum()), self.doubtful.get(name, 0))
 
     def warning(self) -> str:
         """What to tell the user of the flags that could not be interpreted, if any."""
@@ -226,5 +261,5 @@ class Flags:
         return (
             f"the flag {name!r} is not applied to {count} values, since the file does not say "
             f"whether they mark bad data. It is kept as a column.{more} Choose the codes that "
-            f'pass, as in accept_flags={{"{name}": [0, 1]}}, or "all".'
+            f'pass, as in accept_flags={{"{name}": [0, 1]}}, or a bound such as ">= 70", or "all".'
         )

@@ -20,7 +20,7 @@ SPELLINGS = {
     "units": ("units", "unit"),
     "lon": ("lon", "longitude", "long", "lng", "londeg", "decimallongitude"),
     "lat": ("lat", "latitude", "latdeg", "decimallatitude"),
-    "depth": ("depth", "depthm"),
+    "depth": ("depth", "depthm", "deph", "sensordepth"),
     "height": ("height", "altitude", "heightm", "altitudem"),
     "pressure": ("pressure",),
     "height_above_ground": ("heightaboveground", "heightagl", "heightaglm"),

@@ -50,8 +50,8 @@ def open_observations(
             name that you gave `xda.extend.register_reader`, or the reading function itself.
         default_error: As `error`, but only for the rows to which the file gives no positive error.
         accept_flags: For each flag, by its name or a pattern such as ``"*_QC"``, the codes or
-            meanings that pass, or "all". Of a bit mask, they are the bits that may be set. Other
-            flags are applied by their stated meanings.
+            meanings that pass, a bound such as ``">= 0.75"``, or "all". Of a bit mask, they are the
+            bits that may be set. Other flags are applied by their stated meanings.
         **options: For tables and CF files, ``columns={role: name}`` where a role is not recognised
             (a name of "" leaves it unfilled). For CSV, ``missing``, further markers of a missing
             value; ``decimal``, "." or ","; ``dayfirst``; ``time_format``, as for `strptime` or CF
@@ -88,6 +88,9 @@ def open_observations(
     errors, labels = _by_quantity("error", error, names), _by_quantity("units", units, names)
     defaults = _by_quantity("default_error", default_error, names)
     _report_flags(sources)
+    remarks = {text: source.path for source in sources[::-1] for text in source.remarks}
+    for text, path in remarks.items():
+        warn(f"{path}: {text}")
 
     strays: list[str] = []
     tables = [

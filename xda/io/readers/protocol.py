@@ -35,6 +35,8 @@ class Source:
     survey: bool = False
     #: The flags that the user accepts, and what became of those that the file has.
     flags: Flags = field(default_factory=Flags)
+    #: What the reader could not tell; see `remark`.
+    remarks: list[str] = field(default_factory=list)
 
     @cached_property
     def head(self) -> bytes:
@@ -63,6 +65,11 @@ class Source:
         if self.is_text or not (self.path.is_dir() or self.head.startswith((b"CDF", b"\x89HDF"))):
             return xr.Dataset()
         return open_file(self.path, decode_cf=False)
+
+    def remark(self, message: str) -> None:
+        """Have the user warned of something, once for all quantities and files."""
+        if message not in self.remarks:
+            self.remarks.append(message)
 
     def choose(self, available: Iterable[str]) -> list[str]:
         """Those of the file's quantities that are wanted, so that a reader can skip the rest."""

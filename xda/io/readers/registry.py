@@ -27,6 +27,8 @@ Format: TypeAlias = str | Read | None
 
 # Those of `open_observations` itself.
 _COMMON_OPTIONS = ("quantities", "error", "units", "qc", "format", "default_error", "accept_flags")
+# What is not the quantity in a heading such as qc_temp, temp_qc or temp_quality_flag.
+_FLAG_WORDS = re.compile(r"^qc[\W_]+|([\W_]+(qc|qa|quality))?[\W_]+[a-z]+$")
 _registered: dict[str, Reader] = {}
 
 
@@ -163,7 +165,7 @@ def _judge_columns(source: Source, table: xr.Dataset) -> xr.Dataset:
         if not (has_flag_name(name) or name in source.flags.accepted):
             continue
         # In a table with a column for each quantity, TEMP_QC is for TEMP alone.
-        subject = re.sub(r"[\W_]+[a-z]+$", "", name.lower())
+        subject = _FLAG_WORDS.sub("", name.lower(), count=1)
         own = np.char.lower(quantity) == subject
         if not own.any():
             others = {str(key).lower() for key in (*source.offered, *table.variables)}
@@ -172,7 +174,7 @@ def _judge_columns(source: Source, table: xr.Dataset) -> xr.Dataset:
                 continue
             own = ~own
         flag = table[name].broadcast_like(table["value"]).rename(name)
-        bad = own & source.flags.judge(flag)[0].values
+        bad = own & source.flags.judge(flag).bad.values
         if bad.any():
             table = table.assign(status=status_column(flagged_rows(table) | bad))
     return table

@@ -1,6 +1,6 @@
 """From arrays on any dimensions to rows, and what each row of a reader's table says of itself."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,20 +29,13 @@ def reachable(dims: Iterable[Hashable], links: Links) -> list[Hashable]:
     return found
 
 
-def flatten(
-    columns: Mapping[str, Any],
-    flags: Iterable[xr.Variable] = (),
-    *,
-    present: xr.Variable | None = None,
-    links: Links | None = None,
-) -> xr.Dataset:
-    """A row for each element that is `present` (by default, has a value), flagged by any flag.
+def gatherer(present: xr.Variable, links: Links) -> Callable[[xr.Variable], xr.Variable]:
+    """A function that gives a variable's value at each element that is `present`.
 
-    Columns are Variables or scalars. They are indexed, never broadcast, so padding costs nothing.
+    It indexes and never broadcasts, so padding costs nothing.
     """
-    present = columns["value"].notnull() if present is None else present
     places = np.nonzero(np.atleast_1d(present.values))
-    index, size, links = dict(zip(present.dims, places, strict=False)), len(places[0]), links or {}
+    index, size = dict(zip(present.dims, places, strict=False)), len(places[0])
     for dim in reachable(present.dims, links):
         if dim in links and links[dim][0] not in index:
             index[links[dim][0]] = links[dim][1][index[dim]]
@@ -52,6 +45,22 @@ def flatten(
         values = column.values[tuple(index.get(dim, 0) for dim in column.dims)]
         return xr.Variable("obs", np.broadcast_to(values, size), column.attrs)
 
+    return gather
+
+
+def flatten(
+    columns: Mapping[str, Any],
+    flags: Iterable[xr.Variable] = (),
+    *,
+    present: xr.Variable | None = None,
+    links: Links | None = None,
+) -> xr.Dataset:
+    """A row for each element that is `present` (by default, has a value), flagged by any flag.
+
+    Columns are Variables or scalars.
+    """
+    present = columns["value"].notnull() if present is None else present
+    gather, size = gatherer(present, links or {}), int(present.values.sum())
     flagged = np.zeros(size, bool)
     for flag in flags:
         flagged |= gather(flag).values

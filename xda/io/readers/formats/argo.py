@@ -7,15 +7,13 @@ import xarray as xr
 
 from xda.grid.labels import attribute
 from xda.io.readers.decoding import numbers, text, times
-from xda.io.readers.flags import OCEAN_SCALE, flag_codes
+from xda.io.readers.legends import OCEAN_SCALE
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flatten
 
 _DIMS = ("N_PROF", "N_LEVELS")
 _NEEDED = ("PLATFORM_NUMBER", "CYCLE_NUMBER", "JULD", "LATITUDE", "LONGITUDE", "PRES")
 _STANDARD_NAMES = {"TEMP": "sea_water_temperature", "PSAL": "sea_water_practical_salinity"}
-# Good, probably good, changed, estimated. Argo checks all that is fit for use, so 0 is not.
-_USABLE = (1, 2, 5, 8)
 
 
 def detect(source: Source) -> bool:
@@ -38,12 +36,18 @@ def read(source: Source) -> Iterator[xr.Dataset]:
     if "DIRECTION" in argo:  # As in Argo's file names, "12D" is the descent of cycle 12.
         descent = np.where(text(argo["DIRECTION"], _DIMS).values == "D", "D", "")
         shared["profile"] = xr.Variable("N_PROF", np.char.add(shared["profile"].values, descent))
+    if "DEPH" in argo:  # CORA shares the layout, and some of its instruments measure depth.
+        depth, _, bad_depth = _parameter(source, "DEPH")
+        depth.attrs, shared["depth"] = {"units": "m"}, depth
+        bad_pressure = (bad_pressure & (pressure.notnull() | depth.isnull())) | (
+            bad_depth & depth.notnull()
+        )
     flags = [bad_pressure, _bad(source, "POSITION_QC"), _bad(source, "JULD_QC")]
     names = [
         str(name)
         for name, one in argo.data_vars.items()
         if one.dims == _DIMS and f"{name}_QC" in argo
-        if name != "PRES" and not str(name).endswith("_ADJUSTED")
+        if name not in ("PRES", "DEPH") and not str(name).endswith("_ADJUSTED")
     ]
     for name in source.choose(names):
         value, error, bad = _parameter(source, name)
@@ -74,10 +78,8 @@ def _bad(source: Source, name: str) -> xr.Variable:
     argo = source.dataset
     if name not in argo:  # Biogeochemical files leave the pressure's flags to the core file.
         return xr.Variable((), False)
-    flag = argo[name].assign_attrs(OCEAN_SCALE)
-    codes = flag_codes(flag, _DIMS)
-    rule = xr.Variable(codes.dims, ~np.isin(codes.values, _USABLE))
-    return source.flags.judge(flag, keep=_DIMS, rule=rule)[0]
+    verdict = source.flags.judge(argo[name].assign_attrs(OCEAN_SCALE), keep=_DIMS, quiet=True)
+    return verdict.bad | verdict.doubtful  # A code that is not on the scale is a fault of the file.
 
 
 def _parameter(source: Source, name: str) -> tuple[xr.Variable, xr.Variable | None, xr.Variable]:

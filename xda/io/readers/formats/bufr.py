@@ -5,7 +5,9 @@ again. So each message is walked in order. In a compressed one, an element is an
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -57,10 +59,14 @@ _PLATFORMS = (
     "shortStationName",
 )
 _VERTICAL = {"pressure": "Pa", "height": "m", "height_above_ground": "m", "depth": "m"}
-_MARKS = ("associatedField", "percentConfidence")
+# Marks that precede their element (tables 0 33 020 and 0 33 021), with the codes that reject it.
+_OF_NEXT = {"qualityControlIndicationOfFollowingValue": (1, 2, 3), "qualityOfFollowingValue": (1,)}
+_MARKS = ("associatedField", "percentConfidence", "qualityInformation", *_OF_NEXT)
+_SIGNIFICANCE = "associatedFieldSignificance"
 _FIELDS = (*dict.fromkeys(_COORDINATES.values()), *_DRIFT.values())
 # For each significance of an associated field (table 0 31 021), the codes for suspect or bad.
-_SUSPECT = {1: (1,), 2: (1, 2, 3), 8: (1,)}
+_SUSPECT = {1: (1,), 2: (1, 2, 3), 5: (1, 3, 4), 6: (3, 4, 9), 8: (1,), 9: (1,), 21: ()}
+_BATCH = 50_000  # records, which take far more memory than rows
 
 
 def detect(source: Source) -> bool:
@@ -68,76 +74,123 @@ def detect(source: Source) -> bool:
     return re.search(rb"BUFR...[\x02-\x04]", source.head[:256], re.DOTALL) is not None
 
 
-def _number(message: Any, key: str) -> Any:
-    value = message[key]
-    if value is None or isinstance(value, int | float):
-        return np.nan if value in (None, 2147483647, -1e100) else value
-    values = np.asarray(value, float)
-    return np.where((values == 2147483647) | (values == -1e100), np.nan, values)
+class _Message:
+    """The values of a message. A call into ecCodes is slow, so each fetches as many as it can."""
+
+    def __init__(self, message: Any) -> None:
+        import eccodes
+
+        self.handle, self._eccodes = message.codes_id, eccodes
+        message["skipExtraKeyAttributes"] = 1  # units and widths, which halves the unpacking
+        message["unpack"] = 1
+        self.category, self.compressed = message["dataCategory"], message["compressedData"]
+        self.size = message["numberOfSubsets"] if self.compressed else 1
+        self.keys = list(self._walk(several=self.size < message["numberOfSubsets"]))
+        self._counts = Counter(key.rpartition("#")[2] for key in self.keys)
+        self._fetched: dict[str, list[float] | None] = {}
+
+    def _walk(self, several: bool) -> Iterator[str]:
+        """The keys in order, as far as the bit map that ends a report."""
+        keys = self._eccodes.codes_bufr_keys_iterator_new(self.handle)
+        try:
+            while self._eccodes.codes_bufr_keys_iterator_next(keys):
+                key = self._eccodes.codes_bufr_keys_iterator_get_name(keys)
+                if key == "#1#dataPresentIndicator" and not several:
+                    return
+                yield key
+        finally:
+            self._eccodes.codes_bufr_keys_iterator_delete(keys)
+
+    def _array(self, key: str) -> np.ndarray:
+        values = self._eccodes.codes_get_double_array(self.handle, key)
+        return np.where((values == 2147483647) | (values == -1e100), np.nan, values)
+
+    def number(self, key: str) -> Any:
+        """The value of a key such as "#2#pressure"; in a compressed message, of each report."""
+        _, rank, name = key.split("#") if key[0] == "#" else ("", "1", key)
+        if name not in self._fetched:
+            # An attribute that only some of the elements have cannot be told by its rank.
+            count = self._counts[name.partition("->")[0]]
+            whole = not self.compressed and self._counts[name] == count
+            values = self._array(name).tolist() if whole else []
+            self._fetched[name] = values if len(values) == count else None
+        if (fetched := self._fetched[name]) is not None:
+            return fetched[int(rank) - 1]
+        own = self._array(key)
+        return own.item() if own.size == 1 else own
+
+    def text(self, key: str) -> np.ndarray:
+        words = np.char.strip(self._eccodes.codes_get_string_array(self.handle, key))
+        return words[0] if words.size == 1 else words
 
 
-def _elements(message: Any) -> list[tuple[str, dict[str, Any], dict[str, Any]]]:
-    """Each observed element's name, its value and marks, and the coordinates that hold for it."""
-    found, category = [], message["dataCategory"]
+@cache
+def _quantity(name: str, category: int) -> tuple[str, dict[str, float]] | None:
+    """The quantity that an element is, and the coordinates that it overrides."""
+    fixed = _AT_HEIGHT.fullmatch(name)
+    if (name := fixed[1] if fixed else name) not in _QUANTITIES:
+        return None
+    own = {"height_above_ground": float(fixed[2])} if fixed else {}
+    if category in _SURFACE and "Geopotential" not in name:
+        own["pressure"] = np.nan  # the standard level of a mountain station's geopotential
+    if "Water" not in name:
+        own["depth"] = np.nan
+    if re.search("Water|Pressure|Geopotential", name):
+        own["height_above_ground"] = np.nan
+    return name, own
+
+
+def _elements(message: _Message) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """The coordinates that hold for each observed element, and its name, value and marks."""
+    found = []
     where: dict[str, Any] = {}
-    keys = list(message)
-    present = set(keys)
-    for key in keys:
+    own: dict[str, Any] = {}  # the element that attributes belong to
+    before: dict[str, Any] = {}
+    for key in message.keys:
         name = key.rpartition("#")[2]
+        if "->" in name:
+            if own and (mark := name.rpartition("->")[2]) in (*_MARKS, _SIGNIFICANCE):
+                own[mark] = message.number(key)
+            continue
+        own, marks, before = {}, before, {}
         if name == "subsetNumber":
             where = {}
         elif name in _COORDINATES:
             role = _COORDINATES[name]
-            if role != "delay" or category == _SOUNDING:
-                where = where | {role: _number(message, key)}
+            if role != "delay" or message.category == _SOUNDING:
+                where = where | {role: message.number(key)}
         elif name in _DRIFT:  # These follow a level's geopotential height, but hold for it too.
-            where[_DRIFT[name]] = _number(message, key)
+            where[_DRIFT[name]] = message.number(key)
+        elif name in _OF_NEXT:
+            before = {name: message.number(key)}
         elif name in _PLATFORMS and not np.any(where.get("platform", "") != ""):
-            words = np.char.strip(np.asarray(message[key], str))
-            where = where | {
-                "platform": np.where(np.isin(words, ("None", "2147483647")), "", words)
-            }
-        elif "->" not in name:
-            fixed = _AT_HEIGHT.fullmatch(name)
-            if (name := fixed[1] if fixed else name) not in _QUANTITIES:
-                continue
-            own = {"value": _number(message, key)}
-            for mark in _MARKS:
-                if f"{key}->{mark}" in present:
-                    own[mark] = _number(message, f"{key}->{mark}")
-            if "associatedField" in own:
-                kind = message[f"{key}->associatedField->associatedFieldSignificance"]
-                own["significance"] = kind
-            if fixed:
-                own["height_above_ground"] = float(fixed[2])
-            if category in _SURFACE and "Geopotential" not in name:
-                own["pressure"] = np.nan  # the standard level of a mountain station's geopotential
-            if "Water" not in name:
-                own["depth"] = np.nan
-            if re.search("Water|Pressure|Geopotential", name):
-                own["height_above_ground"] = np.nan
-            found.append((name, own, where))
+            where = where | {"platform": message.text(key)}
+        elif quantity := _quantity(name, message.category):
+            own = {"quantity": quantity[0], "value": message.number(key), **quantity[1], **marks}
+            found.append((where, own))
     return found
 
 
-def _rows(message: Any) -> pd.DataFrame:
-    message["unpack"] = 1
-    size = message["numberOfSubsets"] if message["compressedData"] else 1
-    elements = _elements(message)
-    records = [where | own for _, own, where in elements]
+def _rows(message: _Message) -> list[dict[str, Any]]:
+    """A record for each element of each report."""
+    flying = {"aircraft": message.category == _AIRCRAFT}
+    records = [where | own | flying for where, own in _elements(message)]
+    if message.size == 1:
+        return records
+    return [
+        dict(zip(record, cells, strict=True))
+        for record in records
+        for cells in zip(
+            *(np.broadcast_to(cell, message.size).tolist() for cell in record.values()), strict=True
+        )
+    ]
 
-    def column(name: str, gap: Any) -> np.ndarray:
-        cells = [record.get(name, gap) for record in records]
-        return np.ravel([np.broadcast_to(cell, size) for cell in cells] if size > 1 else cells)
 
-    columns = {name: column(name, np.nan) for name in ("value", *_FIELDS, *_MARKS, "significance")}
-    return pd.DataFrame(
-        {name: values.astype(float) for name, values in columns.items()}
-        | {
-            "quantity": np.repeat([name for name, _, _ in elements], size),
-            "platform": column("platform", ""),
-            "aircraft": np.full(len(elements) * size, message["dataCategory"] == _AIRCRAFT),
-        }
+def _frame(records: list[dict[str, Any]]) -> pd.DataFrame:
+    numeric = ("value", *_FIELDS, *_MARKS, _SIGNIFICANCE, "aircraft")
+    frame = pd.DataFrame(records, columns=[*numeric, "quantity", "platform"])
+    return frame.astype(dict.fromkeys(numeric, float) | {"platform": object}).fillna(
+        {"platform": ""}
     )
 
 
@@ -149,32 +202,34 @@ def _messages(source: Source) -> list[pd.DataFrame]:
         raise FileError(
             f"{source.path} is BUFR, which needs xda's `bufr` extra: pip install pdbufr. ({error})"
         ) from error
-    frames, skipped = [], []
+    frames, skipped, read = [], [], 0
+    records: list[dict[str, Any]] = []
     with ECCODES_LOCK, BufrFile(str(source.path)) as file:
         try:
             for message in file:
                 with message:
-                    if (category := message["dataCategory"]) not in (
-                        *_SURFACE,
-                        _SOUNDING,
-                        _AIRCRAFT,
-                    ):
+                    category = message["dataCategory"]
+                    if category not in (*_SURFACE, _SOUNDING, _AIRCRAFT):
                         skipped.append(f"data category {category} is not a conventional report")
                         continue
                     try:
-                        frames.append(_rows(message))
+                        records += _rows(_Message(message))
+                        read += 1
                     except CodesInternalError as error:
                         skipped.append(f"ecCodes cannot decode it: {error}")
+                if len(records) > _BATCH:
+                    frames.append(_frame(records))
+                    records = []
         except CodesInternalError as error:
             raise FileError(f"{source.path} is damaged or cut short ({error}).") from error
-    if not frames:
+    if not read:
         raise FileError(
             f"{source.path} holds no surface, sonde or aircraft reports that xda can read"
             + (f": {skipped[0]}." if skipped else ".")
         )
     if skipped:
         warn(f"{source.path}: {len(skipped)} messages are skipped. Of the first, {skipped[0]}.")
-    return [frame for frame in frames if len(frame)] or frames[:1]
+    return [*frames, _frame(records)] if records or not frames else frames
 
 
 def _standard_pressure(altitude: pd.Series) -> np.ndarray:
@@ -210,16 +265,21 @@ def _components(rows: pd.DataFrame) -> pd.DataFrame:
     degrees, size = direction["value"].to_numpy(), speed["value"].to_numpy()
     # North is 360. A direction of 0 is a calm, or with a speed a variable wind.
     angle = np.radians(np.where(size == 0, 0, np.where(degrees == 0, np.nan, degrees)))
-    worse = np.where(_suspect(direction), direction["associatedField"], speed["associatedField"])
-    least = np.fmin(*(one["percentConfidence"].to_numpy() for one in (direction, speed)))
-    speed = speed.assign(associatedField=worse, percentConfidence=least)
+    worse = {
+        mark: np.where(_suspect(direction, mark), direction[mark], speed[mark]) for mark in _MARKS
+    }
+    for mark, worst in (("percentConfidence", np.fmin), ("qualityInformation", np.fmax)):
+        worse[mark] = worst(direction[mark].to_numpy(), speed[mark].to_numpy())
+    speed = speed.assign(**worse)
     eastward = speed.assign(quantity="windEastward", value=-size * np.sin(angle))
     northward = speed.assign(quantity="windNorthward", value=-size * np.cos(angle))
     return pd.concat([rows, eastward, northward])
 
 
-def _suspect(rows: pd.DataFrame) -> np.ndarray:
-    kind, code = rows["significance"], rows["associatedField"]
+def _suspect(rows: pd.DataFrame, mark: str) -> np.ndarray:
+    kind, code = rows[_SIGNIFICANCE], rows[mark]
+    if mark != "associatedField":
+        return code.isin(_OF_NEXT.get(mark, ())).to_numpy()
     return np.any([(kind == key) & code.isin(bad) for key, bad in _SUSPECT.items()], axis=0)
 
 
@@ -235,9 +295,10 @@ def _table(source: Source, name: str, rows: pd.DataFrame) -> xr.Dataset:
     for mark in _MARKS:
         if rows[mark].notna().any():
             flag = xr.DataArray(rows[mark].to_numpy(), dims="obs", name=mark)
-            known = mark == "associatedField" and rows["significance"].dropna().isin(_SUSPECT).all()
-            rule = xr.Variable("obs", _suspect(rows)) if known else None
-            flags.append(source.flags.judge(flag, rule=rule, quiet=rows[mark].nunique() == 1)[0])
+            known = mark == "associatedField" and rows[_SIGNIFICANCE].dropna().isin(_SUSPECT).all()
+            rule = xr.Variable("obs", _suspect(rows, mark)) if known or mark in _OF_NEXT else None
+            quiet = mark == "percentConfidence" and rows[mark].nunique() == 1
+            flags.append(source.flags.judge(flag, rule=rule, quiet=quiet).bad)
             columns[mark] = flag.variable
     return flatten(columns, flags)
 

@@ -52,7 +52,14 @@ def read(
 
     marks = set().union(*(cells.decimal_marks(column.cells) for column in numeric))
     usual = None if delimiter == ";" else "."  # semicolons often go with decimal commas
-    if len(marks) == 1:
+    if len(marks) > 1 and decimal is None:  # NOAA's ISD writes 12.3 with the flag 1 as "+0123,1".
+        odd = next(column for column in numeric if cells.decimal_marks(column.cells) == {","})
+        raise odd.refuse(
+            next(cell for cell in odd.cells if "," in cell),
+            "has a comma, but other columns have decimal points. If it joins a value and a code, "
+            "split the column; otherwise write all numbers alike.",
+        )
+    if marks:
         usual = marks.pop()
     parser = _Parser(decimal, usual, markers, time_format, dayfirst)
     yield from table.tables(_shared_columns(table.roles, table.rest, parser), parser.variable)

@@ -147,7 +147,7 @@ def read(source: Source, *, max_qc: float = 3) -> Iterator[xr.Dataset]:
             rule = codes.variable == _REJECTED_ON_INPUT
         elif name == incoming:
             rule = codes.variable > max_qc
-        flagged |= source.flags.judge(codes, rule=rule, quiet=True)[0].values
+        flagged |= source.flags.judge(codes, rule=rule, quiet=True).bad.values
     if (kind < 0).any():
         columns["state_index"] = ("obs", np.where(kind < 0, -kind, 0))
     elapsed = days * 86400 + seconds

@@ -7,7 +7,8 @@ import xarray as xr
 
 from xda.errors import FileError, warn
 from xda.grid.labels import attribute
-from xda.io.readers.cf_variables import Variables, has_role
+from xda.io.readers.cf.tables import Tables
+from xda.io.readers.cf.variables import has_role
 from xda.io.readers.decoding import numbers
 from xda.io.readers.formats import gridded
 from xda.io.readers.protocol import Reader, Source
@@ -31,7 +32,7 @@ def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterato
             _refuse_orphans(source, dataset.isel({dim: ~owned}), dim)
             dataset, links = dataset.isel({dim: owned}), _without(links, dim, owned)
     source.dataset = dataset
-    yield from Variables(source, columns, _through_levels(source, links)).tables()
+    yield from Tables(source, columns, _through_levels(source, links))
 
 
 def _along_time(dataset: xr.Dataset) -> xr.Dataset:

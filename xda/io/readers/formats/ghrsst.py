@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda.errors import SettingsError, warn
 from xda.grid.labels import attribute
-from xda.io.readers.cf_variables import has_role
+from xda.io.readers.cf.variables import has_role
 from xda.io.readers.decoding import durations, numbers, times
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flatten
@@ -34,7 +34,7 @@ def read(source: Source, *, min_quality: int = 4, remove_bias: bool = True) -> I
     swath, label = source.dataset, str(source.path)
     value, quality = numbers(swath[_SST], label), numbers(swath["quality_level"])
     lon, lat, clock = (swath[_coordinate(swath, role)] for role in ("lon", "lat", "time"))
-    good = ~source.flags.judge(swath["quality_level"], rule=~(quality >= min_quality))[0]
+    good = ~source.flags.judge(swath["quality_level"], rule=~(quality >= min_quality)).bad
     if remove_bias and "sses_bias" in swath:
         bias = numbers(swath["sses_bias"])
         if lacking := int((good & value.notnull() & bias.isnull()).sum()):
@@ -58,7 +58,7 @@ def read(source: Source, *, min_quality: int = 4, remove_bias: bool = True) -> I
         columns["error"] = numbers(swath["sses_standard_deviation"])
     flags = [~good]
     if "l2p_flags" in swath:  # `quality_level` sums these up, so they count only if asked for.
-        bad, codes = source.flags.judge(swath["l2p_flags"], apply=False, quiet=True)
+        bad, _, codes = source.flags.judge(swath["l2p_flags"], apply=False, quiet=True)
         columns["l2p_flags"], flags = codes, [*flags, bad]
     yield flatten(columns, flags)
 

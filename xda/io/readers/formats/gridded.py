@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import xarray as xr
 
-from xda.io.readers.cf_variables import Variables, has_role
+from xda.io.readers.cf.tables import Tables
+from xda.io.readers.cf.variables import has_role
 from xda.io.readers.projections import projection, with_positions
 from xda.io.readers.protocol import Reader, Source
 
@@ -12,6 +13,10 @@ from xda.io.readers.protocol import Reader, Source
 def positions(dataset: xr.Dataset) -> list[xr.DataArray | None]:
     """The first longitude and latitude in a file."""
     variables = [dataset[name] for name in dataset.variables]
+    axes = projection(dataset)[1:]
+    if len(grid := {dim for axis in axes for dim in axis.dims}) == 2:
+        # The point beneath a geostationary satellite does not place the pixels of its image.
+        variables = [one for one in variables if grid & set(one.dims)]
     return [next((one for one in variables if has_role(one, r)), None) for r in ("lon", "lat")]
 
 
@@ -27,7 +32,7 @@ def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterato
     dataset = source.dataset
     if "lon" not in (columns or {}) and not has_positions(dataset) and projection(dataset):
         source.dataset = with_positions(dataset, str(source.path))
-    return Variables(source, columns, {}).tables()
+    return iter(Tables(source, columns, {}))
 
 
 READER = Reader("gridded", detect, read, generality=60)

@@ -11,7 +11,8 @@ import xarray as xr
 from xda.grid.labels import attribute
 from xda.io.files import open_file
 from xda.io.netcdf import netcdf_handle
-from xda.io.readers.cf_variables import GROUP, LINKS, Variables
+from xda.io.readers.cf.tables import Tables
+from xda.io.readers.cf.variables import GROUP, LINKS
 from xda.io.readers.formats import gridded
 from xda.io.readers.protocol import Reader, Source
 
@@ -77,13 +78,13 @@ def _merged(source: Source) -> xr.Dataset:
 def detect(source: Source) -> bool:
     if not gridded.has_positions(_merged(source)):
         return False
-    return not Variables(source, None, {}).names()  # Where the root has quantities, it is read.
+    return not Tables(source, None, {}).names()  # Where the root has quantities, it is read.
 
 
 def read(source: Source, *, columns: Mapping[str, str] | None = None) -> Iterator[xr.Dataset]:
     if (merged := _merged(source)).variables:
         source.dataset = merged
-    return Variables(source, columns, {}).tables()
+    return iter(Tables(source, columns, {}))
 
 
 READER = Reader("groups", detect, read, generality=40)

@@ -95,7 +95,9 @@ def read(source: Source, *, max_qc: float = 3) -> Iterator[xr.Dataset]:
             columns["error"] = numbers(groups["ObsError"][name])
         marks = {group: numbers(groups[group][name]) for group in _FLAGS if name in groups[group]}
         flags = [
-            source.flags.judge(xr.DataArray(mark, name=group), rule=(mark > max_qc) | (mark < 0))[0]
+            source.flags.judge(
+                xr.DataArray(mark, name=group), rule=(mark > max_qc) | (mark < 0)
+            ).bad
             for group, mark in marks.items()
         ]
         yield flatten(columns | marks, flags)

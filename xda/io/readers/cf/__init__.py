@@ -1,0 +1,1 @@
+"""CF variables as observations: each with its own coordinates, errors and flags."""

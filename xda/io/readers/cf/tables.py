@@ -1,0 +1,129 @@
+"""The observed variables of a CF dataset, each as a table."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import ObservationError
+from xda.grid.labels import attribute
+from xda.io.readers.cf.coordinates import coordinate, is_time_offset, time_columns
+from xda.io.readers.cf.ownership import Ownership
+from xda.io.readers.cf.variables import Variables, column_name, linked
+from xda.io.readers.cf.verticals import Verticals
+from xda.io.readers.decoding import numbers, outside_valid_range, text
+from xda.io.readers.protocol import Source
+from xda.io.readers.rows import Links, flagged_rows, flatten, gatherer, status_column
+
+_IDENTIFIERS = {"timeseries_id": "platform", "trajectory_id": "platform", "profile_id": "profile"}
+_STRUCTURAL = {"cf_role", "sample_dimension", "instance_dimension", "grid_mapping_name"}
+_ERROR_NAMES = ("{}_error", "{}_ERROR", "{}_err", "err_{}", "{}_uncertainty", "{}_uncert")
+# Products that name their error in their own way: GHRSST L4 and OISST.
+_ERRORS = {"analysed_sst": "analysis_error", "sst": "err"}
+
+
+class Tables:
+    """Yields a table for each wanted quantity, on a grid or along features."""
+
+    def __init__(self, source: Source, named: Mapping[str, str] | None, links: Links) -> None:
+        self.file = Variables(source, named, links)
+        self.verticals, self.ownership = Verticals(self.file), Ownership(self.file)
+
+    def __iter__(self) -> Iterator[xr.Dataset]:
+        if not (names := self.names()):
+            raise ObservationError(
+                f"{self.file.label} has no variable of numbers that lies along a longitude and a "
+                'latitude. Name those, as in columns={"lon": "X", "lat": "Y"}.'
+            )
+        for name in self.file.source.choose(names):
+            yield self._table(self.file.all[name])
+
+    def names(self) -> list[str]:
+        """The variables that are observed quantities."""
+        file = self.file
+        others = {*file.bounds, *file.named.values(), *file.flags, *file.source.dataset.coords}
+        others.update(*file.roles.values(), self.verticals.mere - set(file.source.wanted or ()))
+        for one in file.all.values():
+            others.update(attribute(one, "coordinates").split())
+            others.update(error.name for error in self._errors(one))
+        return [name for name, one in file.all.items() if name not in others and self._is_data(one)]
+
+    def _is_data(self, one: xr.DataArray) -> bool:
+        file = self.file
+        described = one.dtype.kind == "f" or attribute(one, "units") or "scale_factor" in one.attrs
+        return bool(
+            one.ndim
+            and one.dtype.kind in "fiu"
+            and (described or attribute(one, "standard_name"))
+            and not _STRUCTURAL & one.attrs.keys()
+            and not is_time_offset(one)
+            and all(file.named.get(r) or file.along(one, file.roles[r]) for r in ("lon", "lat"))
+        )
+
+    def _errors(self, data: xr.DataArray) -> list[xr.DataArray]:
+        file, name = self.file, str(data.name)
+        if "error" in file.named:
+            return file.along(data, [file.named["error"]])
+        declared = [
+            one
+            for one in file.along(data, linked(data))
+            if attribute(one, "standard_name").endswith("standard_error")
+        ]
+        declared.sort(key=lambda one: "total" not in str(one.name).removeprefix(name))
+        usual = [pattern.format(name) for pattern in _ERROR_NAMES]
+        return declared + file.along(data, [*usual, _ERRORS.get(name, "")])
+
+    def _table(self, data: xr.DataArray) -> xr.Dataset:
+        file = self.file
+        columns: dict[str, Any] = {
+            "quantity": str(data.name),
+            "value": numbers(data, file.label),
+            "standard_name": attribute(data, "standard_name"),
+        }
+        if errors := self._errors(data):
+            columns["error"] = numbers(errors[0], file.label)
+        found = {role: coordinate(file, data, role) for role in ("lon", "lat", "time")}
+        placing = {role: one for role, one in found.items() if one is not None}
+        horizontal = {role: placing[role] for role in ("lon", "lat") if role in placing}
+        columns.update({role: numbers(one, file.label) for role, one in horizontal.items()})
+        if "time" in placing:
+            columns.update(time_columns(file, data, placing["time"]))
+        dims = {dim for one in horizontal.values() for dim in one.dims if one.sizes[dim] > 1}
+        positions, levels = self.verticals.columns(data, on_map=len(dims) > 1)
+        columns.update(positions)
+        used = {dim for one in placing.values() for dim in one.dims}
+        used.update(one.name for one in (placing | levels).values())
+        for name, one in file.all.items():
+            if (key := _IDENTIFIERS.get(attribute(one, "cf_role"))) and file.fits(one, data):
+                columns[key] = text(one, data.dims)
+            elif name in data.dims and name not in used and one.dtype.kind in "fiu":
+                columns.setdefault(column_name(one), numbers(one))  # a level or a channel
+        return self._flagged(data, columns, list(placing.values()), levels)
+
+    def _flagged(
+        self,
+        data: xr.DataArray,
+        columns: dict[str, Any],
+        placing: list[xr.DataArray],
+        levels: dict[str, xr.DataArray],
+    ) -> xr.Dataset:
+        """The columns as rows, with the verdicts of the flags."""
+        flags, links = self.file.source.flags, self.file.links
+        table = flatten(columns, [outside_valid_range(data)], links=links)
+        gather = gatherer(columns["value"].notnull(), links)
+        known = {str(one.name): table[key].notnull().values for key, one in levels.items()}
+        placed = np.any(list(known.values()), axis=0)
+        flagged, doubts = flagged_rows(table), {}
+        for flag, apply, quiet, of in self.ownership.claims(data, [*placing, *levels.values()]):
+            verdict = flags.judge(flag, keep=data.dims, apply=apply, quiet=True)
+            # A missing depth, flagged as such, does no harm where there is a pressure.
+            counts = known[of] | ~placed if of in known else True
+            flagged = flagged | (gather(verdict.bad).values & counts)
+            if verdict.codes is not None:
+                table[column_name(flag)] = gather(verdict.codes)
+            if not quiet:
+                doubts[str(flag.name)] = gather(verdict.doubtful).values & counts
+        for name, where in doubts.items():
+            flags.doubt(name, where & ~flagged)
+        return table.assign(status=status_column(flagged))

@@ -1,0 +1,274 @@
+"""Which variables give an observed variable its depth, height or pressure."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from xda.errors import UnitsError
+from xda.grid.labels import attribute
+from xda.grid.units import conversion, convertible
+from xda.io.readers.cf.variables import (
+    Variables,
+    column_name,
+    could_be_z,
+    has_units_of,
+    is_attached,
+    likelihood,
+    name_words,
+    own_name,
+)
+from xda.io.readers.decoding import numbers
+from xda.obs.table import LENGTH_COLUMNS, VERTICAL_COLUMNS
+
+# Standard names of what can be observed itself, and also places other quantities.
+_PLACING = re.compile(
+    r"sea_water_pressure(_due_to_sea_water)?|sensor_(depth|height)"
+    r"|(depth_below|height_above)_(mean_)?(sea(_level|_surface)?|surface|ground|geoid)"
+)
+# These do too, but not on a map, where they are fields like any other.
+_PLACING_ALOFT = ("geopotential_height", "barometric_altitude", "air_pressure")
+_LENGTHS = {"depth", "deph", "height", "hgt", "altitude", "alt"}
+_PRESSURES = {"pres", "press", "pressure"}
+_UNIT_WORDS = {"m": "m", "cm": "cm", "km": "km", "ft": "ft", "dbar": "dbar", "hpa": "hPa"}
+_OF_SENSOR = {"sensor", "instrument", "measurement"}
+_VARIANTS = {"adjusted", "corrected"}
+# The words that leave a depth a position, unlike those of `snow_depth` or `bottom_depth`.
+_QUALIFIERS = {
+    *_UNIT_WORDS, *_OF_SENSOR, *_VARIANTS, "meters", "metres", "obs", "observation", "sample",
+    "sampling", "nominal", "geopotential", "geometric", "gps", "of", "the", "in", "each", "above",
+    "below", "ground", "agl", "asl", "msl", "amsl",
+}  # fmt: skip
+_GROUND = re.compile(r"(station_?)?elev(ation)?|surface_altitude|station_?(altitude|height)")
+_NO_POSITION = {"bottom", "floor", "bathymetry", "water", "surface", "satellite", "sensor"}
+
+
+def _description(one: xr.DataArray) -> frozenset[str]:
+    """The words of all its names."""
+    titles = f"{attribute(one, 'long_name')} {attribute(one, 'standard_name')}"
+    return name_words(str(one.name)) | name_words(titles.replace("/", " "))
+
+
+def _beyond_vertical(name: str) -> frozenset[str] | None:
+    """The words of a name beside those for a vertical position; None if it has none of those."""
+    words = name_words(name)
+    of_satellite = words & _OF_SENSOR and words & {"altitude", "alt"}
+    if not words & (_LENGTHS | _PRESSURES) or of_satellite:
+        return None
+    return words - _LENGTHS - _PRESSURES - _QUALIFIERS
+
+
+def _units(one: xr.DataArray) -> str:
+    """Its units attribute, or the unit in a name such as `depth_cm`."""
+    units = attribute(one, "units")
+    if units.lower() in ("gpm", "geopotential meters", "geopotential metres"):
+        return "m"
+    in_name = name_words(str(one.name)) & _UNIT_WORDS.keys()
+    return units or next((_UNIT_WORDS[word] for word in in_name), "")
+
+
+def _is_titled(one: xr.DataArray) -> bool:
+    """Whether its long name makes it a position. A bare "depth" may be that of the sea floor."""
+    title = attribute(one, "long_name")
+    sure = "positive" in one.attrs or name_words(title) & _QUALIFIERS
+    floor = name_words(str(one.name)) & {"h", "bottom", "floor", "bathy", "bathymetry", "topo"}
+    return bool(_beyond_vertical(title) == frozenset() and sure and not floor)
+
+
+def _is_named(one: xr.DataArray) -> bool:
+    return _beyond_vertical(str(one.name)) == frozenset() or _is_titled(one)
+
+
+def _is_its_own(one: xr.DataArray, data: xr.DataArray) -> bool:
+    """Whether it is named after the data, as `wind_sensor_height` is after `wind_speed`."""
+    rest, words = _beyond_vertical(str(one.name)), name_words(str(data.name))
+    # Beside snow_density, snow_depth is a quantity.
+    certain = name_words(str(one.name)) & _OF_SENSOR or is_attached(one, data)
+    return bool(rest and rest <= words and certain)
+
+
+class Verticals:
+    """The vertical positions in one file."""
+
+    def __init__(self, file: Variables) -> None:
+        self.file = file
+        self.numeric = {
+            name: one
+            for name, one in file.all.items()
+            if one.dtype.kind in "fiu" and name not in file.flags
+        }
+        self.hinted = [
+            name
+            for name, one in self.numeric.items()
+            if _PLACING.fullmatch(standard := attribute(one, "standard_name"))
+            or standard in _PLACING_ALOFT
+            or _beyond_vertical(name) is not None
+            or _is_titled(one)
+        ]
+        #: Those that are positions and nothing else, unlike a pressure.
+        self.mere = {
+            name
+            for name, one in self.numeric.items()
+            if _is_named(one) and not attribute(one, "standard_name")
+            if _description(one) & {"depth", "deph", *_OF_SENSOR}
+        }
+        self.grounds = [
+            name
+            for name, one in self.numeric.items()
+            if _GROUND.fullmatch(own_name(one)) and has_units_of(one, "m")
+        ]
+
+    def columns(
+        self, data: xr.DataArray, on_map: bool
+    ) -> tuple[dict[str, xr.Variable], dict[str, xr.DataArray]]:
+        """A column for each kind of position, and the variable behind each of those.
+
+        Rivals, and coordinates that xda cannot tell, ride along under their own names.
+        """
+        file, sources = self.file, {}
+        columns: dict[str, xr.Variable] = {}
+        chosen = file.chosen(data, VERTICAL_COLUMNS)
+        for one in self._ranked(data, on_map) if chosen is None else chosen:
+            try:
+                kind = self._kind(one, data)
+            except UnitsError:
+                if not columns:
+                    raise
+                kind = None
+            # Beside another length, an altitude is as likely that of the station as of the sensor.
+            rival = kind in columns or (kind != "pressure" and columns.keys() & set(LENGTH_COLUMNS))
+            if kind is None or (rival and file.named.get(kind) != one.name):
+                kind = column_name(one)
+            if kind not in columns:
+                columns[kind], sources[kind] = numbers(one, file.label), one
+                columns[kind].attrs = {"units": units} if (units := _units(one)) else {}
+        if chosen is None:
+            columns = dict(self._others(data, list(sources.values()), on_map)) | columns
+        first = next(iter(sources), None)
+        return columns, {k: one for k, one in sources.items() if k in (first, *VERTICAL_COLUMNS)}
+
+    def _ranked(self, data: xr.DataArray, on_map: bool) -> list[xr.DataArray]:
+        """The variables that place `data`, the likeliest first."""
+        file, declared = self.file, self.file.roles["vertical"]
+        found = [
+            one
+            for one in file.along(data, [*declared, *self.hinted, *self._attached(data)])
+            if one.name in declared or self._places(one, data, on_map)
+        ]
+        variant = name_words(str(data.name)) & _VARIANTS
+
+        def rank(one: xr.DataArray) -> tuple[bool, ...]:
+            alike = name_words(str(one.name)) & _VARIANTS == variant
+            return (
+                _is_its_own(one, data),
+                bool(variant) and alike,  # PRES_ADJUSTED is for TEMP_ADJUSTED
+                *likelihood(one, data, "vertical"),
+                one.name in declared,
+                alike,
+                bool(attribute(one, "standard_name")),
+            )
+
+        found.sort(key=rank, reverse=True)
+        if len(found) > 1 and rank(found[0]) == rank(found[1]):
+            if len(kinds := {self._kind(one, data) for one in found[:2]}) == 1:
+                raise file.ambiguous(data, kinds.pop() or "depth", found)
+        return found
+
+    def _attached(self, data: xr.DataArray) -> list[str]:
+        names = [*attribute(data, "coordinates").split(), *map(str, data.coords)]
+        return [name for name in names if name in self.numeric]
+
+    def _places(self, one: xr.DataArray, data: xr.DataArray, on_map: bool) -> bool:
+        """Whether a variable that is not declared as a vertical coordinate serves as one."""
+        standard, attached = attribute(one, "standard_name"), is_attached(one, data)
+        if _PLACING.fullmatch(standard) or (attached and could_be_z(one)):
+            return True
+        by_name = _is_named(one) or _is_its_own(one, data)
+        if not (standard in _PLACING_ALOFT if standard else by_name):
+            return False
+        units, words = _units(one), _description(one)
+        if units and convertible(units, "Pa"):
+            if attached or np.isclose(conversion(units, "dbar")[0], 1):
+                return True
+            # No barometer on the ground reads less than 500 hPa.
+            hectopascals = numbers(one) * conversion(units, "hPa")[0]
+            return not on_map and bool(((hectopascals > 0) & (hectopascals < 500)).any())
+        if not (convertible(units, "m") if units else words & _LENGTHS):
+            return False
+        return attached or not on_map or bool(words & {"depth", "deph", *_OF_SENSOR})
+
+    def _others(
+        self, data: xr.DataArray, found: list[xr.DataArray], on_map: bool
+    ) -> Iterator[tuple[str, xr.Variable]]:
+        """The ground's elevation, positions in attributes, and lengths that might be positions."""
+        file, used = self.file, [one.name for one in found]
+        for one in [] if on_map else file.along(data, self.grounds)[:1]:
+            if one.name not in used:
+                used.append(one.name)
+                yield "elevation", numbers(one)
+        stated = {"sensor_depth": "depth", "sensor_height": "height_above_ground"}
+        for key, kind in {} if found else stated.items():
+            amount = np.asarray(data.attrs.get(key, ""))
+            if amount.dtype.kind in "fiu" and amount.size == 1:
+                found = [data]
+                yield kind, xr.Variable((), float(amount.item()), {"units": "m"})
+        for one in file.along(data, self._attached(data)):
+            words = _description(one)
+            vertical = words & {*_LENGTHS, "z", "level", "elevation", "vertical"}
+            if one.name in used or not vertical or not has_units_of(one, "m"):
+                continue
+            yield column_name(one), numbers(one)
+            if not found and not words & _NO_POSITION:
+                file.source.remark(
+                    f"xda cannot tell whether the coordinate {one.name!r} is the position of the "
+                    f'data. It is kept as a column. Say so, as in columns={{"depth": '
+                    f'"{one.name}"}} or "height", or give a name of "".'
+                )
+
+    def _kind(self, one: xr.DataArray, data: xr.DataArray) -> str | None:
+        """The column of the table that a vertical coordinate belongs in, if any."""
+        units, positive = _units(one), attribute(one, "positive").lower()
+        if named := [key for key in VERTICAL_COLUMNS if self.file.named.get(key) == one.name]:
+            return named[0]
+        if units and convertible(units, "Pa"):
+            return "pressure"
+        words = f"{one.name} {attribute(one, 'standard_name')}".lower()
+        if convertible(units, "m") if units else "formula_terms" not in one.attrs:
+            if not re.search("dept?h|height|hgt|alt", words):
+                words = attribute(one, "long_name").lower() if units else ""
+            if positive == "down" or (not positive and re.search("dept?h", words)):
+                return "depth"
+            if positive == "up" and "depth" in words and numbers(one).mean() > 0:
+                self.file.source.remark(
+                    f"{one.name!r} is a depth with positive values, yet says that it counts "
+                    f'upwards. It is read as a depth. If it is not, give columns={{"height": '
+                    f'"{one.name}"}}.'
+                )
+                return "depth"
+            if positive == "up" or re.search("height|hgt|alt", words):
+                return "height_above_ground" if _is_above_ground(one, data) else "height"
+            if units:
+                self.file.source.remark(
+                    f"the vertical coordinate {one.name!r} does not say whether it counts up or "
+                    f'down. It is kept as a column. Choose, as in columns={{"depth": '
+                    f'"{one.name}"}} or "height".'
+                )
+        elif re.search("depth|height|altitude|pres", words):
+            raise UnitsError(
+                f"{self.file.label}: the vertical coordinate {one.name!r} is in {units!r}, which "
+                "is neither a length nor a pressure. Correct its units attribute."
+            )
+        return None
+
+
+def _is_above_ground(one: xr.DataArray, data: xr.DataArray) -> bool:
+    """CF's `height` is above the surface, which for what is in the sea is sea level."""
+    words = _description(one)
+    standard = attribute(one, "standard_name")
+    implied = words & {"agl", *_OF_SENSOR} and not words & {"sea", "asl", "msl", "amsl", "altitude"}
+    stated = (
+        standard in ("height", "height_above_surface") or implied or {"above", "ground"} <= words
+    )
+    in_sea = "sea_water" in attribute(data, "standard_name")
+    return bool(stated) and not in_sea and not (numbers(one).fillna(-1) < 0).all()
