@@ -43,19 +43,27 @@ def vertical_position(table: Table, vertical: Vertical) -> np.ndarray | None:
     elif vertical.kind == "pressure" and "pressure" in table:
         pascals = _pascals(table, vertical)
         options.append(np.log(np.where(pascals > 0, pascals, np.nan)))
-    if vertical.name in table and vertical.name not in VERTICAL_COLUMNS:
-        own = vertical.measure(in_units(table, vertical.name, vertical.units))
-        if vertical.levels is not None and np.array_equal(
-            vertical.levels, range(len(vertical.levels))
-        ):
-            own = own - table.source[vertical.name].attrs.get("counted_from", 0)  # DART's, from 1
-        options.append(own)
+    counted = "level" in table and "counted_from" in table.source["level"].attrs  # as DART's are
+    taken = (*VERTICAL_COLUMNS, "level") if counted else VERTICAL_COLUMNS
+    if vertical.name in table and vertical.name not in taken:
+        options.append(vertical.measure(in_units(table, vertical.name, vertical.units)))
+    if counted and vertical.levels is not None:
+        options.append(_counted_levels(table, vertical.levels, vertical.kind == "level"))
     if not options:
         return None
     position = options[0]
     for option in options[1:]:
         position = np.where(np.isnan(position), option, position)
     return position
+
+
+def _counted_levels(table: Table, levels: np.ndarray, abstract: bool) -> np.ndarray:
+    """Where each row's `level` lies among `levels`, counting those in their stored order."""
+    number = in_units(table, "level", "")
+    if abstract and levels.min() >= 1 and np.all(levels % 1 == 0):
+        return number  # The coordinate holds the model's own numbers, perhaps only some of them.
+    index = number - table.source["level"].attrs["counted_from"]
+    return np.interp(index, np.arange(len(levels)), levels, left=np.nan, right=np.nan)
 
 
 def _heights(table: Table, vertical: Vertical, own: str, other: str) -> list[np.ndarray]:

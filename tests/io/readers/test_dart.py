@@ -88,16 +88,27 @@ def test_faulty_files_are_refused(read, text, message):
         read(text)
 
 
-@pytest.mark.parametrize("coords", [{}, {"level": [1, 2, 3]}])
-def test_levels_count_from_one(read, coords):
+@pytest.mark.parametrize(
+    ("dim", "coords"),
+    [
+        ("level", {}),
+        ("level", {"level": [1, 2, 3]}),
+        ("level", {"level": ("level", [900.0, 700, 500], {"units": "hPa"})}),
+        ("bottom_top", {}),
+        ("depth", {"depth": [5.0, 15, 40]}),
+        ("lev", {"lev": [0.2, 0.5, 0.9]}),
+        ("k", {"pressure": (("k", "lat", "lon"), np.full((3, 2, 2), 5e4), {"units": "Pa"})}),
+    ],
+)
+def test_levels_count_from_one(read, dim, coords):
     obs = read(
-        sequence(record(place="loc3d\n 0.01 0.01 1.0 1")), quantities={"GPSRO_REFRACTIVITY": "t"}
+        sequence(record(place="loc3d\n 0.01 0.01 2.0 1")), quantities={"GPSRO_REFRACTIVITY": "t"}
     )
     field = np.array([10.0, 20, 30])[:, None, None] * np.ones((3, 2, 2))
     state = xr.Dataset(
-        {"t": (("level", "lat", "lon"), field)}, {"lat": [0.0, 1], "lon": [0.0, 1], **coords}
+        {"t": ((dim, "lat", "lon"), field)}, {"lat": [0.0, 1], "lon": [0.0, 1], **coords}
     )
-    assert xda.observe(state, obs).item() == pytest.approx(10)
+    assert xda.observe(state, obs).item() == pytest.approx(20)
 
 
 @pytest.mark.parametrize("kind", ["TEMPERATURE", "XCTD_TEMPERATURE", "BATS_OXYGEN"])

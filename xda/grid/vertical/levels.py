@@ -164,6 +164,8 @@ class LevelFinder:
         numbered = any(is_vertical(state, each) for each in self._columns & set(state.dims))
         if own.kind == "level" and (dim in self._columns or (numbered and not (usable or chosen))):
             usable.append([own])
+        elif "level" in self._columns and all(each[0].levels is None for each in usable):
+            usable.append([own])  # DART counts levels, whatever their dimension is called.
         usable = usable or [next(iter(offers.values()), [own])]
         for each in usable:
             if len(each) > 1:
