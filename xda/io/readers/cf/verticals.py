@@ -20,6 +20,7 @@ from xda.io.readers.cf.variables import (
     own_name,
 )
 from xda.io.readers.decoding import numbers
+from xda.io.readers.rows import MOST_STRAY
 from xda.obs.table import LENGTH_COLUMNS, VERTICAL_COLUMNS
 
 # Standard names of what can be observed itself, and also places other quantities.
@@ -191,9 +192,10 @@ class Verticals:
         if units and convertible(units, "Pa"):
             if attached or np.isclose(conversion(units, "dbar")[0], 1):
                 return True
-            # No barometer on the ground reads less than 500 hPa.
-            hectopascals = numbers(one) * conversion(units, "hPa")[0]
-            return not on_map and bool(((hectopascals > 0) & (hectopascals < 500)).any())
+            # No barometer on the ground reads less than 500 hPa, but by a fault.
+            hpa = numbers(one).values * conversion(units, "hPa")[0]
+            aloft = ((hpa > 0) & (hpa < 500)).sum() > MOST_STRAY * (hpa > 0).sum()
+            return bool(aloft) and not on_map and "sea_" not in attribute(data, "standard_name")
         if not (convertible(units, "m") if units else words & _LENGTHS):
             return False
         return attached or not on_map or bool(words & {"depth", "deph", *_OF_SENSOR})
