@@ -56,6 +56,7 @@ class Recipe:
         constants: Further variables that only describe these levels, and are never analysed.
         final: Whether to ignore all later recipes, such as those of the file's `formula_terms`.
         along: Another vertical dimension, along which terms reach the formula as they are.
+        in_place: Whether it serves only variables that lie at the points of its terms.
     """
 
     name: str
@@ -64,6 +65,7 @@ class Recipe:
     constants: Sequence[str] = ()
     final: bool = False
     along: str = ""
+    in_place: bool = False
 
 
 def _sigma_pressure(t: Terms) -> tuple[Any, Any]:

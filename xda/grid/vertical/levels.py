@@ -200,6 +200,8 @@ class LevelFinder:
         for recipe in found_recipes:
             try:
                 kind = recipe.formula.kind
+                if asked and (own.kind, kind) == ("height", "depth"):
+                    continue  # the sea's nominal levels, as heights
                 if kind not in offers or (offers[kind][0] is own and not asked):
                     offers[kind] = [parametric_vertical(self.state, recipe, dim, dims)]
             except StateError as error:

@@ -84,7 +84,7 @@ def parametric_vertical(
             steps[term] = shifts(
                 state, [d for d in own if d not in (recipe.along, *lowest.get(term, ()))], dims, dim
             )
-        if steps[term] is None:
+        if steps[term] is None or (recipe.in_place and steps[term]):
             raise OtherPointsError(
                 f"The {formula.kind} of {recipe.name!r} needs {name!r} {variable.dims} on the "
                 f"dimensions ({', '.join(dims)}). Name a field of levels there with vertical=."
