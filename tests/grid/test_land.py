@@ -31,8 +31,12 @@ def test_zeros_in_every_member_are_suspected_of_being_land(chunks):
 
 
 def test_what_merely_runs_out_is_not_land():
-    ice, _, obs = coast("aice")
-    assert xda.observe(ice, obs).mean() < 14
+    for name, units in (("aice", ""), ("H2OSNO", ""), ("prate", ""), ("burden", "kg m-2")):
+        state, _, obs = coast(name)
+        state[name].attrs["units"] = units
+        assert xda.observe(state, obs).mean() < 14
+    patchy, _, obs = coast("dye")
+    assert xda.observe(patchy * np.exp(patchy.member - 1.0).clip(max=9), obs).min() < 14
     tracer, _, obs = coast("dye")
     tracer.dye[0, :, 2] = 0
     assert xda.observe(tracer, obs).mean() < 14

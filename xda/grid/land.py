@@ -6,23 +6,34 @@ They run on values that an analysis reads anyway. Their messages never vary, so 
 import re
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.errors import warn
+from xda.grid.labels import attribute
 
 # What is often 0 over a whole region of its own domain, or at its walls.
-_OFTEN_ZERO_NAME = r"[uvw]\w{0,4}|q[a-z]{1,2}|si[a-z]{1,5}|h[is]|t?p|pr|swe|cl[a-z]?|lai"
-_OFTEN_ZERO_WORD = (
-    "ice|snow|rain|precip|cloud|graupel|hail|flux|runoff|radiation|frac|cover|mixing|conc|"
-    "veloc|wind|current|stress|thick|emission|melt|tendency|bias|increment"
+_OFTEN_ZERO_NAME = (
+    r"[uvw]\w{0,4}|q[a-z]{1,5}|si[a-z]{1,5}|h[is]|[ct]?p|pr(ate|ec\w*|c|sn|ra|w)?|a[c]?pcp|swe|s[df]"
+    r"|(h2o|f|frac_|dz)?sn[ocdw]\w*|[tlmh]cc|cl[a-z]?|[te]?[ls]ai|[gn]pp|ci|cape|cin|ssrd?|[rf]sds"
 )
+_OFTEN_ZERO_WORD = (
+    r"(?<!l)(?<!tt)ice|snow|rain|precip|cloud|graupel|hail|flux|runoff|radiation|frac|cover|mixing"
+    r"|conc|veloc|wind|current(?! time)|stress|thick|emission|melt|tendency|bias|increment|leaf"
+    r"|canopy|reflectiv|evap"
+)
+# Amounts per area, fluxes, rates and shares.
+_OFTEN_ZERO_UNITS = r"(kg|g\w?|W|J|mol)\W*(m\W*-2|/m\W*2).*|mm(\W.*)?|.*(s\W*-1|/s)|%"
 
 
-def may_be_zero(name: str, *labels: str) -> bool:
-    """Whether a variable's name or descriptions are those of something that is often 0."""
-    words = " ".join([name, *labels])
+def may_be_zero(state: xr.Dataset, name: str) -> bool:
+    """Whether a variable's name, descriptions or units are those of something that is often 0."""
+    variable = state.variables[name]
+    words = " ".join([name, *(attribute(variable, key) for key in ("standard_name", "long_name"))])
     return bool(
-        re.fullmatch(_OFTEN_ZERO_NAME, name, re.I) or re.search(_OFTEN_ZERO_WORD, words, re.I)
+        re.fullmatch(_OFTEN_ZERO_NAME, name, re.I)
+        or re.search(_OFTEN_ZERO_WORD, words, re.I)
+        or re.fullmatch(_OFTEN_ZERO_UNITS, attribute(variable, "units"))
     )
 
 
@@ -32,9 +43,12 @@ def check_zeros(name: str, values: np.ndarray) -> None:
         return
     zeros = np.count_nonzero(values == 0, axis=1)
     water = values[(zeros == 0) & ~np.isnan(values[:, 0])]
-    # A quantity that merely runs out does so at different places in different members.
+    # A quantity that merely runs out does so at different places in different members, and
+    # dwindles first. The sea beside a coast is far from 0, measured by its spread.
     is_sharp = ((zeros == 0) | (zeros == values.shape[1])).all()
-    if is_sharp and (water != water[:, :1]).any():
+    spread = water.std(axis=1)
+    dwindles = (water >= 0).all() and (water.mean(axis=1) < 3 * spread).sum() > len(water) / 4
+    if is_sharp and spread.any() and not dwindles:
         warn(
             f"{name!r} has no mask, but at or beside some observations it is exactly 0 in every "
             "member. That is probably land, and its zeros are being interpolated. Give the grid's "

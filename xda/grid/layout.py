@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError, XdaError, suggest
-from xda.grid.conventions import is_constant
+from xda.grid.conventions import has_role, is_constant
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.positions import PositionFinder
 from xda.grid.horizontal.space import Sphere
@@ -75,6 +75,7 @@ def floating_variables(state: xr.Dataset) -> list[str]:
         for name, variable in state.data_vars.variables.items()
         if isinstance(name, str) and variable.dtype.kind == "f"
         if name not in describing and not is_mask(name, variable)
+        if not (has_role(name, "bookkeeping", state) or has_role(name, "wet_now"))
     ]
 
 
@@ -103,6 +104,7 @@ class Layout:
         self._levels = LevelFinder(state, columns, vertical)
         self.space = self._positions.space
         self._mask = mask
+        self.dries = any(has_role(name, "wet_now") for name in state.variables)
         self._fields: dict[str, Field] = {}
         self._constant: dict[str, bool] = {}
         masks = mask.values() if isinstance(mask, Mapping) else [mask]
@@ -182,8 +184,13 @@ class Layout:
         chosen = self._mask.get(field.name) if isinstance(self._mask, Mapping) else self._mask
         if field.mask is not None or chosen is False or not isinstance(self.space, Sphere):
             return False
-        long_name = attribute(self.template.variables[field.name], "long_name")
-        return bool(field.grid.dims) and not may_be_zero(field.name, field.standard_name, long_name)
+        return bool(field.grid.dims) and not may_be_zero(self.template, field.name)
+
+    def mask(self, state: xr.Dataset, field: Field) -> xr.Variable | None:
+        """A field's mask in one state. It differs from the template's only where flats dry."""
+        if self.dries and state is not self.template and field.name in state.variables:
+            return find_mask(state, field.name, self._mask)
+        return field.mask
 
     def field(self, name: str) -> Field:
         if name not in self._fields:
@@ -305,7 +312,8 @@ class Arrays:
         return self.layout.assemble(self._state, self._replaced) if self._replaced else self._state
 
     def mask(self, field: Field) -> Array | None:
-        return None if field.mask is None else self.layout.arrange(field.mask, field)
+        mask = self.layout.mask(self._state, field)
+        return None if mask is None else self.layout.arrange(mask, field)
 
     def levels(self, field: Field, vertical: Vertical | None = None) -> tuple[Array, Array]:
         """A field's levels and surface in each column, by its own vertical or by another."""

@@ -17,16 +17,14 @@ from xda.grid.vertical.stagger import Shift, shifts
 def grid_point(name: str, state: xr.Dataset | None = None) -> str:
     """The point of a cell that a name suggests: "u", "v", "t" for the centre, or "other".
 
-    With `state`, its family's own names count too. On a B grid, both velocities are at "u".
+    With `state`, its family's own names count too. On a B grid, both velocities are at "other".
     """
-    for point in ("u", "v"):
-        if has_role(name, point, state):
+    for role, point in (("other_point", "other"), ("u", "u"), ("v", "v")):
+        if has_role(name, role, state):
             return point
     for point in ("u", "v"):
         if re.fullmatch(rf"{point}(bar|os?|vel|_\w+)?|(mask|wet)_?{point}", name, re.IGNORECASE):
             return point
-    if has_role(name, "other_point", state):
-        return "other"
     if re.fullmatch(r"(mask_?|hfac)(psi|w|s)|wet_?(psi|w|c)", name, re.IGNORECASE):
         return "other"
     if state is not None and name in state.variables:
@@ -34,6 +32,11 @@ def grid_point(name: str, state: xr.Dataset | None = None) -> str:
         points = {grid_point(n, state) for n in listed if n != name and has_role(n, "longitude")}
         if len(points) == 1:
             return points.pop()
+        # NEMO's `depthu` tells too, but a mesh's mask of the centres may have been put on it.
+        dims = () if has_role(name, "sea_mask") else state.variables[name].dims
+        for point in ("u", "v"):
+            if any(has_role(dim, point, state) for dim in dims):
+                return point
     return "t"
 
 

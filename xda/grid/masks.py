@@ -11,7 +11,9 @@ import xarray as xr
 
 from xda.errors import StateError, suggest, warn
 from xda.grid.conventions import conventions, has_role
-from xda.grid.labels import attribute, placed_like, preferred
+from xda.grid.conventions.base import Convention
+from xda.grid.conventions.layers import layer_numbers
+from xda.grid.labels import attribute, member_dimension, placed_like, preferred
 from xda.grid.mask_points import fits, grid_point, onto_faces, onto_levels, onto_point
 
 Mask: TypeAlias = str | xr.DataArray | bool
@@ -21,6 +23,8 @@ MaskChoice: TypeAlias = Mask | Mapping[str, Mask] | None
 _SEA_NAMES = r"mask(_?[tuvcws]|_ocean|_sea)?|wetmask|(sea|ocean)_?mask"
 # Atmosphere models carry these too, and there the state is valid over land.
 _LAND_NAMES = r"land_?mask|mask_land|lsm|land_?sea_?mask"
+# What lies in the air or the soil, and is valid whatever a mask of the sea says.
+_DRY_NAMES = r"t2m?|2t|d2m|q2|[uv]10m?|10[uv]|[uv]as|tas|huss|msl|psl|\w*soil\w*"
 _SURFACE = "(land|sea|ocean|water)"
 
 
@@ -42,10 +46,9 @@ def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable |
     if chosen is False:
         return None
     if chosen is None or chosen is True:
-        own, floor = _own_mask(state, name), _above_floor(state, name)
-        if own is None or floor is None:
-            return floor if own is None else own
-        return own & floor
+        found = [_own_mask(state, name), _above_floor(state, name), *_derived(state, name)]
+        masks = [mask for mask in found if mask is not None]
+        return reduce(and_, masks) if masks else None
     if isinstance(chosen, str):
         if chosen not in state.variables:
             raise StateError(
@@ -77,24 +80,56 @@ def _nonzero(mask: xr.Variable) -> xr.Variable:
     return abs(mask) > 1e-4 if mask.dtype.kind == "f" else mask != 0
 
 
+def _derived(state: xr.Dataset, name: str) -> list[xr.Variable]:
+    """The masks that a family derives, and those of drying. A point must be wet in every member."""
+    if _is_airborne(name, state.variables[name]):
+        return []
+    groups = [each.masks(state) for each in conventions() if each.masks and each.recognises(state)]
+    drying = [str(key) for key in state.variables if has_role(key, "wet_now") and key != name]
+    groups.append({key: abs(state.variables[key]) > 0.5 for key in drying})
+    if not any(groups):
+        return []
+    member = member_dimension(state)
+    found: list[xr.Variable] = []
+    for group in groups:
+        shared = {key: m.all([member]) if member in m.dims else m for key, m in group.items()}
+        found += _placed(state, name, shared).values()
+    return found
+
+
 def _above_floor(state: xr.Dataset, name: str) -> xr.Variable | None:
-    """The points above the sea floor, in models that count the wet layers and store 0 below."""
+    """The points between ice shelf and sea floor, in models that number the wet layers."""
     variable = state.variables[name]
     for family in conventions():
         counts = [key for key in family.floor_counts if key in state.variables and key != name]
-        if not counts or _is_airborne(variable):
+        if not counts or _is_airborne(name, variable):
             continue
         dim = next((dim for dim in family.floor_dims if dim in variable.dims), None)
-        found = {}
-        for key in counts:
-            layers = state.variables[key].to_base_variable() - family.floor_counts[key]
-            found[key] = layers > 0
-            if dim is not None:
-                level = xr.Variable(dim, np.arange(variable.sizes[dim]))
-                found[key] = (level < layers + family.floor_dims[dim]) & found[key]
+        found = {key: _wet_layers(state, family, key, dim) for key in counts}
         if placed := _placed(state, name, found):
             return next(iter(placed.values()))
     return None
+
+
+def _wet_layers(state: xr.Dataset, family: Convention, key: str, dim: str | None) -> xr.Variable:
+    def shared(name: str) -> xr.Variable:
+        variable = state.variables[name].to_base_variable()
+        return variable.isel({d: 0 for d in variable.dims if d == member_dimension(state)})
+
+    layers = shared(key) - family.floor_counts[key]
+    if dim is None:
+        return layers > 0
+    # Levels may have been selected or reversed, and the counts are of the whole column.
+    tops = () if family.floor_dims[dim] or dim.endswith("_bot") else family.floor_dims
+    numbers = layer_numbers(state, dim, tops)
+    if numbers is None:
+        numbers = np.arange(state.sizes[dim])
+        if dim in state.indexes and abs(state.indexes[dim][0]) > abs(state.indexes[dim][-1]):
+            numbers = numbers[::-1]
+    level = xr.Variable(dim, numbers)
+    wet = (level < layers + family.floor_dims[dim]) & (layers > 0)
+    first = family.first_layers.get(key, "")
+    return wet & (level >= shared(first) - 1) if first in state.variables else wet
 
 
 def _polarity(name: str, variable: xr.Variable, state: xr.Dataset | None = None) -> str | None:
@@ -132,8 +167,10 @@ def _stated_polarity(variable: xr.Variable) -> str | None:
     return None
 
 
-def _is_airborne(variable: xr.Variable) -> bool:
+def _is_airborne(name: str, variable: xr.Variable) -> bool:
     standard = attribute(variable, "standard_name")
+    if not standard:
+        return bool(re.fullmatch(_DRY_NAMES, name, re.IGNORECASE))
     return bool(re.search(r"(^|_)(air|wind|atmosphere)(_|$)", standard))
 
 
@@ -149,7 +186,7 @@ def _own_mask(state: xr.Dataset, name: str) -> xr.Variable | None:
         polarity = "sea" if is_fraction else _polarity(str(key), mask, state)
         if polarity is None or key == name or mask.ndim == 0:
             continue
-        if key in listed or marine or (polarity == "sea" and not _is_airborne(variable)):
+        if key in listed or marine or (polarity == "sea" and not _is_airborne(name, variable)):
             found[str(key)] = mask > 0 if is_fraction else _valid(mask, polarity)
     stated = {key: found[key] for key in listed if key in found and fits(found[key], variable)}
     placed = _placed(state, name, stated or found)

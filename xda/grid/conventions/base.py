@@ -14,6 +14,7 @@ Role: TypeAlias = Literal[
     "longitude", "latitude", "X", "Y", "time", "radians",
     "depth", "height", "pressure", "level", "level_field", "in_water",
     "sea_mask", "land_mask", "u", "v", "other_point", "geometry", "constant", "wet_fraction",
+    "wet_now", "bookkeeping",
 ]  # fmt: skip
 
 
@@ -66,7 +67,7 @@ class Convention:
 
     Give it to `register_convention`. A rule applies to every state that has the names in it,
     whichever model wrote that state, so choose names that are particular to the family. Only
-    `generic_names` and the role "constant" wait until the family is recognised.
+    `generic_names`, `masks` and the role "constant" wait until the family is recognised.
 
     Args:
         name: The family's name.
@@ -80,14 +81,19 @@ class Convention:
             - "in_water": those of them that are depths even if they are labelled as heights;
             - "sea_mask", "land_mask": masks that are 1 on water, and 1 on land;
             - "wet_fraction": the open share of each cell, which is a mask where it is 0;
+            - "wet_now": masks of wetting and drying, which differ between times and members;
             - "u", "v", "other_point": variables, masks and positions that are off the cells'
               centres but share their dimensions. Each variable takes those of its own point;
             - "geometry": what else a state takes from a separate mesh file;
-            - "constant": constants of the grid or the run, which are not analysed.
+            - "constant": constants of the grid or the run, which are not analysed;
+            - "bookkeeping": what the model keeps for its own time stepping. It is not analysed
+              even where the members differ.
         staggered: The dimensions along the faces of cells.
         meshes: The connectivity of unstructured meshes.
         floor_counts: Variables that count the wet layers in each column, each with the number by
             which it exceeds them. The layers below are masked along `floor_dims`.
+        first_layers: For each of `floor_counts`, the variable that numbers the first wet layer
+            from 1. The layers above it lie in an ice shelf.
         floor_dims: Vertical dimensions, each with 0 if it runs along layers, or 1 along interfaces.
         levels: `levels(state, dim)` gives a `Recipe` for each way to compute the levels along a
             dimension, the most trusted first. It is asked of every dimension of every state, and
@@ -96,13 +102,18 @@ class Convention:
             hold its sine and cosine.
         mesh_levels: For each vertical dimension of a mesh file, its name in a state. In that name,
             `{point}` stands for t, u or v.
+        mesh_dims: For other dimensions of a mesh file, a regular expression for their names in a
+            state, where sizes alone cannot tell.
+        masks: `masks(state)` gives further masks that are true where the state is valid, each
+            under the name of the variable at whose points it lies.
         recognised_by: A function that says whether a state is of this family, or a list of signs
             of which one is enough. A sign lists, separated by spaces, variables and dimensions
             that are all present, and global attributes as `name=regex`, which is searched for.
         generic_names: As `names`, for names that other models use in other senses. It serves the
-            roles "sea_mask", "land_mask", "u", "v", "other_point", "geometry" and "constant".
-        point_offsets: For "u" and "v" points that share the centres' dimensions, the steps along
-            (y, x) to the cells on their far side. Their masks are derived from the centres' by it.
+            roles "sea_mask", "land_mask", "u", "v", "other_point", "geometry", "constant" and
+            "bookkeeping".
+        point_offsets: For "u", "v" and "other" points that share the centres' dimensions, the steps
+            along (y, x) to the cells on their far side. Their masks are derived by it.
         neighbours: Tables that list the cells beside each edge, counted from 1, each with the
             dimension of those cells. Masks and levels reach the edges through them.
         notes: What is read from the family's files, in a sentence or two.
@@ -123,13 +134,16 @@ class Convention:
     generic_names: Mapping[Role, str] = field(default_factory=dict)
     point_offsets: Mapping[str, tuple[int, int]] = field(default_factory=dict)
     neighbours: Mapping[str, str] = field(default_factory=dict)
+    first_layers: Mapping[str, str] = field(default_factory=dict)
+    mesh_dims: Mapping[str, str] = field(default_factory=dict)
+    masks: Callable[[xr.Dataset], Mapping[str, xr.Variable]] | None = None
     notes: str = ""
     tried_on: str = ""
 
     def __post_init__(self) -> None:
         owner = f"Convention {self.name!r}"
         mappings = ("names", "generic_names", "floor_counts", "floor_dims", "mesh_levels")
-        for rule in (*mappings, "point_offsets", "neighbours"):
+        for rule in (*mappings, "point_offsets", "neighbours", "first_layers", "mesh_dims"):
             if not isinstance(getattr(self, rule), Mapping):
                 raise SettingsError(f"{owner}: {rule} must be a mapping.")
         for rule, kind in (
@@ -144,6 +158,8 @@ class Convention:
             raise SettingsError(f"{owner}: angle must name an angle, or its sine and cosine.")
         if self.levels is not None and not callable(self.levels):
             raise SettingsError(f"{owner}: levels must be a function of a state and a dimension.")
+        if self.masks is not None and not callable(self.masks):
+            raise SettingsError(f"{owner}: masks must be a function of a state.")
         signs = () if callable(self.recognised_by) else self.recognised_by
         if not isinstance(signs, list | tuple) or not all(
             isinstance(sign, str) and sign.strip() for sign in signs

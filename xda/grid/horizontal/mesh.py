@@ -1,5 +1,6 @@
 """Unstructured meshes, and grids that come in a file of their own."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ from scipy.spatial import ConvexHull, Delaunay, QhullError, cKDTree
 
 from xda.errors import StateError, warn
 from xda.grid.conventions import conventions, has_role
+from xda.grid.conventions.layers import NUMBERS, stack_of
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.cells import Cells, east_north, lon_lat
 from xda.grid.horizontal.space import Space, Sphere
@@ -163,7 +165,8 @@ def _triangulate(space: Space, tree: cKDTree) -> np.ndarray:
 def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
     """`state` with the positions, connectivity, masks, levels and bottom of a mesh or grid file.
 
-    What the state already has is kept. Dimensions are matched by name, or else by size.
+    What the state already has is kept. Dimensions are matched by name, or else by size. Levels are
+    matched by their nominal depths, so the state may hold any selection of them.
     """
     mesh = mesh.isel(
         {d: 0 for d, n in mesh.sizes.items() if is_time(mesh, d) or (d == "t" and n == 1)},
@@ -171,13 +174,19 @@ def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
     )
     positions = _position_names(mesh)
     renamed = _matching_dims(state, mesh, positions)
-    added = {}
+    added: dict[Hashable, xr.Variable] = {}
+    levels: dict[tuple, np.ndarray | None] = {}
     for name, variable in mesh.variables.items():
         wanted = name in positions or name in state.dims or _describes_grid(str(name), variable)
         wanted = wanted or has_role(name, "geometry", mesh)
         if not wanted or name in state.variables:
             continue
         dims = [renamed.get(d) or _level_dim(state, mesh, str(name), d) for d in variable.dims]
+        for theirs, dim in zip(variable.dims, dims, strict=True):
+            if (theirs, dim) not in levels:
+                levels[theirs, dim] = _matching_levels(state, mesh, theirs, dim)
+            if levels[theirs, dim] is not None:
+                variable = variable.isel({theirs: levels[theirs, dim]})
         for dim, size in zip(dims, variable.shape, strict=True):
             if state.sizes.get(dim, size) != size:
                 raise StateError(
@@ -185,6 +194,16 @@ def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
                     f"{state.sizes[dim]}. Give the mesh file of this run."
                 )
         added[name] = xr.Variable(dims, variable.data, variable.attrs)
+    counted = [each for each in conventions() if added.keys() & each.floor_counts.keys()]
+    for each in counted:
+        # Nothing else would tie these levels to the counts of wet layers, once some are selected.
+        for theirs in each.mesh_levels.keys() & set(mesh.dims):
+            for dim in each.floor_dims.keys() & set(state.dims):
+                index = _matching_levels(state, mesh, theirs, dim)
+                if index is None and state.sizes[dim] == mesh.sizes[theirs]:
+                    index = np.arange(state.sizes[dim])
+                if index is not None and NUMBERS.format(dim) not in state.variables:
+                    added[NUMBERS.format(dim)] = xr.Variable(dim, index)
     if not any({renamed.get(d, d) for d in mesh[n].dims} & set(state.dims) for n in positions):
         raise StateError(
             f"The mesh has no positions along the state's dimensions {dict(state.sizes)}. "
@@ -214,24 +233,32 @@ def _describes_grid(name: str, variable: xr.Variable) -> bool:
         or "grid_mapping_name" in variable.attrs
         or is_mask(name, variable)
         or name in table_names()
-        or any(name in each.floor_counts for each in conventions())
+        or any(name in (*c.floor_counts, *c.first_layers.values()) for c in conventions())
     )
 
 
 def _matching_dims(
     state: xr.Dataset, mesh: xr.Dataset, positions: Sequence[Hashable]
 ) -> dict[Hashable, Hashable]:
-    """The state's names for the mesh's horizontal dimensions, where only sizes can tell."""
+    """The state's names for the mesh's dimensions, by a family's rule or else by size."""
+    named = {
+        theirs: dim
+        for each in conventions()
+        for theirs, form in each.mesh_dims.items()
+        for dim in state.dims
+        if theirs in mesh.dims and theirs not in state.dims and re.fullmatch(form, str(dim))
+        if dim not in mesh.dims and mesh.sizes[theirs] == state.sizes[dim]
+    }
     free = [
         dim
         for dim in state.dims
-        if dim not in mesh.dims
+        if dim not in (*mesh.dims, *named.values())
         and dim != member_dimension(state)
         and not (is_time(state, dim) or is_vertical(state, dim))
     ]
-    dims = {dim for name in positions for dim in mesh[name].dims} - set(state.dims)
+    dims = {dim for name in positions for dim in mesh[name].dims} - {*state.dims, *named}
     pairs = [(dim, own) for dim in dims for own in free if mesh.sizes[dim] == state.sizes[own]]
-    return {a: b for a, b in pairs if sum(a == c or b == d for c, d in pairs) == 1}
+    return {a: b for a, b in pairs if sum(a == c or b == d for c, d in pairs) == 1} | named
 
 
 def _level_dim(state: xr.Dataset, mesh: xr.Dataset, name: str, dim: Hashable) -> Hashable:
@@ -241,5 +268,32 @@ def _level_dim(state: xr.Dataset, mesh: xr.Dataset, name: str, dim: Hashable) ->
         return dim
     alike = [d for d, n in state.sizes.items() if n == mesh.sizes[dim] and is_vertical(state, d)]
     point = "w" if name.startswith(("gdepw", "wmask")) else grid_point(name)
-    own = [d for each in (point, "t") for d in alike if d == forms[0].format(point=each)]
-    return (own or alike or [dim])[0]
+    own = [form for each in (point, "t") if (form := forms[0].format(point=each)) in state.dims]
+    any_point = [d for d in state.dims if re.fullmatch(forms[0].format(point="."), str(d))]
+    return [*own, *any_point, *alike, dim][0]
+
+
+def _matching_levels(
+    state: xr.Dataset, mesh: xr.Dataset, theirs: Hashable, dim: Hashable
+) -> np.ndarray | None:
+    """Which of the mesh's levels the state has along `dim`, if its coordinate tells."""
+    if dim not in state.indexes or not is_vertical(state, dim):
+        return None
+    own = state.variables[dim].values
+    if own.dtype.kind != "f":
+        return None
+    profiles = [v for v in mesh.variables.values() if v.dims == (theirs,) and v.dtype.kind == "f"]
+    for profile in profiles:
+        same = np.isclose(abs(own)[:, None], abs(profile.values), rtol=1e-4, atol=1e-6)
+        if (same.sum(axis=1) == 1).all():
+            return same.argmax(axis=1)
+    if not any(theirs in each.mesh_levels for each in conventions()):
+        return None
+    # Such a mesh may hold no depths, but its levels run from the top down.
+    stack, size = stack_of(state, str(dim)), len(own)
+    if size == mesh.sizes[theirs] or (size < mesh.sizes[theirs] and stack in ("whole", "reversed")):
+        return np.arange(size)[:: -1 if abs(own[0]) > abs(own[-1]) else 1]
+    raise StateError(
+        f"The state's {size} levels along {dim!r} match none of the mesh's {mesh.sizes[theirs]}. "
+        "Give the mesh file of this run, and select levels only after it is attached."
+    )

@@ -20,12 +20,13 @@ CONVENTION = Convention(
     recognised_by=["source=FVCOM", "node nele", "siglay node"],
     names={
         "level": "sigl(ay|ev)",
+        "wet_now": "wet_(nodes|cells)",
         "geometry": "sigl(ay|ev)",
         "constant": "[xy]c?|h(_center)?|sigl(ay|ev)(_center)?|a[12]u|aw[0xy]|art[12]",
     },
     meshes=[MeshTables("node", "nv")],
     levels=_levels,
     notes="Triangles from `nv`. Depths from `siglay` or `siglev`, `h` and `zeta`, at the nodes and "
-    "at the cells' centres.",
+    "at the cells' centres. Drying by `wet_nodes` and `wet_cells`.",
     tried_on="NOAA's San Francisco Bay forecast",
 )

@@ -1,18 +1,14 @@
 """HYCOM: hybrid layers, whose coordinate only numbers them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import xarray as xr
 
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
-from xda.grid.conventions.layers import MIDDLES, from_thickness, middles
+from xda.grid.conventions.layers import from_thickness
 
 _ONE_METRE = 9806.0  # Pa; the model's own constant
-_FROM_PRESSURE = replace(
-    MIDDLES, dimensional="", evaluate=lambda t: (middles(t)[0] / _ONE_METRE, 0.0)
-)
 
 
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
@@ -23,9 +19,7 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
             # Archives hold `thknss` as a pressure, and converters to metres say so.
             units = state.variables[name].attrs.get("units", "Pa" if name == "thknss" else "m")
             is_pressure = str(units).lower() in ("pa", "pascal", "pascals")
-            yield from from_thickness(
-                state, dim, name, dim, _FROM_PRESSURE if is_pressure else MIDDLES
-            )
+            yield from from_thickness(state, dim, name, dim, per_metre=_ONE_METRE * is_pressure)
 
 
 CONVENTION = Convention(

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Formula, Recipe, Terms
-from xda.grid.conventions.layers import from_thickness, starts_at_surface
+from xda.grid.conventions.layers import from_thickness, stack_of
 
 
 def _stretch(t: Terms) -> Any:
@@ -36,12 +36,14 @@ _POINTS = {"deptht": "t", "depthu": "u", "depthv": "v", "depthw": "w", "nav_lev"
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if dim not in _POINTS:
         return
-    if dim in state.indexes and not state.indexes[dim].is_monotonic_increasing:
-        return  # a mesh's levels are matched by index, and run from the top down
     point = _POINTS[dim]
     along = {str(name): each for name, each in state.variables.items() if dim in each.dims}
-    moving = {"thickness": f"e3{point}", "at_rest": f"e3{point}_0"}
-    if not all(name in along and along[name].ndim > 2 for name in moving.values()):
+    # A restart has the thicknesses of its "now" time level, and CMIP renames them.
+    names = (f"e3{point}", f"e3{point}_n", "thkcello")
+    thickness = next((name for name in names if name in along and along[name].ndim > 2), "")
+    at_rest = f"e3{point}_0"
+    moving = {"thickness": thickness, "at_rest": at_rest}
+    if not (thickness and at_rest in along and along[at_rest].ndim > 2):
         moving = {}
     # Before version 3.6, the 3-D depths had no suffix, and `_0` marked the 1-D ones.
     stored = [name for name in (f"gdep{point}_0", f"gdep{point}") if name in along]
@@ -49,10 +51,10 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
         yield Recipe(dim, _STORED, {"depth": fields[0], **moving})
         return
     spacing = {"t": "e3w_0", "u": "e3uw_0", "v": "e3vw_0"}.get(point)
-    if spacing in along and starts_at_surface(state, dim):
+    if spacing in along and stack_of(state, dim, spacing) == "whole":
         yield Recipe(dim, _SPACED, {"spacing": spacing, **moving})
-    elif point != "w" and f"e3{point}" in along:
-        yield from from_thickness(state, dim, f"e3{point}", dim)
+    elif point != "w" and thickness and (thickness != "thkcello" or CONVENTION.recognises(state)):
+        yield from from_thickness(state, dim, thickness, dim)
     elif dim in ("nav_lev", "z"):  # a restart's own coordinate has no units
         for name in (name for name in ("gdept_1d", *stored) if name in along):
             yield Recipe(dim, _STORED, {"depth": name})
@@ -73,11 +75,16 @@ CONVENTION = Convention(
         "other_point": "(?i)[fw]mask(util)?|glamf|gphif",
         "geometry": _DEPTHS + "|mbathy",
         "constant": _DEPTHS + r"|e[12][tuvf]|e3\w+_(0|1d)|ff(_[tf])?|mbathy|misf|isfdraft"
-        "|(top|bottom)_level|bathy_met(ry|er)|nav_lev|kt|ndastp|adatrj|ntime|rdt|rn_Dt",
+        "|(top|bottom)_level|bathy_met(ry|er)|nav_lev",
     },
-    generic_names={"u": "utau|ssu_m|ub2_b|un_bf", "v": "vtau|ssv_m|vb2_b|vn_bf"},
+    generic_names={
+        "u": r"depthu|u(tau|n|u|bb?|b2)(_\w+)?|ssu_m|e3u_[nb]",
+        "v": r"depthv|v(tau|n|v|bb?|b2)(_\w+)?|ssv_m|e3v_[nb]",
+        "bookkeeping": "kt(_ice)?|ndastp|adatrj|ntime|rdt(tra1)?|rn_Dt|nn_fsbc",
+    },
     point_offsets={"u": (0, 1), "v": (1, 0)},
     floor_counts={"bottom_level": 0},
+    first_layers={"bottom_level": "top_level"},
     floor_dims=dict.fromkeys(_POINTS, 0),
     levels=_levels,
     mesh_levels={"z": "depth{point}", "nav_lev": "depth{point}"},
