@@ -84,7 +84,7 @@ def cycle(
         attrs = {"observations_outside_times": schedule.unscheduled}
         notes = notes | {"attrs": attrs, "planned": len(schedule)}
 
-        workspace, watch = None, MissingValueWatch()
+        workspace, watch = None, MissingValueWatch(states.values())
         report(min(len(run.times), len(schedule)), len(schedule))
         for number in range(len(run.times) + 1, len(schedule) + 1):
             start, end = schedule.span(number)

@@ -1,9 +1,13 @@
 """The checks on a running ensemble."""
 
+from collections.abc import Iterable
 from typing import Any
+
+import xarray as xr
 
 from xda.engine.request import Request
 from xda.errors import SettingsError, warn
+from xda.grid.conventions import has_role
 from xda.grid.labels import placed_like
 from xda.settings import names
 
@@ -31,13 +35,15 @@ def check_biases(request: Request) -> None:
 class MissingValueWatch:
     """Notices a model that starts to return NaN, which an analysis would only skip."""
 
-    def __init__(self) -> None:
+    def __init__(self, states: Iterable[xr.Dataset]) -> None:
+        # Where flats dry, the tide changes the number of masked points.
+        self._dries = any(has_role(name, "wet_now") for each in states for name in each.variables)
         self._masked: int | None = None
         self._warned = False
 
     def check(self, counts: dict[str, Any], time: Any) -> None:
         skipped, masked = int(counts["skipped"].sum()), int(counts["masked"].sum())
-        lost = 0 if self._masked is None else masked - self._masked
+        lost = 0 if self._masked is None or self._dries else masked - self._masked
         if (skipped or lost > 0) and not self._warned:
             self._warned = True
             what = f"{skipped} points were missing in some members"

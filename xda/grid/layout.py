@@ -104,7 +104,7 @@ class Layout:
         self._levels = LevelFinder(state, columns, vertical)
         self.space = self._positions.space
         self._mask = mask
-        self.dries = any(has_role(name, "wet_now") for name in state.variables)
+        self._dries = any(has_role(name, "wet_now") for name in state.variables)
         self._fields: dict[str, Field] = {}
         self._constant: dict[str, bool] = {}
         masks = mask.values() if isinstance(mask, Mapping) else [mask]
@@ -188,7 +188,7 @@ class Layout:
 
     def mask(self, state: xr.Dataset, field: Field) -> xr.Variable | None:
         """A field's mask in one state. It differs from the template's only where flats dry."""
-        if self.dries and state is not self.template and field.name in state.variables:
+        if self._dries and state is not self.template and field.name in state.variables:
             return find_mask(state, field.name, self._mask)
         return field.mask
 

@@ -9,6 +9,7 @@ import xda
 from tests.obs.test_linear import check
 from xda.grid.conventions import is_constant, recognised
 from xda.grid.horizontal.mesh import attach_mesh
+from xda.grid.layout import Layout
 from xda.grid.masks import find_mask
 
 LAT, LON = np.mgrid[40:43, 0:4].astype(float)
@@ -115,10 +116,6 @@ def test_mom6_sums_its_thicknesses():
     found = read(state, ["Temp", "Kd", "u"], lon=[1, 1, 1.5], depth=[30, 50, 37.5])
     assert_allclose(found, [15, 1.5, 2.5])
     assert_allclose(read(state.chunk(Layer=1), "Temp", depth=30), 15)
-
-
-def test_thicknesses_are_not_summed_without_the_top_layers():
-    assert_allclose(read(mom6().isel(Layer=[1, 2]), "Temp", depth=4), 7)
 
 
 def test_a_face_is_wet_between_wet_cells():
@@ -296,27 +293,183 @@ def test_a_generic_name_is_constant_only_in_its_own_family():
     assert not is_constant(state.rename(eta_rho="y", xi_rho="x"), "h")
 
 
-@pytest.mark.parametrize(
-    ("dim", "thickness", "chosen"),
-    [
-        ("z_l", "thkcello", [1, 2, 3]),
-        ("z_l", "thkcello", [0, 2, 3]),
-        ("deptht", "gdept_0", [3, 2, 1, 0]),
-    ],
-)
-def test_selected_levels_keep_their_own_depths(dim, thickness, chosen):
-    depth, ones = np.array([2.5, 10, 20, 32.5]), np.ones((2, 2))
-    held = depth if dim == "deptht" else np.array([5.0, 10, 10, 15])[chosen]
+def test_mom6_in_kilograms_and_with_vanished_land():
+    state = mom6()
+    state["h"] = (state.h.where(WET == 1, 1e-10) * 1035).assign_attrs(units="kg m-2")
+    state["Temp"] = state.Temp * WET
+    assert_allclose(read(state, "Temp", lon=0.6, depth=[0, 30]), [20, 15])
+    assert_array_equal(mask_of(state, "u")[0, :, :-1], WET[:, :-1] * WET[:, 1:])
+
+
+THICK = np.array([5.0, 10, 10, 15, 22.5, 25])
+MIDDLE = THICK.cumsum() - THICK / 2
+
+
+def layered(dim, coordinate, attrs=METRES, swell=1.1):
+    """`Temp` is the true depth."""
+    cells = (dim, "lath", "lonh")
+    return mom6()[["lath", "lonh"]].assign(
+        {
+            dim: (dim, coordinate, attrs),
+            "h": (cells, column(*THICK) * swell, {"units": "m"}),
+            "Temp": (cells, column(*MIDDLE) * swell),
+        }
+    )
+
+
+CUTS = [slice(1, None), slice(None, None, 2), [0, 1, 2, 4, 5]]
+
+
+@pytest.mark.parametrize("chosen", [slice(None), slice(4), slice(None, None, -1)])
+def test_layers_are_summed_in_either_order_down_to_any_depth(chosen):
+    assert_allclose(read(layered("zl", MIDDLE).isel(zl=chosen), "Temp", depth=25), 25)
+
+
+@pytest.mark.parametrize("chosen", CUTS)
+def test_layers_with_gaps_are_not_summed(chosen):
+    with pytest.warns(xda.XdaWarning, match="Layers are missing along 'zl'"):
+        assert_allclose(read(layered("zl", MIDDLE).isel(zl=chosen), "Temp", depth=25), 27.5)
+    fixed = layered("z_l", MIDDLE, swell=1).isel(z_l=chosen)
+    assert_allclose(read(fixed, "Temp", depth=25), 25)
+    density = {"units": "kg m-3", "positive": "down"}
+    isopycnal = layered("Layer", np.arange(1030.5, 1036), density)
+    isopycnal["Interface"] = "Interface", np.arange(1030.0, 1037), density
+    for state in (isopycnal, layered("Layer", np.arange(6) + 1, {})):
+        with pytest.raises(xda.XdaError, match="every layer of 'h' from the surface down"):
+            read(state.isel(Layer=chosen), "Temp", depth=25)
+
+
+def test_a_first_layer_that_is_thinner_than_its_depth_implies_is_not_the_top():
+    state = layered("zl", MIDDLE).isel(zl=[1, 3]).assign_coords(zl=("zl", [20.0, 50], METRES))
+    with pytest.warns(xda.XdaWarning, match="Layers are missing"):
+        assert_allclose(read(state, "Temp", depth=20), 11)
+
+
+def test_a_selection_that_only_the_file_betrays(tmp_path):
+    layered("Layer", MIDDLE).drop_vars("Layer").to_netcdf(tmp_path / "restart.nc")
+    state = xr.load_dataset(tmp_path / "restart.nc")
+    assert_allclose(read(state, "Temp", depth=25), 25)
+    with pytest.warns(xda.XdaWarning, match="only 3 of its file's layers"):
+        read(state.isel(Layer=[0, 2, 4]), "Temp", depth=25)
+
+
+@pytest.mark.parametrize("chosen", [*CUTS, slice(None, None, -1)])
+@pytest.mark.parametrize("before", [True, False])
+def test_a_mesh_follows_a_selection_of_levels(chosen, before):
+    cells = ("z", "y", "x")
+    mesh = xr.Dataset(
+        {
+            "gdept_1d": ("z", MIDDLE),
+            "gdept_0": (cells, column(*MIDDLE) * 1.1),
+            "bottom_level": (cells[1:], 5 * WET),
+            "glamt": (cells[1:], LON),
+            "gphit": (cells[1:], LAT),
+        }
+    )
+    state = xr.Dataset(
+        {"toce": (("deptht", "y", "x"), column(*MIDDLE[:5], 0) * 1.1)},
+        {"deptht": ("deptht", MIDDLE, METRES)},
+    )
+    if before:
+        state = attach_mesh(state.isel(deptht=chosen), mesh)
+    else:
+        state = attach_mesh(state, mesh).isel(deptht=chosen)
+    assert_allclose(read(state, "toce", depth=[25, 60]), [25, np.nan])
+
+
+def test_mpas_under_an_ice_shelf():
+    state = mpas().assign(minLevelCell=("nCells", [2, 1, 1, 1]))
+    state["temperature"][0, 0] = 0
+    assert_allclose(read(state, "temperature", lon=0, lat=40, depth=2), 10)
+    assert_array_equal(mask_of(state, "normalVelocity")[0], [0, 1])
+    state["landIceDraft"] = "nCells", [-100.0, 0, 0, 0]
+    assert_allclose(read(state, "temperature", lon=0, lat=40, depth=[50, 110]), [np.nan, 10])
+
+
+def test_mitgcm_places_its_partial_cells():
+    share = np.array([[1, 1, 1, 0], [0.4, 1, 1, 0.5], [0, 0.5, 1, 1]])[:, None] * np.ones(LON.shape)
     state = xr.Dataset(
         {
-            "t": ((dim, "yh", "xh"), depth[chosen, None, None] * ones),
-            thickness: ((dim, "yh", "xh"), held[:, None, None] * ones, {"units": "m"}),
+            "hFacC": (("Z", "YC", "XC"), share),
+            "hFacW": (("Z", "YC", "XG"), np.minimum(share, np.roll(share, 1, axis=2))),
+            "drF": ("Z", [10.0, 10, 10]),
+            "T": (("Z", "YC", "XC"), column(20.0, 10, 0)),
+            "U": (("Z", "YC", "XG"), column(20.0, 10, 0)),
         },
-        {
-            dim: (dim, depth[chosen], {"units": "m", "positive": "down"}),
-            "xh": ("xh", [0.0, 1], {"units": "degrees_east"}),
-            "yh": ("yh", [0.0, 1], {"units": "degrees_north"}),
-        },
+        {"XC": LON[0], "XG": LON[0] - 0.5, "YC": LAT[:, 0]}
+        | {"Z": ("Z", [-5.0, -15, -25], {"units": "m", "positive": "up"})},
     )
-    obs = xda.observations(quantity="t", value=0.0, error=1.0, lon=0.5, lat=0.5, depth=25.0)
-    assert xda.observe(state, obs).item() == pytest.approx(25)
+    state = state.assign_coords(
+        XC=state.XC.assign_attrs(units="degrees_east"),
+        XG=state.XG.assign_attrs(units="degrees_east"),
+        YC=state.YC.assign_attrs(units="degrees_north"),
+    )
+    # The second cell's water is at 10-14 m in the west, and under the ice at 15-20 m in the east.
+    found = read(state, ["T", "U", "T"], lon=[0, 0.5, 3], depth=[8.5, 8.5, 21.25])
+    assert_allclose(found, [15, 15, 5])
+    assert_allclose(read(state, "T", lon=0, Z=-10), 15)
+
+
+@pytest.mark.parametrize(
+    "bottom", [{"HT": 1400.0 + 0 * LON}, {"DZBC": 400.0 + 0 * LON}, {"DZT": column(1000.0, 400)}]
+)
+def test_pop_places_its_partial_cells(bottom):
+    cells, centimetres = ("z_t", "nlat", "nlon"), {"units": "centimeters", "positive": "down"}
+    state = xr.Dataset(
+        {"TEMP": (cells, column(20.0, 10)), "KMT": (cells[1:], 2 * WET)}
+        | {name: (cells[-values.ndim :], values) for name, values in bottom.items()},
+        {"z_t": ("z_t", [500.0, 1500], centimetres), "dz": ("z_t", [1e3, 1e3], centimetres)}
+        | {"TLONG": (cells[1:], LON), "TLAT": (cells[1:], LAT)},
+    )
+    assert_allclose(read(state, "TEMP", depth=8.5), 15)
+
+
+def croco(**attrs):
+    cells = ("eta_rho", "xi_rho")
+    return xr.Dataset(
+        {
+            "temp": (("s_rho", *cells), column(5.0, 10, 20)),
+            "zeta": (cells, 0 * LON),
+            "h": (cells, 0 * LON + 90),
+        },
+        {"lon_rho": (cells, LON), "lat_rho": (cells, LAT), "s_rho": [-5 / 6, -0.5, -1 / 6]},
+        {"hc": 10.0, "Cs_r": np.array([-0.7, -0.2, -0.02])} | attrs,
+    )
+
+
+def test_croco_has_its_stretching_in_attributes():
+    new, old = croco(VertCoordType="NEW"), croco(sc_r=croco().s_rho.values)
+    assert_allclose(read(new, "temp", depth=90 * (5 + 18) / 100), 10)
+    assert_allclose(read(new.isel(s_rho=[2, 1]), "temp", depth=90 * (5 + 18) / 100), 10)
+    assert_allclose(read(old, "temp", depth=5 + 80 * 0.2), 10)
+    with pytest.raises(xda.XdaError, match="needs Vtransform"):
+        read(croco(), "temp", depth=20)
+
+
+def test_flats_are_masked_while_any_member_has_them_dry():
+    state = croco()[["zeta"]].expand_dims(member=2).copy(deep=True)
+    state["zeta"] += np.reshape([0.1, 0.2], (2, 1, 1)) + 3 * (1 - WET)
+    state["wetdry_mask_rho"] = state.zeta.copy(data=[WET * 1.0, np.ones(WET.shape)])
+    assert_allclose(read(state, "zeta", lon=0.5).ravel(), [0.1, 0.2])
+    assert Layout(state, ["lon", "lat"]).floating == ["zeta"]
+
+    def tide(now, start, end):
+        return now.assign(wetdry_mask_rho=0 * now.wetdry_mask_rho + (WET if end == 2 else 1))
+
+    obs = xda.observations(quantity="zeta", value=3.1, error=0.1, lon=0, lat=41, time=[1.0, 2])
+    run = xda.cycle(state, xda.FunctionModel(tide), obs, xda.ETKF(), times=[0.0, 1, 2])
+    assert_array_equal(run.observations.status == 0, [True, False])
+
+
+def test_clm_is_valid_on_land():
+    state = xr.Dataset(
+        {"H2OSOI": (("levsoi", "lat", "lon"), column(0.3, 0.3) * WET)},
+        {"lon": LON[0], "lat": LAT[:, 0], "levsoi": ("levsoi", [0.01, 0.1], {"units": "m"})},
+    )
+    state["landmask"] = ("lat", "lon"), WET
+    assert_allclose(read(state, "H2OSOI", lon=[0, 0.5], depth=0.05), [np.nan, 0.3])
+
+
+def test_the_sea_does_not_mask_the_air():
+    state = xr.Dataset({"t2m": (("j", "i"), LON), "wet": (("j", "i"), WET)})
+    assert find_mask(state, "t2m", None) is None
