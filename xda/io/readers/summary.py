@@ -1,9 +1,11 @@
 """What an observation file holds, before anything is chosen from it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 
 from xda.io.readers.protocol import Source
 from xda.io.readers.registry import read_source, reader_for
@@ -34,6 +36,8 @@ class FileSummary:
     #: The flags that reject rows, and those that only ride along as columns.
     flags_applied: tuple[str, ...] = ()
     flags_kept: tuple[str, ...] = ()
+    #: As the reader gave them, so that the file need not be read again.
+    tables: Sequence[xr.Dataset] = field(default=(), compare=False, repr=False)
 
 
 def describe_observations_file(path: Path) -> FileSummary:
@@ -41,7 +45,8 @@ def describe_observations_file(path: Path) -> FileSummary:
     source = Source(path, None, survey=True)
     reader = reader_for(source, None)
     found, columns = {}, {}
-    for table in read_source(source, reader, {}):
+    tables = read_source(source, reader, {})
+    for table in tables:
         columns.update(dict.fromkeys(str(key) for key in table.variables if key != "obs"))
         usable, size = usable_rows(table), table.sizes["obs"]
         rows = pd.DataFrame(index=range(size)).assign(
@@ -59,5 +64,5 @@ def describe_observations_file(path: Path) -> FileSummary:
             )
     applied, kept = source.flags.applied, source.flags.kept - source.flags.applied
     return FileSummary(
-        reader.name, found, tuple(columns), tuple(sorted(applied)), tuple(sorted(kept))
+        reader.name, found, tuple(columns), tuple(sorted(applied)), tuple(sorted(kept)), tables
     )
