@@ -87,3 +87,25 @@ def test_one_observation_of_a_real_ensemble(sample_data, tmp_path, name, variabl
     gain = before.var(ddof=1) / (before.var(ddof=1) + 0.25)
     assert increment.sel(point) == pytest.approx(gain, abs=1e-3)
     assert not increment.where(abs(increment.latitude - 45) > 10, 0).any()
+
+
+def test_hybrid_levels_have_their_pressures_from_pv_and_lnsp(tmp_path):
+    a, b, surface = np.array([0, 2e4, 1.5e4, 5e3, 0]), np.array([0, 0, 0.25, 0.75, 1]), 8e4
+    edges = a + b * surface
+    middles = (edges[1:] + edges[:-1]) / 2
+    fields = [("t", n, np.log(middles[n - 1])) for n in (2, 3, 4)] + [("lnsp", 1, np.log(surface))]
+    with (tmp_path / "levels.grib").open("wb") as file:
+        for number in (1, 2):
+            for name, level, value in fields:
+                message = eccodes.codes_grib_new_from_samples("regular_ll_pl_grib2")
+                keys = {"productDefinitionTemplateNumber": 1, "number": number, "PVPresent": 1}
+                keys |= {"typeOfLevel": "hybrid", "level": level, "shortName": name}
+                eccodes.codes_set_key_vals(message, keys)
+                eccodes.codes_set_array(message, "pv", np.concatenate([a, b]))
+                count = eccodes.codes_get_size(message, "values")
+                eccodes.codes_set_values(message, np.full(count, value))
+                eccodes.codes_write(message, file)
+                eccodes.codes_release(message)
+    prior = xda.open_ensemble(tmp_path / "levels.grib", variables="t")
+    obs = xda.observations(quantity="t", value=0.0, error=1.0, lon=10.0, lat=30.0, pressure=5e4)
+    np.testing.assert_allclose(xda.observe(prior, obs), np.log(5e4), atol=1e-5)

@@ -3,9 +3,11 @@
 import json
 import os
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xda.errors import FileError
@@ -54,26 +56,71 @@ def open_grib(path: Path, **options: Any) -> xr.Dataset:
         ) from error
     # By default cfgrib skips what does not fit. A control forecast differs only in its dataType.
     options = {"indexpath": "", "errors": "raise", "ignore_keys": ["dataType"], **options}
-    try:
+    options["read_keys"] = [*options.get("read_keys", ()), "pv"]  # hybrid levels' coefficients
+    chosen = options.pop("filter_by_keys", None) or {}
+
+    def read(**keys: Any) -> xr.Dataset:
         with ECCODES_LOCK:
-            dataset = xr.open_dataset(path, engine=CfGribBackend, lock=ECCODES_LOCK, **options)
+            return xr.open_dataset(
+                path,
+                engine=CfGribBackend,
+                lock=ECCODES_LOCK,
+                filter_by_keys=chosen | keys,
+                **options,
+            )
+
+    try:
+        try:
+            dataset = read()
+        except DatasetBuildError:
+            if (joined := _with_surface(path, chosen, read)) is None:
+                raise
+            dataset = joined
     except DatasetBuildError as error:
-        raise FileError(_mixture(path, options.get("filter_by_keys", {}), error)) from None
+        raise FileError(_mixture(path, chosen, error)) from None
     except (CodesInternalError, EOFError) as error:
         raise FileError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
     if not dataset.data_vars:
-        raise FileError(_mixture(path, {}, f"none matches {options.get('filter_by_keys')}"))
+        raise FileError(_mixture(path, {}, f"none matches {chosen}"))
     return dataset
 
 
-def _mixture(path: Path, chosen: dict[str, Any], reason: object) -> str:
-    """What a file holds, by type of level, and how to choose."""
+def _with_surface(
+    path: Path, chosen: dict[str, Any], read: Callable[..., xr.Dataset]
+) -> xr.Dataset | None:
+    """Hybrid levels together with `lnsp` and `z`, which ECMWF files as level 1 of them."""
+    kinds = _names_by_level_type(path)
+    if (chosen.get("typeOfLevel") or " ".join(kinds)) != "hybrid":
+        return None
+    held = kinds.get("hybrid", set())
+    names = {
+        name for name in np.ravel(chosen.get("shortName", list(held))).tolist() if name in held
+    }
+    if "lnsp" not in names:
+        return None
+    apart = [read(shortName=name) for name in sorted(names & {"lnsp", "z"})]
+    apart = [part if "hybrid" in part.dims else part.drop_vars("hybrid") for part in apart]
+    rest = sorted(names - {"lnsp", "z"})
+    parts = [read(shortName=rest), *apart] if rest else apart
+    try:
+        return xr.merge(parts, join="exact", compat="equals", combine_attrs="override")
+    except ValueError:  # they differ in more than their levels
+        return None
+
+
+def _names_by_level_type(path: Path) -> dict[str, set[str]]:
     from cfgrib.messages import FileStream
 
     kinds: dict[str, set[str]] = {}
     with ECCODES_LOCK:
         for _, message in FileStream(str(path)).items():
             kinds.setdefault(message["typeOfLevel"], set()).add(message["shortName"])
+    return kinds
+
+
+def _mixture(path: Path, chosen: dict[str, Any], reason: object) -> str:
+    """What a file holds, by type of level, and how to choose."""
+    kinds = _names_by_level_type(path)
     listed = "; ".join(f"{kind}: {', '.join(sorted(names))}" for kind, names in kinds.items())
     level = chosen.get("typeOfLevel", next(iter(kinds)))
     example = {**chosen, "typeOfLevel": level}

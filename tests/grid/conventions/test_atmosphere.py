@@ -146,20 +146,6 @@ def test_a_state_says_what_it_lacks_to_place_a_height():
         seen(states["ICON"].drop_vars("z_ifc"), height=3.0)
 
 
-def test_icon_takes_positions_from_its_grid_file(tmp_path):
-    state = height_states()["ICON"]
-    grid = state[["clon", "clat"]].reset_coords().rename(ncells="cell")
-    for name, word in (("clon", "longitude"), ("clat", "latitude")):
-        grid[name].attrs["standard_name"] = f"grid_{word}"
-    grid.to_netcdf(tmp_path / "grid.nc")
-    state[["z_ifc"]].to_netcdf(tmp_path / "heights.nc")
-    state[["t"]].drop_vars(["clon", "clat"]).expand_dims(member=2).to_netcdf(tmp_path / "run.nc")
-    prior = xda.open_ensemble(
-        tmp_path / "run.nc", mesh=[tmp_path / "grid.nc", tmp_path / "heights.nc"]
-    )
-    np.testing.assert_allclose(seen(prior, height=1500.0), 1500)
-
-
 def test_a_real_wrf_file_is_analysed_and_written_back(sample_data, tmp_path):
     whole = xr.load_dataset(sample_data / "wrf/ci_test_file.nc", decode_cf=False).isel(Time=[0])
     for member in range(3):

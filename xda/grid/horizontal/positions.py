@@ -76,7 +76,14 @@ class PositionFinder:
                 return self._derived(name) or self.nowhere
         elif found and (derived := self._derived(name)):
             return derived
-        return self._shared(names, lambda: self._build(names)) if complete else self.nowhere
+        if complete:
+            return self._shared(names, lambda: self._build(names))
+        if "lon" in self.state.variables[name].dims and counts_cells(self.state, "lon"):
+            raise StateError(
+                f"The lon and lat of {name!r} only count the cells of six tiles, as in a restart "
+                "of GEOS. Unstack the tiles, and add their true longitudes and latitudes."
+            )
+        return self.nowhere
 
     def _shared(self, key: tuple, build: Callable[[], Grid]) -> Grid:
         if key not in self._grids:
@@ -181,7 +188,7 @@ class PositionFinder:
         letter = column.upper() if column in ("x", "y") else ""
         if column != "obs" and (column in state.dims or column in state.coords):
             axis = state[column]
-            if column in _ROLES and column not in state.coords:
+            if column in _ROLES and (column not in state.coords or counts_cells(state, column)):
                 return []  # degrees are not indices
             ruled_out = any(
                 dim == self.member or is_time(state, dim) or is_vertical(state, dim)

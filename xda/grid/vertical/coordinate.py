@@ -174,6 +174,14 @@ def unit_scale(name: str, units: str, target: str) -> float:
         raise UnitsError(f"The vertical coordinate {name!r}: {error}") from None
 
 
+def term_scale(name: str, variable: xr.Variable, target: str) -> float:
+    """The factor to metres or pascals of a variable that is known to be a length or a pressure."""
+    units = attribute(variable, "units")
+    if units in ("", "none"):  # FMS labels everything in a restart "none"
+        return 1.0
+    return unit_scale(name, "m" if units in ("gpm", "m MSL") else units, target)
+
+
 def _named_kind(name: Hashable) -> str | None:
     kinds = [kind for kind in USUAL_VERTICAL_NAMES if has_role(name, kind)]
     kinds += [k for k, form in USUAL_VERTICAL_NAMES.items() if re.fullmatch(form, str(name), re.I)]

@@ -8,8 +8,7 @@ import xarray as xr
 
 from xda.grid.conventions.atmosphere.air import surface_variables
 from xda.grid.earth import GRAVITY
-from xda.grid.labels import attribute
-from xda.grid.vertical.coordinate import Vertical, unit_scale
+from xda.grid.vertical.coordinate import Vertical, term_scale
 from xda.grid.vertical.stagger import Shift, shifted, shifts
 
 
@@ -25,8 +24,7 @@ def surface_reader(
         for name in surface_variables(state, what):
             variable = state.variables[name]
             if (steps := shifts(state, variable.dims, dims, dim)) is not None:
-                own = attribute(variable, "units").replace("gpm", "m") or units
-                scale = unit_scale(name, own, units) if units else 1 / GRAVITY
+                scale = term_scale(name, variable, units) if units else 1 / GRAVITY
                 return partial(_read_moved, name, scale, steps)
     return None
 

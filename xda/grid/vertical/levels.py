@@ -10,6 +10,8 @@ import xarray as xr
 
 from xda.errors import SettingsError, StateError, suggest, warn
 from xda.grid.conventions import has_role
+from xda.grid.conventions.atmosphere.air import ground_term, surface_term
+from xda.grid.conventions.atmosphere.ecmwf import is_surface
 from xda.grid.labels import attribute, is_time, marked_as, member_dimension, placed_like
 from xda.grid.vertical.coordinate import (
     Vertical,
@@ -75,6 +77,28 @@ class LevelFinder:
                     found.add(name)
         return found
 
+    def sources(self, names: Collection[Hashable]) -> set[str]:
+        """The variables that the levels of these are computed from, and the surface beneath."""
+        state, found = self.state, set()
+        surfaces = {"pressure": surface_term(state, "ps"), "height": ground_term(state)}
+        for dim in {str(dim) for name in names for dim in state.variables[name].dims}:
+            kinds = set()  # those that something gives already
+            for recipe in recipes(state, dim):
+                if recipe.formula.kind not in kinds:
+                    found |= {recipe.name, *recipe.terms.values(), *recipe.constants}
+                    if set(recipe.terms.values()) <= state.variables.keys():
+                        kinds.add(recipe.formula.kind)
+            if is_vertical(state, dim):
+                own = classify(dim, state[dim].variable).kind
+                fields = [n for n in self._holders if dim in state[n].dims and own == "level"]
+                for name in fields:
+                    kind = classify(name, state.variables[name], by_values=False).kind
+                    if kind not in (*kinds, "level"):
+                        found |= {name, *surfaces.get(kind, {}).values()}
+                if own == "height":
+                    found |= set(surfaces[own].values())
+        return found & set(map(str, state.variables))
+
     def vertical(self, name: str, dims: Sequence[str]) -> Vertical | None:
         """The vertical of a variable whose dimensions, beyond members and columns, are `dims`."""
         choice = self._choice
@@ -119,6 +143,7 @@ class LevelFinder:
     def _dimension(self, name: str, dims: Sequence[str], chosen: str | None) -> str | None:
         state = self.state
         dims = [d for d in dims if state[d].dtype.kind in "fiu" and not is_time(state, d)]
+        dims = [d for d in dims if not is_surface(state, d)]
         candidates = [dim for dim in dims if is_vertical(state, dim)]
         if chosen is not None and (chosen in state.variables or chosen in state.dims):
             spanned = [dim for dim in dims if dim in state[chosen].dims]

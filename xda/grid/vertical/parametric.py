@@ -12,7 +12,7 @@ from xda.grid.conventions import conventions
 from xda.grid.conventions.formulas import FORMULAS, Recipe
 from xda.grid.labels import attribute, is_time, member_dimension
 from xda.grid.units import convertible
-from xda.grid.vertical.coordinate import Vertical, is_vertical, log_pressure, unit_scale
+from xda.grid.vertical.coordinate import Vertical, is_vertical, log_pressure, term_scale
 from xda.grid.vertical.stagger import Shift, shifted, shifts
 
 
@@ -72,8 +72,9 @@ def parametric_vertical(
     scales, steps, lowest = {}, {}, {}
     for term, name in terms.items():
         variable, base = state.variables[name], "Pa" if formula.kind == "pressure" else "m"
-        units = attribute(variable, "units") if term in formula.dimensional.split() else ""
-        scales[term] = unit_scale(name, units or base, base)
+        scales[term] = (
+            term_scale(name, variable, base) if term in formula.dimensional.split() else 1
+        )
         own = [str(d) for d in variable.dims]
         spatial = [d for d in own if d != member and not is_time(state, d)]
         if term in ("a", "ap", "b") and len(spatial) == 1 and spatial != [dim]:

@@ -75,7 +75,8 @@ def shared_variable(name: Hashable, role: Role, members: Sequence[Member]) -> xr
         theirs = source.compute()
         if role is Role.NOTE:
             _check_note(name, shared, theirs, first, member)
-            if shared.dtype.kind in "OSUT" and not shared.equals(theirs):
+            stamp = name in ("date_written", "time_written")  # CAM's, by the computer's clock
+            if shared.dtype.kind in "OSUT" and not stamp and not shared.equals(theirs):
                 warn(f"The text {name!r} differs between members; that of {first.title} is kept.")
                 break
         elif same_values(shared.values, theirs.values, rounding=role is not Role.TIME):

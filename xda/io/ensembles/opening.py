@@ -10,15 +10,16 @@ import xarray as xr
 from dask.base import tokenize
 
 from xda.errors import SettingsError, StateError, suggest
-from xda.grid.conventions.atmosphere.fv3 import positions_for
 from xda.grid.encoding import forget_storage
 from xda.grid.labels import MEMBER_NAMES, attribute, member_dimension
+from xda.grid.vertical.levels import LevelFinder
 from xda.io.ensembles.agreement import Member, check_structure, missing_variable, shared_variable
 from xda.io.ensembles.chunking import Chunks, StoredShape, choose_chunks
+from xda.io.ensembles.meshes import grid_variables, with_meshes
 from xda.io.ensembles.origin import Origin, digest, places_in
 from xda.io.ensembles.roles import Role, assign_roles, formula_terms
 from xda.io.ensembles.stacking import read_lazily
-from xda.io.ensembles.tiles import by_tile, join_tiles
+from xda.io.ensembles.tiles import by_tile, join_tiles, meshes_by_tile
 from xda.io.files import Paths, expand_paths, fingerprint, open_file
 from xda.io.netcdf import keeping_files_open
 
@@ -48,9 +49,10 @@ def open_ensemble(
             all members and levels of a compact region, some tens of MB per variable.
         member_dim: The dimension or scalar coordinate that tells members apart, if CF does not mark
             it and its name is unusual: `"time"` makes an ensemble of a model's history.
-        variables: The fields to keep, along with the grid description. By default, all.
-        mesh: A separate grid or mesh file, for the positions, masks and levels that members lack.
-            For tiles, a pattern or list with one for each.
+        variables: The fields to keep, along with the grid description and the fields that their
+            levels follow from, such as the surface pressure. By default, all.
+        mesh: A separate grid or mesh file, or several, for the positions, masks and levels that
+            members lack. One that is named for a tile serves that tile.
         select: One position to keep along each of some dimensions, such as `{"Time": -1}` for the
             last record of every file.
         preprocess: A function applied to each file's lazy dataset, before members are compared.
@@ -64,9 +66,7 @@ def open_ensemble(
     """
     found = expand_paths(paths)
     if tiles := by_tile(found):
-        meshes = {} if mesh is None else by_tile(expand_paths(mesh))
-        if mesh is not None and any(len(meshes.get(tile, ())) != 1 for tile in tiles):
-            raise SettingsError("mesh needs one file for each tile, as in 'grid_spec.tile*.nc'.")
+        meshes = {} if mesh is None else meshes_by_tile(expand_paths(mesh), tiles)
         if isinstance(chunks, dict):  # a block never spans two files
             chunks = {dim: size for dim, size in chunks.items() if dim != "tile"}
         if variables is not None and not isinstance(variables, str):
@@ -98,11 +98,8 @@ def open_ensemble(
     by_label = dict(zip(ensemble["member"].values.tolist(), places, strict=True))
     added = {}
     if mesh is not None:
-        from xda.grid.horizontal.mesh import attach_mesh
-
         own = set(ensemble.variables)
-        for path in expand_paths(mesh):
-            ensemble = attach_mesh(ensemble, positions_for(ensemble, open_file(path)))
+        ensemble = with_meshes(ensemble, expand_paths(mesh))
         added = {
             name: digest(v.load()) for name, v in ensemble.variables.items() if name not in own
         }
@@ -270,7 +267,7 @@ def _labels(files: list[_File], members: int) -> dict[Hashable, xr.Variable]:
 def _wanted(
     template: xr.Dataset, variables: str | Iterable[str] | None, path: Path
 ) -> set[Hashable]:
-    """The variables asked for, and those that the vertical coordinate is computed from."""
+    """The variables asked for, and those that their levels and masks are computed from."""
     if variables is None:
         return set(template.variables)
     names = [variables] if isinstance(variables, str) else list(variables)
@@ -282,7 +279,7 @@ def _wanted(
                 f"{path} has no variable {name!r}. {suggest(name, template.data_vars)}"
             )
     terms = (term for v in template.variables.values() for term in formula_terms(v).values())
-    return {*names, *terms}
+    return {*names, *terms, *LevelFinder(template).sources(names), *grid_variables(template)}
 
 
 def _roles(

@@ -1,16 +1,18 @@
 """Ensembles with a file for each tile of each member, as FV3 writes them."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from xda.errors import FileError, StateError
+from xda.errors import FileError, SettingsError, StateError
+from xda.grid.conventions.atmosphere.fv3 import levels_for
 from xda.grid.labels import is_time
 from xda.grid.vertical.coordinate import is_vertical
 from xda.io.ensembles.origin import Origin, origin_of
+from xda.io.files import open_file
 
 TILE = "tile"
 TILE_FILES = "tile_source_file"
@@ -34,6 +36,17 @@ def by_tile(paths: Sequence[Path]) -> dict[int, list[Path]]:
                 "other members have. Give every member the same tiles."
             )
     return {tile: [files[tile] for files in members.values()] for tile in tiles}
+
+
+def meshes_by_tile(paths: Sequence[Path], tiles: Iterable[int]) -> dict[int, list[Path]]:
+    """The grid files of each tile: those named for it, and then those named for none."""
+    numbers = {path: int(found[0]) for path in paths if (found := _NUMBERED.search(path.name))}
+    shared = [path for path in paths if path not in numbers]
+    meshes = {tile: [path for path in numbers if numbers[path] == tile] for tile in tiles}
+    # Only the coefficients of the levels are the same in every tile.
+    if not all(meshes.values()) and (numbers or not all(levels_for(open_file(p)) for p in shared)):
+        raise SettingsError("mesh needs one file for each tile, as in 'grid_spec.tile*.nc'.")
+    return {tile: own + shared for tile, own in meshes.items()}
 
 
 def join_tiles(parts: Mapping[int, xr.Dataset]) -> xr.Dataset:
@@ -68,7 +81,8 @@ def join_tiles(parts: Mapping[int, xr.Dataset]) -> xr.Dataset:
     joined = xr.Dataset(variables, {**coords, TILE: np.array(list(parts))}, first.attrs)
     joined.encoding = dict(first.encoding)
     origins = {tile: found for tile, part in parts.items() if (found := origin_of(part))}
-    Origin({}, origins[number].group, {}, origins).attach(joined)
+    if origins:
+        Origin({}, origins[number].group, {}, origins).attach(joined)
     return joined
 
 
@@ -79,12 +93,35 @@ def split_tiles(ensemble: xr.Dataset) -> list[xr.Dataset]:
         return []
     if TILE not in ensemble.variables:
         raise StateError(f"The ensemble has lost its {TILE!r} coordinate. Keep it as it was read.")
-    parts = []
-    for index, tile in enumerate(np.atleast_1d(ensemble[TILE].values).tolist()):
-        part = ensemble.isel({TILE: index}, missing_dims="ignore").drop_vars(TILE).copy()
-        if TILE_FILES in part.variables:
-            part = part.rename({TILE_FILES: "source_file"})
+    parts = each_tile(ensemble)
+    for tile, part in parts.items():
         if origin and tile in origin.tiles:
             origin.tiles[tile].attach(part)
-        parts.append(part)
+    return list(parts.values())
+
+
+def each_tile(state: xr.Dataset) -> dict[int, xr.Dataset]:
+    """The part of a state on each tile, with that tile's files as its `source_file`."""
+    parts = {}
+    for index, tile in enumerate(np.atleast_1d(state[TILE].values).tolist()):
+        part = state.isel({TILE: index}, missing_dims="ignore").drop_vars(TILE, errors="ignore")
+        part = part.copy()
+        parts[tile] = part.rename({TILE_FILES: "source_file"}) if TILE_FILES in part else part
     return parts
+
+
+def rejoin_tiles(like: xr.Dataset, parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Undo `each_tile(like)`, for parts that hold new fields, files and perhaps more times."""
+    variables: dict[Hashable, xr.Variable] = {TILE: like[TILE].variable}
+    for name, variable in parts[0].variables.items():
+        old = like.variables.get(name)
+        each = (part.variables[name] for part in parts)
+        if name == "source_file":
+            variables[TILE_FILES] = xr.Variable.concat(each, TILE).transpose(..., TILE)
+        elif old is not None and TILE in old.dims:
+            joined = xr.Variable.concat(each, TILE)
+            variables[name] = joined.transpose(..., *old.dims, missing_dims="ignore")
+        else:
+            variables[name] = variable
+    coords = {n: variables.pop(n) for n in (*parts[0].coords, TILE, TILE_FILES) if n in variables}
+    return xr.Dataset(variables, coords, like.attrs)

@@ -11,12 +11,13 @@ from xda.errors import warn
 from xda.grid.conventions.formulas import FORMULAS, Formula, Recipe, Terms
 from xda.grid.conventions.layers import MIDDLES, middles
 from xda.grid.earth import GRAVITY
+from xda.grid.units import convertible
 
 # The standard names of what describes the surface, then its names in models that give none.
 _SURFACE = {
     "pressure": ("surface_air_pressure", "PS ps aps sp SP pressfc pres_sfc surface_pressure PSFC"),
     "altitude": ("surface_altitude", "HGT hgtsfc zsurf HSURF topography_c ter orog"),
-    "geopotential": ("surface_geopotential", "PHIS phis"),
+    "geopotential": ("surface_geopotential", "PHIS phis geosp"),
 }
 
 HYBRID = FORMULAS["atmosphere_hybrid_sigma_pressure_coordinate"]
@@ -44,6 +45,15 @@ def surface_term(state: xr.Dataset, term: str) -> dict[str, str]:
     return dict(zip([term], surface_variables(state, what), strict=False))
 
 
+def ground_term(state: xr.Dataset) -> dict[str, str]:
+    """The term "orog", or else "phis", if the state has a variable for either."""
+    return surface_term(state, "orog") or surface_term(state, "phis")
+
+
+def is_pressure(variable: xr.Variable | xr.DataArray) -> bool:
+    return convertible(str(variable.attrs.get("units") or "1"), "Pa")
+
+
 def present(state: xr.Dataset, names: str) -> list[str]:
     return [name for name in names.split() if name in state.variables]
 
@@ -60,7 +70,7 @@ def from_thickness(top: float | None) -> Formula:
         if top is None:
             warn(
                 "The state does not hold the pressure at the model's top, so its layers are summed "
-                "from 0 and every level is short by that pressure. Add `ak` to the state."
+                "from 0 and every level is short by that pressure. Add fv_core.res.nc to mesh=."
             )
         total = t["thickness"].sum(t["k"].dims[0], skipna=False)
         return (top or 0.0) + middles(t)[0], (top or 0.0) + total
@@ -68,12 +78,22 @@ def from_thickness(top: float | None) -> Formula:
     return replace(MIDDLES, kind="pressure", evaluate=pressures)
 
 
-def _over_geopotential(t: Terms) -> tuple[Any, Any]:
-    return t["z"], t["phis"] / GRAVITY if "phis" in t else np.nan
+def _ground(t: Terms) -> Any:
+    return t["phis"] / GRAVITY if "phis" in t else t.get("orog", np.nan)
 
 
 def height_fields(state: xr.Dataset, names: str, dim: str) -> Iterator[Recipe]:
-    """Heights that a model diagnoses, over its surface geopotential."""
-    formula = replace(MOVING_HEIGHT, evaluate=_over_geopotential)
+    """Heights that a model diagnoses, over its ground."""
+    formula = replace(MOVING_HEIGHT, evaluate=lambda t: (t["z"], _ground(t)))
     for name in along(state, names, dim):
-        yield Recipe(dim, formula, {"z": name, **surface_term(state, "phis")})
+        yield Recipe(dim, formula, {"z": name, **ground_term(state)})
+
+
+def _stacked(t: Terms) -> tuple[Any, Any]:
+    thickness, dim = abs(t["thickness"]), t["k"].dims[0]  # FV3 counts it downward, so negative
+    above_ground = thickness.sum(dim, skipna=False) - thickness.cumsum(dim) + thickness / 2
+    return _ground(t) + above_ground, _ground(t)
+
+
+# Layers from the top down, whose heights are their thicknesses summed up from the ground.
+STACKED = replace(MIDDLES, kind="height", dimensional="thickness orog", evaluate=_stacked)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import xarray as xr
 
-from xda.grid.conventions.atmosphere.air import HYBRID, height_fields
+from xda.grid.conventions.atmosphere.air import HYBRID, height_fields, is_pressure, surface_term
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
 
@@ -20,23 +20,24 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
         return
     a, b = ("hyam", "hybm") if dim == "lev" else ("hyai", "hybi")
     if a in state.variables:
-        if dim not in state.variables[a].dims or state.variables[a].attrs.get("units") == "Pa":
-            return  # as CDO writes them
+        if dim not in state.variables[a].dims or is_pressure(state.variables[a]):
+            return  # as CDO and GEOS-Chem write them
     elif "1000*(A+B)" not in str(state[dim].attrs.get("long_name")):
         return
     constants = ("hyam", "hybm", "hyai", "hybi")
+    terms = {"b": b, "ps": "PS", **surface_term(state, "ps")}
     if "P0" in state.variables:
-        yield Recipe(dim, HYBRID, {"a": a, "b": b, "p0": "P0", "ps": "PS"}, constants)
+        yield Recipe(dim, HYBRID, {"a": a, "p0": "P0", **terms}, constants)
     else:
-        yield Recipe(dim, _WITHOUT_P0, {"share": a, "b": b, "ps": "PS"}, constants)
+        yield Recipe(dim, _WITHOUT_P0, {"share": a, **terms}, constants)
     yield from height_fields(state, "Z3", dim)
 
 
 CONVENTION = Convention(
     "CAM",
-    names={"constant": "hy[ab][mi]|P0|gw|w_stag|area|PHIS|LANDFRAC|SGH(30)?"},
+    names={"constant": "hy[ab][mi]|P0|gw|w_stag|area(_d)?|PHIS|LANDFRAC|SGH(30)?"},
     levels=_levels,
-    recognised_by=["source=^(CAM|E3SM.Atmosphere|EAM)", "hyam hybm PS"],
-    notes="Finite-volume grids with `slat` and `slon`, and spectral elements along `ncol`. "
-    "Pressure from `hyam`, `hybm` and `PS`; height from `Z3`.",
+    recognised_by=["source=^(CAM|E3SM.Atmosphere|EAM)", "hyam hybm PS", "ncol lon lat", "ncol_d"],
+    notes="Finite-volume grids with `slat` and `slon`, and spectral elements along `ncol` or "
+    "`ncol_d`. Pressure from `hyam`, `hybm` and `PS`; height from `Z3`.",
 )

@@ -9,9 +9,18 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError
-from xda.grid.conventions.atmosphere.air import HYBRID, along, from_thickness, present, surface_term
+from xda.grid.conventions.atmosphere.air import (
+    HYBRID,
+    STACKED,
+    along,
+    from_thickness,
+    ground_term,
+    present,
+    surface_term,
+)
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe, Terms
+from xda.grid.units import conversion
 
 
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
@@ -22,14 +31,19 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     a = (present(state, "ak pk") or ["pk"])[0]
     hybrid = Recipe(dim, HYBRID, {"ap": a, "b": "bk", "ps": "ps", **surface})
     downward = bool((np.diff(state[dim].values) > 0).all())
+    summable = downward and _is_whole(state, dim)
     if len(present(state, " ".join(hybrid.terms.values()))) == 3:
         yield hybrid
     elif downward and surface and (listed := _from_attributes(state, dim, surface)):
         yield listed
-    elif downward and thickness and _is_whole(state, dim):
+    elif summable and thickness:
         yield Recipe(dim, from_thickness(_top(state, a)), {"thickness": thickness[0]})
     else:
         yield hybrid  # it says what is missing
+    if summable:
+        ground = ground_term(state) or {"orog": "hgtsfc" if dim == "pfull" else "phis"}
+        for name in along(state, "DZ delz", dim):
+            yield Recipe(dim, STACKED, {"thickness": name, **ground})
 
 
 def _from_attributes(state: xr.Dataset, dim: str, surface: dict[str, str]) -> Recipe | None:
@@ -37,6 +51,8 @@ def _from_attributes(state: xr.Dataset, dim: str, surface: dict[str, str]) -> Re
     a, b = (np.atleast_1d(state.attrs.get(name, ())) for name in ("ak", "bk"))
     if not len(a) == len(b) == state.sizes[dim] + (dim != "phalf"):
         return None
+    if b[0] > b[-1]:
+        a, b = a[::-1], b[::-1]
     if dim != "phalf":
         a, b = ((each[1:] + each[:-1].astype(float)) / 2 for each in (a, b))
 
@@ -48,24 +64,41 @@ def _from_attributes(state: xr.Dataset, dim: str, surface: dict[str, str]) -> Re
 
 def _is_whole(state: xr.Dataset, dim: str) -> bool:
     """Whether no layers have been cut out, as far as can be told."""
-    if dim == "pfull":
-        return state.sizes.get("phalf") == state.sizes[dim] + 1
+    interfaces = state.sizes.get("phalf", np.size(state.attrs.get("ak", ())))
+    if interfaces or dim == "pfull":
+        return interfaces == state.sizes[dim] + 1
     return bool(state[dim].values[-1] <= state.sizes[dim])
 
 
 def _top(state: xr.Dataset, a: str) -> float | None:
     """The pressure above the first layer, in pascals. A restart keeps it in another file."""
     if "phalf" in state.variables:
-        return 100 * float(state["phalf"].min())
-    return float(state[a].values.flat[0]) if a in state.variables else None
+        units = str(state["phalf"].attrs.get("units", "hPa"))
+        return float(state["phalf"].min()) * conversion(units, "Pa")[0]
+    listed = np.ravel(state[a].values if a in state.variables else state.attrs.get("ak", ()))
+    return float(listed[0]) if listed.size else None
 
 
 def counts_cells(state: xr.Dataset, name: Hashable) -> bool:
     """Whether this is a tile's axis, which runs 1, 2, 3 ... though it is labelled as degrees."""
-    if not re.fullmatch("grid_[xy]t?", str(name)):
+    if re.fullmatch("grid_[xy]t?", str(name)):
+        names = [re.sub("[xy]", letter, str(name)) for letter in "xy"]
+    elif name in ("lon", "lat") and state.sizes.get("lat") == 6 * state.sizes.get("lon", 0):
+        names = ["lon", "lat"]  # GEOS's restarts put the six tiles end to end
+    else:
         return False
-    axes = [state.variables.get(re.sub("[xy]", letter, str(name))) for letter in "xy"]
-    return all(a is not None and np.array_equal(a.values, np.arange(a.size) + 1) for a in axes)
+    axes = [state.variables.get(each) for each in names]
+    return all(
+        a is not None and a.ndim == 1 and np.array_equal(a.values, np.arange(a.size) + 1)
+        for a in axes
+    )
+
+
+def levels_for(mesh: xr.Dataset) -> dict[str, xr.Variable]:
+    """The coefficients in `fv_core.res.nc`, which calls their axis `xaxis_1` too."""
+    if len(along(mesh, "ak bk", "xaxis_1")) < 2:
+        return {}
+    return {name: xr.Variable("phalf", mesh[name].values.ravel()) for name in ("ak", "bk")}
 
 
 def positions_for(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
@@ -120,5 +153,6 @@ CONVENTION = Convention(
     levels=_levels,
     recognised_by=["pfull", "grid_xt grid_yt", "xaxis_1 zaxis_1 delp"],
     notes="GFDL and UFS history files and restarts, also with a file for each tile. Pressure from "
-    "`ak` or `pk`, `bk` and the surface pressure, or from `delp`; `pfull` is only nominal.",
+    "`ak` or `pk`, `bk` and the surface pressure, or from `delp`; `pfull` is only nominal. Height "
+    "from `DZ` or `delz`.",
 )

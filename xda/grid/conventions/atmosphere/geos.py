@@ -10,6 +10,7 @@ from xda.grid.conventions.atmosphere.air import (
     along,
     from_thickness,
     height_fields,
+    is_pressure,
     surface_term,
 )
 from xda.grid.conventions.base import Convention
@@ -19,10 +20,13 @@ _TOP = 1.0  # Pa
 
 
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
-    if dim != "lev" or state[dim].attrs.get("units") in ("hPa", "Pa", "mb", "millibar"):
-        return
-    if not CONVENTION.recognises(state):
-        return
+    if dim == "lev" and CONVENTION.recognises(state):
+        if not is_pressure(state[dim]):
+            yield from _pressures(state, dim)
+        yield from height_fields(state, "H ZL", dim)
+
+
+def _pressures(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     for name in along(state, "PL", dim):
         yield Recipe(dim, PRESSURE, {"p": name, **surface_term(state, "ps")})
     # A sum from the top needs every layer above. GEOS-Chem numbers them from the ground.
@@ -31,15 +35,20 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if whole and state[dim].attrs.get("positive") != "up":
         for name in along(state, "DELP delp", dim):
             yield Recipe(dim, from_thickness(_TOP), {"thickness": name})
-    yield from height_fields(state, "H", dim)
 
 
 CONVENTION = Convention(
     "GEOS",
     names={"constant": "PHIS|AREA|FR(LAND|LANDICE|LAKE|OCEAN)|contacts|anchor|AK|BK"},
     levels=_levels,
-    recognised_by=["nf Xdim Ydim", "DELP lev", "Source=GEOS", "Institution=Global.Modeling"],
+    recognised_by=[
+        "nf Xdim Ydim",
+        "DELP lev",
+        "PL lev",
+        "Source=GEOS",
+        "Institution=Global.Modeling",
+    ],
     notes="Cubed sphere along `nf`. Pressure from `PL`, or `DELP` summed from 1 Pa; "
-    "height from `H`.",
+    "height from `H` or `ZL`.",
     tried_on="a C12 history file on pressure levels",
 )

@@ -8,6 +8,13 @@ from xda.grid.conventions.atmosphere.air import FIXED_HEIGHT, PRESSURE, present,
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
 
+_CONSTANTS = (
+    r"zgrid|ter|zz|zxu|zb3?(_cell)?|dss|rdz[uw]|dzu|fz[mp]|cf[123]"  # of the levels
+    r"|\w+_base|([uvt]|qv)_init"  # the base state
+    r"|(f|d[cv]|angle|weightsOn)Edge|fVertex|area(Cell|Triangle)|kiteAreasOnVertex|mesh[DS]\w+"
+    r"|\w+Vectors|cellTangentPlane|deriv_two|defc_[ab]|coeffs_reconstruct|east|north"
+)
+
 
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if dim not in ("nVertLevels", "nVertLevelsP1") or not CONVENTION.recognises(state):
@@ -24,7 +31,7 @@ CONVENTION = Convention(
     "MPAS-Atmosphere",
     names={
         "geometry": "zgrid|cellsOnEdge",
-        "constant": r"zgrid|ter|zz|zxu|zb3?|dss|rdz[uw]|dzu|fz[mp]|cf[123]|\w+_base|f(Edge|Vertex)",
+        "constant": _CONSTANTS,
     },
     levels=_levels,
     recognised_by=["core_name=atmosphere", "nCells zgrid", "nCells theta"],

@@ -32,9 +32,10 @@ _HEIGHT = Formula("height", "phi base", "orog", _heights, predicted="phi")
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if dim not in ("bottom_top", "bottom_top_stag"):
         return
+    geopotential = "PH_2" if "PH_2" in state.variables else "PH"  # a restart keeps two times
     for formula, terms in (
         (_PRESSURE, {"p": "P", "base": "PB", "ps": "PSFC"}),
-        (_HEIGHT, {"phi": "PH", "base": "PHB", "orog": "HGT"}),
+        (_HEIGHT, {"phi": geopotential, "base": "PHB", "orog": "HGT"}),
     ):
         present = {term: name for term, name in terms.items() if name in state.variables}
         if all(term in present for term in formula.needs.split()):
@@ -49,8 +50,8 @@ CONVENTION = Convention(
         "constant": _CONSTANTS,
     },
     recognised_by=["west_east south_north", "TITLE=WRF"],
-    notes="C grid. Pressure from `P` and `PB`, height from `PH` and `PHB`. `T` is left as stored: "
-    "potential temperature less 300 K.",
+    notes="C grid. Pressure from `P` and `PB`; height from `PHB` and `PH`, or a restart's `PH_2`. "
+    "`T` is left as stored: potential temperature less 300 K.",
     tried_on="a WRF 3.8 history file",
     staggered=[StaggeredDimension(r"(\w+)_stag", r"\1", -0.5)],
     levels=_levels,
