@@ -12,6 +12,7 @@ from xda.errors import ObservationError, SettingsError, StateError, suggest, war
 from xda.grid.blocks import Chunks, block_of, group_indices, patches
 from xda.grid.gather import gather
 from xda.grid.horizontal.base import Grid
+from xda.grid.horizontal.tiles import Tiles
 from xda.grid.labels import member_dimension
 from xda.grid.layout import Arrays, Field, Layout
 from xda.grid.tasks import Result, Tasks
@@ -121,6 +122,7 @@ class Interpolated(Source):
         if self.operator is None:
             self.units = self.field.units
             _warn_of_other_temperature(self.field, table)
+            _warn_of_tile_axes(self.field)
         else:
             self.units = self.operator.result_units(layout.template)
             self._geometry = self.operator.geometry(layout, table)
@@ -271,6 +273,14 @@ def members_by_obs(hx: Any, quantity: str, members: int, size: int) -> Any:
         f"H(x) for {quantity!r} must be a DataArray with member: {members} and obs: {size}, "
         f"not {got}."
     )
+
+
+def _warn_of_tile_axes(field: Field) -> None:
+    if isinstance(field.grid, Tiles) and field.grid.on_faces:
+        warn(
+            f"{field.name!r} lies on the faces of cells, where a wind follows each tile's own "
+            "axis, which may point any way. Observe winds through RotatedVector."
+        )
 
 
 def _warn_of_other_temperature(field: Field, table: Table) -> None:

@@ -1,9 +1,10 @@
 """Eastward and northward winds or currents, from components along a grid's axes."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,7 @@ from xda.grid.conventions import conventions
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.cells import east_north
 from xda.grid.horizontal.space import Sphere
+from xda.grid.horizontal.tiles import Tiles
 from xda.grid.labels import attribute
 from xda.grid.layout import Field, Layout, units_in
 from xda.grid.stencil import Stencil
@@ -22,7 +24,10 @@ from xda.obs.position import horizontal_position
 from xda.obs.sources import find_variable
 from xda.obs.table import Table
 
-_X_NAMES = r"(x|xi|n?i|nx|[rn]lon|west_east|grid_x|grid_longitude)(_\w+|[cghqtuv])?"
+Weights: TypeAlias = tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_X_NAMES = r"(x|xi|xaxis|n?i|nx|[rn]lon|west_east|grid_x|grid_longitude)(_\w+|[cghqtuv])?"
+_LEAST_SINE = 0.5  # of the angle between two axes; on a cubed sphere it is at least 60 degrees
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class RotatedVector(Operator):
 
     Each component is interpolated on its own grid, and the pair is turned at the observation.
     The result is undefined in a cell whose corners' axes oppose each other, as across a fold.
+    On a cubed sphere's D grid, the components are projections on axes that are not at right angles.
 
     Args:
         x: The variable along the grid's x axis, such as "u".
@@ -69,7 +75,14 @@ class RotatedVector(Operator):
                     f"RotatedVector: {field.name!r} is already {field.standard_name}. Observe it "
                     "directly, or remove its standard_name if it does follow the grid."
                 )
-        return {"grid_angle": self.grid_angle(layout, fields, position)}
+        if self.angle is None and all(map(_is_along_faces, fields, "xy")):
+            weights = _from_skew_axes(fields, position)
+        else:
+            angle = self.grid_angle(layout, fields, position)
+            weights = (np.cos(angle), -np.sin(angle)), (np.sin(angle), np.cos(angle))
+        return dict(
+            zip(("x_weight", "y_weight"), weights[self.component == "northward"], strict=True)
+        )
 
     def grid_angle(
         self, layout: Layout, fields: list[Field], position: Sequence[np.ndarray]
@@ -97,12 +110,10 @@ class RotatedVector(Operator):
         return np.where(opposed, np.nan, angle)
 
     def evaluate(self, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
-        x, y, angle = state[self.x], state[self.y], obs["grid_angle"].variable
+        x, y = state[self.x], state[self.y]
         if attribute(x, "units") and attribute(y, "units"):
             y = y * conversion(attribute(y, "units"), attribute(x, "units"))[0]
-        if self.component == "eastward":
-            return x * np.cos(angle) - y * np.sin(angle)
-        return x * np.sin(angle) + y * np.cos(angle)
+        return x * obs["x_weight"].variable + y * obs["y_weight"].variable
 
     def _given_angle(self, layout: Layout) -> tuple[Grid, np.ndarray] | None:
         """The state's own angle, in radians at each column of its grid."""
@@ -139,10 +150,39 @@ def _axes(grid: Grid, position: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
     return np.array([1.0, 0.0]), np.array([0.0, 1.0])
 
 
-def _row_directions(grid: Grid, index: np.ndarray) -> np.ndarray:
-    """Unit vectors (n, s, k) along x at these columns: the last dimension, unless names differ."""
-    axis = 0 if re.fullmatch(_X_NAMES, grid.dims[0], re.IGNORECASE) else 1
-    stride, place = (grid.shape[1], 1)[axis], np.unravel_index(index, grid.shape)[axis]
+def _is_along_faces(field: Field, direction: str) -> bool:
+    """Whether this is a component on the faces of tiles' cells that run in its own direction."""
+    grid = field.grid
+    if not (isinstance(grid, Tiles) and grid.on_faces):
+        return False
+    return grid.shape[_axis(grid, direction)] == min(grid.shape[1:])
+
+
+def _from_skew_axes(fields: list[Field], position: Sequence[np.ndarray]) -> Weights:
+    """The weights of two projections of a vector in its eastward, and its northward, component."""
+    targets, shares = [np.where(np.isfinite(axis), axis, 0.0) for axis in position], []
+    for field, direction in zip(fields, "xy", strict=True):
+        stencil = field.grid.locate(targets).compact()
+        axes = _row_directions(field.grid, stencil.index, direction)
+        blended = (axes * stencil.weight[..., None]).sum(axis=1)
+        shares += [(blended * each).sum(axis=1) for each in _axes(field.grid, targets)]
+    x_east, x_north, y_east, y_north = shares
+    sine = x_east * y_north - x_north * y_east
+    # At a cube's corner the two may come from different tiles, and then be one direction.
+    sine[abs(sine) < _LEAST_SINE] = np.nan
+    return (y_north / sine, -x_north / sine), (-y_east / sine, x_east / sine)
+
+
+def _axis(grid: Grid, direction: str) -> int:
+    """The grid's axis along "x" or "y". That along x is the last, unless names differ."""
+    x_first = bool(re.fullmatch(_X_NAMES, grid.dims[-2], re.IGNORECASE))
+    return len(grid.dims) - 1 - (x_first == (direction == "x"))
+
+
+def _row_directions(grid: Grid, index: np.ndarray, direction: str = "x") -> np.ndarray:
+    """Unit vectors (n, s, k) along the grid's x or y axis at these columns."""
+    axis = _axis(grid, direction)
+    stride, place = math.prod(grid.shape[axis + 1 :]), np.unravel_index(index, grid.shape)[axis]
     moves = ((place + step).clip(0, grid.shape[axis] - 1) - place for step in (-1, 0, 1))
     before, here, after = (grid.points_at((index + stride * move).ravel()) for move in moves)
     along = np.nan_to_num(after - here) + np.nan_to_num(here - before)

@@ -14,7 +14,8 @@ from xda.kernels.spatial.locate import FLAT, LEAF, TANGENT, find_cells
 class Cells:
     """Cells with `corners` (C, 4) among nodes at `positions`; a triangle repeats its last corner.
 
-    Where cells overlap the smallest is used, and one marked `spare` counts as larger than it is.
+    Where cells overlap the smallest is used, and one counts as half as large again
+    for each time that it is marked `spare`.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Cells:
             margin += self._sizes**2 / 2 + self._choose_planes()
         self._boxes = _heap(low - margin[:, None], high + margin[:, None])
         if spare is not None:
-            self._sizes[spare[self._order]] *= 1.5
+            self._sizes *= 1.5 ** spare[self._order]
 
     def _choose_planes(self) -> np.ndarray:
         """Use longitude and latitude except near a pole. Returns how far each cell then bulges."""

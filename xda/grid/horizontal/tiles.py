@@ -8,10 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from xda.grid.horizontal.base import Grid
-from xda.grid.horizontal.cells import Cells
+from xda.grid.horizontal.cells import Cells, lon_lat
 from xda.grid.horizontal.curvilinear import quadrilaterals
 from xda.grid.horizontal.mesh import Mesh
+from xda.grid.horizontal.space import Sphere
 from xda.grid.stencil import Stencil
+
+_BEYOND = 0.7  # of a step: half reaches the seam, and more leaves no gap where steps are uneven
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,17 +26,40 @@ class Tiles(Grid):
 
     kind: ClassVar[str] = "tiled"
 
+    @property
+    def on_faces(self) -> bool:
+        """Whether the points lie on cells' faces, and so stop short of two sides of a tile."""
+        return abs(self.shape[1] - self.shape[2]) == 1
+
     def locate(self, targets: Sequence[np.ndarray]) -> Stencil:
-        return self._cells.find(targets)[1]
+        cells, columns = self._cells
+        found = cells.find(targets)[1]
+        return Stencil(columns[found.index], found.weight, found.inside)
 
     @cached_property
-    def _cells(self) -> Cells:
+    def _cells(self) -> tuple[Cells, np.ndarray]:
+        """The cells, and the column that each of their nodes reads."""
         index = np.arange(self.size).reshape(self.shape)
-        corners = [quadrilaterals(tile) for tile in index]
-        # Points on cells' faces hold a wind along the tile's own axis, which turns at a seam.
-        if abs(self.shape[1] - self.shape[2]) != 1:
-            corners.append(self._seams(index))
-        return Cells(self.space, self.positions, np.concatenate(corners))
+        if self.on_faces:
+            return self._to_the_edges(
+                index if self.shape[1] > self.shape[2] else index.swapaxes(1, 2)
+            )
+        corners = np.concatenate([*map(quadrilaterals, index), self._seams(index)])
+        return Cells(self.space, self.positions, corners), index.ravel()
+
+    def _to_the_edges(self, index: np.ndarray) -> tuple[Cells, np.ndarray]:
+        """Each row's last value holds up to the seam, where the wind's axis turns."""
+        columns = np.pad(index, ((0, 0), (0, 0), (1, 1)), "edge")
+        inner = np.pad(index, ((0, 0), (0, 0), (1, 1)), "reflect")
+        ends = self.space.embed(self.positions)[np.stack([columns, inner])]
+        points = ends[0] + _BEYOND * (ends[0] - ends[1])
+        on_sphere = isinstance(self.space, Sphere)
+        positions = lon_lat(points) if on_sphere else tuple(np.moveaxis(points, -1, 0))
+        nodes = np.arange(columns.size).reshape(columns.shape)
+        corners = np.concatenate([quadrilaterals(tile) for tile in nodes])
+        # A neighbour's whole cell is larger, but comes first where the two overlap.
+        added = (columns != inner).ravel()[corners].any(axis=1)
+        return Cells(self.space, positions, corners, 4 * added), columns.ravel()
 
     def _seams(self, index: np.ndarray) -> np.ndarray:
         rim = np.setdiff1d(index, index[:, 1:-1, 1:-1])

@@ -25,7 +25,7 @@ from xda.io.grib import is_grib
 from xda.io.restarts.patching import copy_stored
 from xda.io.restarts.writing import Restarts
 from xda.io.writing import write_datasets
-from xda.models.external.layout import Part, qualified, write_tree
+from xda.models.external.layout import Part, qualified, tile_file, write_tree
 from xda.models.increments import arranged, forcible
 
 Writer = Callable[[Any, Path], Any]
@@ -157,6 +157,16 @@ def write_patched(
         writes += restarts.start(part, [paths[row] for row in rows])
     counts = write_datasets([], also=writes)
     restarts.report([sum(counts[index :: len(names)]) for index in range(len(names))])
+
+
+def write_tiles(tiles: Components, paths: Sequence[Path], diagnostics: bool) -> None:
+    """Each tile of each member, in a copy of its own restart if it has one."""
+    for tile, state in tiles.items():
+        sources, own = sources_of(state), [tile_file(path, tile) for path in paths]
+        if sources and can_patch(sources[0], own[0]):
+            write_patched(state, sources, own, diagnostics)
+        else:
+            write_whole({SOLE: state}, own)
 
 
 def _at_last_time(state: xr.Dataset, restart: xr.Dataset) -> xr.Dataset:

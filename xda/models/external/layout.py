@@ -1,9 +1,11 @@
 """How the components of one member lie in a program's files.
 
 A single state has a file to itself. A tree is a NetCDF file with a group for each component, or a
-folder with a file such as `ocean.nc` for each.
+folder with a file such as `ocean.nc` for each. A name such as `core.tile*.nc` stands for a file for
+each tile of a single state. The tiles are then handled as components "tile1", "tile2" and so on.
 """
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,10 +45,26 @@ def qualified(component: str, variable: object) -> str:
     return joined_name(component, str(variable), separator="__")
 
 
+def is_tiled(path: str | Path) -> bool:
+    """Whether a name stands for a file for each tile."""
+    return bool(re.search(r"[._]tile\*(\.|$)", Path(path).name))
+
+
+def tile_file(path: Path, tile: str) -> Path:
+    return path.with_name(path.name.replace("tile*", tile))
+
+
+def files_of(path: Path, components: Collection[str]) -> list[Path]:
+    """The files that a name stands for: itself, or one for each tile."""
+    return [tile_file(path, tile) for tile in components] if is_tiled(path) else [path]
+
+
 def find_parts(path: Path, components: Collection[str]) -> dict[str, Part]:
     """Those of the components that a program's file or folder holds."""
     if SOLE in components:
         return {SOLE: Part(path)}
+    if is_tiled(path):
+        return {tile: Part(tile_file(path, tile)) for tile in components}
     if path.is_dir():
         files = {name: path / f"{name}.nc" for name in components}
         return {name: Part(file) for name, file in files.items() if file.exists()}
@@ -63,6 +81,8 @@ def own_copies(stem: Path, components: Collection[str]) -> dict[str, Part]:
 
 def restart_of(component: str, output: Path) -> Path:
     """The file that a component's next input starts from."""
+    if is_tiled(output):
+        return tile_file(output, component)
     own = output / f"{component}.nc"
     return own if component != SOLE and own.exists() else output
 

@@ -5,7 +5,7 @@ import itertools
 import json
 import shlex
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from xda.io.restarts.patching import copy_stored
 from xda.io.writing import naming_failures
 from xda.models.external.inputs import EXCHANGE_LOCK, Staged
 from xda.models.external.launch import Launch, Program
-from xda.models.external.layout import find_parts, own_copies, qualified
+from xda.models.external.layout import files_of, find_parts, own_copies, qualified
 from xda.models.external.outputs import Expected, Output, Reader, check_output, convert
 from xda.models.external.process import last_lines, run_command
 
@@ -54,7 +54,7 @@ class MemberJob:
                 raise FileError(f"{target}, linked for member {label}, does not exist.")
 
     def run(self, cancelled: Callable[[], bool]) -> Output | Failure:
-        require_visible(self.staged.input)
+        require_visible(files_of(self.staged.input, self.expected)[0])
         key, mark = self._key(), self.folder / "finished.json"
         # It may not have finished, or its output may not have survived a crash.
         with suppress(OSError, ValueError, ModelError, FileError):
@@ -78,7 +78,8 @@ class MemberJob:
                 draft.write_text(json.dumps({"key": key, "directory": workdir.name}))
                 draft.replace(mark)
                 for name in launch.files.keys() & {"input", "increment"}:
-                    _discard(launch.files[name], keep=output.restart)
+                    for path, restart in self._pairs(launch.files[name], output.restart):
+                        _discard(path, keep=restart)
             return output
         attempts = f" {self.retries + 1} times" if self.retries else ""
         lines = [
@@ -118,10 +119,14 @@ class MemberJob:
         with naming_failures(self.folder):
             launch = self.program.launch(self.values, self._fresh_directory())
             launch.prepare()
-            copy_stored(self.staged.input, launch.files["input"])
+            for staged, own in self._pairs(self.staged.input, launch.files["input"]):
+                copy_stored(staged, own)
             if self.staged.increment is not None:
                 copy_stored(self.staged.increment, launch.files["increment"])
         return launch
+
+    def _pairs(self, first: Path, second: Path) -> Iterator[tuple[Path, Path]]:
+        return zip(files_of(first, self.expected), files_of(second, self.expected), strict=True)
 
     def _fresh_directory(self) -> Path:
         """One that no process has had, so that an orphan of an earlier run cannot write in it."""
@@ -134,9 +139,10 @@ class MemberJob:
 
     def _checked(self, launch: Launch) -> Output:
         restart, history = launch.files["output"], launch.files.get("history")
-        for path in filter(None, (restart, history)):
-            if not path.exists():
-                raise ModelError(f"it exited with code 0 but did not write {path.name}")
+        for name in filter(None, (restart, history)):
+            for path in files_of(name, self.expected):
+                if not path.exists():
+                    raise ModelError(f"it exited with code 0 but did not write {path.name}")
         with EXCHANGE_LOCK:
             if self.read is None:
                 final = find_parts(restart, self.expected)

@@ -17,12 +17,13 @@ from xda.grid.components import SOLE, Components, naming_component, require_same
 from xda.grid.labels import member_dimension
 from xda.io.cluster import again_if_torn
 from xda.io.ensembles.opening import open_ensemble
+from xda.io.ensembles.tiles import TILE, by_tile, each_tile, rejoin_tiles
 from xda.io.files import Paths, expand_paths
 from xda.io.writing import naming_failures
 from xda.models.external import inputs
 from xda.models.external.dispatch import run_members
 from xda.models.external.launch import Program, Template, locate
-from xda.models.external.layout import Part, own_copies, qualified
+from xda.models.external.layout import Part, find_parts, is_tiled, own_copies, qualified
 from xda.models.external.member import Failure, MemberJob
 from xda.models.external.outputs import Expected, Output, convert, join_outputs
 from xda.models.external.templates import BUILT_IN, mentions, plain, window_values
@@ -45,7 +46,8 @@ class ExternalModel(Settings):
     only. They take format specifications, as in {member:03d} and {start:%Y%m%d}.
 
     For a DataTree, `input`, `output`, `history` and `increment` hold a NetCDF group for each
-    component. Names without a suffix are folders, with a file such as `ocean.nc` for each.
+    component. Names without a suffix are folders, with a file such as `ocean.nc` for each. For a
+    state along `tile`, names such as `core.tile*.nc` stand for a file for each tile.
 
     Args:
         command: The program and its arguments.
@@ -116,6 +118,7 @@ class ExternalModel(Settings):
         self._check_choice("on_failure", "raise", "drop")
         self._set("directory", Path(self.directory or "").expanduser().absolute())
         self._settle_files()
+        self._check_tiles()
         self._settle_parameters()
 
     def _set(self, name: str, value: Any) -> None:
@@ -151,6 +154,19 @@ class ExternalModel(Settings):
             if getattr(self, name) is not None:
                 self._set(name, self.locate(getattr(self, name)))
 
+    def _check_tiles(self) -> None:
+        tiled = {is_tiled(name) for name in (self.input, self.output, self.history) if name}
+        if len(tiled) > 1:
+            raise SettingsError(
+                "ExternalModel: `input`, `output` and any `history` must all have a file for each "
+                "tile, as in 'core.tile*.nc', or none of them."
+            )
+        if True in tiled and (self.read or self.write or self.increment):
+            raise SettingsError(
+                "ExternalModel: with a file for each tile there are no hooks and no increment. "
+                "Name a single file, and let the command divide and join the tiles."
+            )
+
     def _settle_parameters(self) -> None:
         settled = {}
         for name, values in self.parameters.items():
@@ -185,6 +201,8 @@ class ExternalModel(Settings):
             **options: Those of `open_ensemble`, such as `chunks` and `variables`.
         """
         sources = files = expand_paths(paths)
+        if self.read is None and by_tile(files):
+            return open_ensemble(files, **options)
         if self.read is not None:
             folder = Workspace().folder(self.scratch)
             files = [folder / f"{row}-{path.name}.nc" for row, path in enumerate(sources)]
@@ -224,7 +242,8 @@ class ExternalModel(Settings):
         given, form = split(state)
         require_same_members(given, "One program for a tree")
         ensembles = {name: inputs.as_ensemble(part, name) for name, part in given.items()}
-        expected = {name: Expected.of(part, start, end) for name, part in ensembles.items()}
+        parts = self._parts(ensembles)
+        expected = {name: Expected.of(part, start, end) for name, part in parts.items()}
         workspace = Workspace.current() or Workspace()
         with naming_failures(self.scratch or workspace.logs.parent):
             folder = workspace.folder(self.scratch)
@@ -236,7 +255,7 @@ class ExternalModel(Settings):
                 staging = Path(tempfile.mkdtemp(prefix="inputs-", dir=folder))
             try:
                 jobs = self._jobs(ensembles, expected, start, end, staging, logs)
-                self._write_inputs(ensembles, [job.staged for job in jobs])
+                self._write_inputs(parts, [job.staged for job in jobs])
                 if paths := [job.staged.increment for job in jobs if job.staged.increment]:
                     inputs.write_increments(given, increments_of(increment, given), paths)
                 return self._run(jobs, workspace)
@@ -246,10 +265,24 @@ class ExternalModel(Settings):
         by_row, forecasts = again_if_torn(attempt), {}
         for name, ensemble in ensembles.items():
             survivors = self._survivors(ensemble, list(by_row))
-            with naming_component(name):
-                joined = join_outputs(survivors, expected[name], name, list(by_row.values()))
+            pieces = []
+            for key, part in self._parts({name: survivors}).items():
+                with naming_component(key):
+                    pieces.append(join_outputs(part, expected[key], key, list(by_row.values())))
+            joined = rejoin_tiles(survivors, pieces) if is_tiled(self.input) else pieces[0]
             forecasts[name] = inputs.with_members_of(given[name], joined)
         return form.join(forecasts)
+
+    def _parts(self, ensembles: Components) -> Components:
+        """What the program's files hold apart: the components, or the tiles of a single state."""
+        if not is_tiled(self.input):
+            return ensembles
+        if SOLE not in ensembles or TILE not in ensembles[SOLE].indexes:
+            raise SettingsError(
+                f"ExternalModel: {self.input!r} needs a Dataset along a {TILE!r} coordinate, as "
+                "open_ensemble gives for files of tiles."
+            )
+        return {f"tile{number}": part for number, part in each_tile(ensembles[SOLE]).items()}
 
     def _jobs(
         self,
@@ -262,7 +295,8 @@ class ExternalModel(Settings):
     ) -> list[MemberJob]:
         program, jobs = self._program(is_tree=SOLE not in ensembles), []
         # Every component's restarts must exist, but only a single state's input is a copy of one.
-        sources = {name: inputs.sources_of(part) for name, part in ensembles.items()}.get(SOLE)
+        found = [inputs.sources_of(part) for part in self._parts(ensembles).values()]
+        sources = found[0] if SOLE in ensembles else None
         for row, values in enumerate(self._values(ensembles)):
             label, source = values["member"], sources[row] if sources else None
             name = f"member-{label:03}" if isinstance(label, int) else f"position-{row:03}"
@@ -272,7 +306,7 @@ class ExternalModel(Settings):
                 start=start,
                 end=end,
                 expected=expected,
-                staged=self._staged(program, staging / name, ensembles, source),
+                staged=self._staged(program, staging / name, expected, source),
                 folder=staging.parent / name,
                 logs=logs,
                 read=self.read,
@@ -336,15 +370,17 @@ class ExternalModel(Settings):
         if "increment" in program.files:
             suffix = Path(program.files["increment"]).suffix
             increment = folder.with_name(f"{folder.name}_increment{suffix}")
-        is_plain = SOLE in components and self.write is None
-        reference = {SOLE: Part(path)} if is_plain else own_copies(folder, components)
+        is_plain = is_tiled(path) or (SOLE in components and self.write is None)
+        reference = find_parts(path, components) if is_plain else own_copies(folder, components)
         return inputs.Staged(path, reference, increment, source)
 
     def _write_inputs(self, ensembles: Components, staged: list[inputs.Staged]) -> None:
         ensembles = {n: part.drop_vars(_POSITION, errors="ignore") for n, part in ensembles.items()}
         paths, diagnostics = [files.input for files in staged], self.history is not None
         sources = [files.source for files in staged if files.source]
-        if self.write is not None or SOLE not in ensembles:
+        if is_tiled(self.input):
+            inputs.write_tiles(ensembles, paths, diagnostics)
+        elif self.write is not None or SOLE not in ensembles:
             inputs.write_by_member(ensembles, staged, self.write, diagnostics)
         elif sources and self.read is None and inputs.can_patch(sources[0], paths[0]):
             inputs.write_patched(ensembles[SOLE], sources, paths, diagnostics)

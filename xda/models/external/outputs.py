@@ -187,7 +187,14 @@ def _times(dataset: xr.Dataset, dim: Hashable | None) -> np.ndarray | None:
     if name is None:
         found = (n for n, v in dataset.variables.items() if v.size == 1 and holds_valid_time(n, v))
         name = next(found, None)
-    return None if name is None else dataset.variables[name].values.ravel()
+    if name is None or _counts_records(dataset.variables[name]):
+        return None
+    return dataset.variables[name].values.ravel()
+
+
+def _counts_records(variable: xr.Variable) -> bool:
+    """Whether this is the `Time` of a restart of FV3 or MOM, which is 1 at any date."""
+    return attribute(variable, "units") == "time level"
 
 
 def _check_records(expected: Expected, file: xr.Dataset, is_history: bool) -> None:
@@ -267,6 +274,7 @@ def join_outputs(
         name: variable
         for name, variable in state.variables.items()
         if name not in fields and variable.size == 1 and holds_valid_time(name, variable)
+        if not _counts_records(variable)
     }
     result = state.drop_vars([*fields, *clocks])
     if len(inside):
