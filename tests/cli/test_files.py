@@ -7,6 +7,7 @@ from typer.testing import CliRunner
 
 import xda
 from tests import builders
+from tests.grid.conventions import test_atmosphere_files as atmosphere
 from xda.cli.commands.analyze import run_analysis
 from xda.cli.main import app
 from xda.errors import FileError, StateError
@@ -105,6 +106,48 @@ def test_inspect(case, tmp_path):
     report = inspect(tmp_path / "b.csv")
     assert 'error = { "[red]t\\u001b" = ... }' in report
     assert "\x1b" not in report
+
+
+def inspected(*arguments):
+    result = CliRunner().invoke(app, ["inspect", *map(str, arguments)], catch_exceptions=False)
+    return result.stdout + result.stderr
+
+
+def test_inspect_shows_a_models_convention_and_levels(tmp_path):
+    atmosphere.written(atmosphere.icon(), tmp_path)
+    report = inspected(tmp_path / "m0.nc", "--mesh", f"{tmp_path}/mesh0.nc,{tmp_path}/mesh1.nc")
+    assert "a single state\nConvention: ICON" in report
+    assert "Levels along height: height from z_ifc; pressure from pres, pres_sfc" in report
+    # Without levels, a list of columns looks much like a list of stations.
+    surface = atmosphere.cam_elements_initial().state[["PS", "lon_d", "lat_d"]]
+    surface.rename(ncol_d="ncol", lon_d="lon", lat_d="lat").to_netcdf(tmp_path / "cam.nc")
+    assert "a single state\nConvention: CAM" in inspected(tmp_path / "cam.nc")
+
+
+def test_inspect_names_each_variables_mask_or_says_that_there_is_none(tmp_path):
+    lon, lat = np.meshgrid([0.0, 1], [50.0, 51])
+    dims = ("y", "x")
+    state = xr.Dataset({"sst": (dims, lon)}, {"nav_lon": (dims, lon), "nav_lat": (dims, lat)})
+    state.to_netcdf(tmp_path / "bare.nc")
+    assert "No mask was found" in inspected(tmp_path / "bare.nc")
+    masks = {"tmask": (dims, [[1, 1], [1, 0]]), "umask": (dims, [[1, 0], [0, 0]])}
+    state.assign(masks | {"uo": state["sst"]}).to_netcdf(tmp_path / "masked.nc")
+    rows = {
+        line.split()[0]: line for line in inspected(tmp_path / "masked.nc").splitlines() if line
+    }
+    assert rows["sst"].endswith("tmask (75% valid)")
+    assert rows["uo"].endswith("umask (25% valid)")
+
+
+def test_inspect_lists_the_flags_that_it_applied(tmp_path):
+    meanings = {"flag_values": [1, 4], "flag_meanings": "good_data bad_data"}
+    variables = {
+        "temp": ("n", [1.0, 2, 3], {"ancillary_variables": "temp_qc"}),
+        "temp_qc": ("n", [1, 4, 1], meanings),
+    }
+    places = {"lon": ("n", [0.0, 1, 2]), "lat": ("n", [5.0, 6, 7])}
+    xr.Dataset(variables, places, {"featureType": "point"}).to_netcdf(tmp_path / "points.nc")
+    assert "Rejected: 1 provider_flag\nFlags applied: temp_qc" in inspected(tmp_path / "points.nc")
 
 
 def test_inspect_tells_a_single_level_from_a_table_of_parameters(tmp_path):

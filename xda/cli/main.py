@@ -95,7 +95,9 @@ def report(
 @app.command()
 def inspect(
     files: Annotated[list[Path], typer.Argument(help="Members, a state, or observation files.")],
-    mesh: Annotated[Path | None, typer.Option(help="A separate grid or mesh file.")] = None,
+    mesh: Annotated[
+        Path | None, typer.Option(help="Grid or mesh files, separated by commas.")
+    ] = None,
     observations: Annotated[
         bool, typer.Option("--observations", help="Read a gridded file as observations.")
     ] = False,

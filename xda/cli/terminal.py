@@ -1,9 +1,12 @@
 """Plain text for results, and warnings and progress, which go to standard error."""
 
+import json
+import os
 import sys
+import textwrap
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +24,17 @@ def printable(lines: list[str]) -> str:
 def aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def listed(title: str, names: Iterable[str]) -> list[str]:
+    """A titled list on as many lines as it needs; none if it is empty."""
+    text = ", ".join(names)
+    wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_long_words=False)
+    return wrapper.wrap(f"{title}: {text}") if text else []
+
+
+def toml_value(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, default=os.fspath)
 
 
 def time_text(value: Any) -> str:

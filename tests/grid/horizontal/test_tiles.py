@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import xda
+from xda.cli.commands.inspect import inspect_files
 from xda.errors import FileError, ModelError, SettingsError, XdaError, XdaWarning
 from xda.grid.horizontal.cells import east_north, lon_lat
 from xda.grid.horizontal.space import Sphere
@@ -144,6 +145,12 @@ def test_winds_along_the_faces_of_cells_are_turned_east_and_north_everywhere():
         assert not np.isnan(error[:4000][np.ptp(abs(points[:4000]), axis=1) > step]).any()
     with pytest.warns(XdaWarning, match="each tile's own axis"):
         xda.observe(state, obs)
+
+
+def test_inspect_takes_one_members_tiles_for_a_single_state(restarts):
+    report = inspect_files([restarts / "mem0/*.nc"], restarts / "C8*", observations=False)
+    assert "a single state" in report
+    assert "tiled (tile 6 x yaxis_2 8 x xaxis_1 8)" in report
 
 
 def test_a_missing_tile_is_named(restarts):

@@ -1,41 +1,51 @@
 """`xda inspect`: what xda understands of some files, and what it must be told."""
 
 import contextlib
-import json
-import os
 from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xda.cli.commands.status import reasons_line
-from xda.cli.terminal import aligned, printable
-from xda.errors import XdaError
-from xda.grid.conventions import is_constant, recognised
-from xda.grid.horizontal.mesh import attach_mesh
-from xda.grid.horizontal.space import Sphere
-from xda.grid.labels import attribute, is_time, member_dimension, series_dims
-from xda.grid.layout import Layout
-from xda.grid.masks import is_mask
+from xda.cli.state_report import state_report
+from xda.cli.terminal import aligned, listed, printable, toml_value
+from xda.errors import FileError, XdaError
+from xda.grid.conventions import recognised
+from xda.grid.labels import attribute, member_dimension
 from xda.grid.topology import table_names
-from xda.io.ensembles.opening import open_ensemble
-from xda.io.ensembles.roles import Role, assign_roles, is_vertical
 from xda.io.files import expand_paths, open_file
 from xda.io.grib import is_grib
 from xda.io.readers.opening import open_observations
-from xda.io.readers.summary import describe_observations_file
+from xda.io.readers.protocol import Source
+from xda.io.readers.registry import reader_for
+from xda.io.readers.summary import FileSummary, describe_observations_file
+
+_PLACING = ("lon", "lat", "depth", "height", "height_above_ground", "pressure", "time")
 
 
 def inspect_files(given: Sequence[Path], mesh: Path | None, observations: bool) -> str:
     """The report on observation files, one by one, or on states, as the members of an ensemble."""
     files = expand_paths(given)
-    if not observations and _is_state(files[0]):
-        return printable(_state_report(files, mesh))
-    return "\n\n".join(printable(_observation_report(path)) for path in files)
+    path = files[0]
+    try:
+        if not observations and (mesh or _is_state(path)):
+            return printable(state_report(files, _mesh_files(mesh) if mesh else []))
+        reports = []
+        for path in files:
+            reports.append(printable(_observation_report(path)))
+        return "\n\n".join(reports)
+    except (TypeError, ValueError, LookupError, AttributeError, OverflowError) as error:
+        if isinstance(error, XdaError):
+            raise
+        raise FileError(
+            f"{path} is laid out in a way that xda does not follow. Open it with xarray, keep the "
+            "variables that you need, and give their coordinates CF's standard names and units."
+        ) from error
+
+
+def _mesh_files(mesh: Path) -> list[Path]:
+    return expand_paths(mesh if mesh.exists() else str(mesh).split(","))
 
 
 def _is_state(path: Path) -> bool:
@@ -56,31 +66,29 @@ def _is_state(path: Path) -> bool:
     if recognised(stored) and "featureType" not in stored.attrs:  # such as ICON's list of cells
         return True
     try:
-        return describe_observations_file(path).format == "gridded"
+        return reader_for(Source(path, None, survey=True), None).name == "gridded"
     except XdaError:
         return True
 
 
-def _extent(path: Path, quantities: list[str]) -> list[str]:
+def _extent(path: Path, summary: FileSummary) -> list[str]:
     """Where and when the observations are, and why any are flagged."""
+    needed = {"quantity", "value", "status", *_PLACING}
+    tables = [table.drop_vars(table.variables.keys() - needed) for table in summary.tables]
     try:
-        obs = open_observations(path, quantities=quantities, error=1.0)
+        obs = open_observations(path, error=1.0, format=lambda source: tables)
     except XdaError as error:
         return [f"Still to be settled: {error}"]
     spans = []
-    for name in ("lon", "lat", "depth", "height", "height_above_ground", "pressure", "time"):
+    for name in _PLACING:
         if name in obs.variables and len(values := pd.Series(obs[name].values).dropna()):
             limits = values.min(), values.max()
-            ends = [f"{v:.5g}" if isinstance(v, Real) else str(v)[:19] for v in limits]
+            ends = [f"{v:.6g}" if isinstance(v, Real) else str(v)[:19] for v in limits]
             spans.append(f"{name} {' to '.join(ends)} {attribute(obs[name], 'units')}".strip())
     lines = [f"Extent: {', '.join(spans) or 'no known positions'}"]
     if "status" in obs.variables:
-        lines += reasons_line("Flags", obs["status"].values)
+        lines += reasons_line("Rejected", obs["status"].values)
     return lines
-
-
-def _toml(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False, default=os.fspath)
 
 
 def _observation_report(path: Path) -> list[str]:
@@ -90,17 +98,17 @@ def _observation_report(path: Path) -> list[str]:
         [name, f"{one.rows:,}", one.units or "?", f"{one.flagged:,}", f"{one.without_error:,}"]
         for name, one in found.items()
     ]
-    flags = {"Flags applied": summary.flags_applied, "Flags only kept": summary.flags_kept}
     lines = [
         f"{path}: observations, format {summary.format}",
         *aligned([["quantity", "rows", "units", "flagged", "lack an error"], *rows]),
-        *_extent(path, list(found)),
-        *(f"{what}: {', '.join(names)}" for what, names in flags.items() if names),
-        f"Columns: {', '.join(summary.columns)}",
+        *_extent(path, summary),
+        *listed("Flags applied", summary.flags_applied or ["none"]),
+        *listed("Flags only kept as columns (see accept_flags)", summary.flags_kept),
+        *listed("Columns", summary.columns),
         "",
         "Keep the quantities you want, and fill in each ...:",
         "[[observations]]",
-        f"paths = {_toml(path)}",
+        f"paths = {toml_value(path)}",
     ]
     for key, meaning, names in (
         ("quantities", "the state's name for each", list(found)),
@@ -108,114 +116,6 @@ def _observation_report(path: Path) -> list[str]:
         ("units", "if not the state's", [n for n, one in found.items() if not one.units]),
     ):
         if names:
-            blanks = ", ".join(f"{_toml(name)} = ..." for name in names)
+            blanks = ", ".join(f"{toml_value(name)} = ..." for name in names)
             lines.append(f"{key} = {{ {blanks} }}  # {meaning}")
     return lines
-
-
-def _state_report(files: list[Path], mesh: Path | None) -> list[str]:
-    state = open_file(files[0], decode_timedelta=False)
-    toml = ["[ensemble]", f"paths = {_toml(files[0] if len(files) == 1 else files)}"]
-    if len(files) > 1 or member_dimension(state):
-        state = open_ensemble(files, mesh=mesh)
-        what = f"an ensemble of {state.sizes['member']} members"
-    else:
-        state = attach_mesh(state, open_file(mesh)) if mesh else state
-        what = "a single state"
-        toml[1] += "  # list one such file per member, or give a pattern"
-        if times := series_dims(state):
-            toml.append(f"# member_dim = {_toml(times[0])}  # or take its times as members")
-    found = _sort_variables(state)
-    more = f" and {len(files) - 1} more" if len(files) > 1 else ""
-    families = " or ".join(each.name for each in recognised(state))
-    lines = [f"{files[0]}{more}: {what}", f"Convention: {families or 'none known, so only CF'}"]
-    if found.rows:
-        heading = ["variable", "units", "grid", "positions", "vertical", "mask"]
-        lines += ["Analysed:", *aligned([heading, *found.rows.values()])]
-    if parameters := [name for name in found.analysed if name not in found.rows]:
-        lines.append(f"Analysed as global parameters: {', '.join(parameters)}")
-    if found.unchanged:
-        lines.append(f"Passed through unchanged: {', '.join(found.unchanged)}")
-    if faults := found.faults:
-        lines += [f"Not understood: {', '.join(faults)}", f"  {next(iter(faults.values()))}"]
-    if mesh:
-        toml.append(f"mesh = {_toml(mesh)}")
-    elif faults:
-        toml.append('# mesh = "grid.nc"  # if positions are in another file; try it with --mesh')
-    if faults and found.analysed:
-        toml += ["[analysis]", f"variables = {_toml(found.analysed)}"]
-    return [*lines, "", *toml]
-
-
-class _Variables(NamedTuple):
-    """What an analysis would do with each variable of a state."""
-
-    analysed: list[str]
-    rows: dict[str, list[str]]  # for those of them that are more than one number
-    unchanged: list[str]
-    faults: dict[str, str]  # why each of the rest is not understood
-
-
-def _sort_variables(state: xr.Dataset) -> _Variables:
-    # Dask-backed, so that finding the layout reads no field.
-    layout, roles = Layout(state.chunk(), ("lon", "lat")), assign_roles(state)
-    if not isinstance(layout.space, Sphere):
-        layout = Layout(layout.template, ("x", "y"))
-    found = _Variables(analysed=[], rows={}, unchanged=[], faults={})
-    for name in map(str, state.data_vars):
-        varies = "member" in state[name].dims if layout.member else roles[name] is Role.FIELD
-        if name not in layout.floating or not varies or is_constant(state, name):
-            found.unchanged.append(name)
-            continue
-        try:
-            row = _variable_row(layout, name)
-        except XdaError as error:
-            found.faults[name] = str(error)
-            continue
-        found.analysed.append(name)
-        if layout.field(name).shape:
-            found.rows[name] = row
-    return found
-
-
-def _variable_row(layout: Layout, name: str) -> list[str]:
-    field = layout.field(name)
-    layout.require_place(field)
-    grid, vertical = field.grid, field.vertical
-    kind, extent, levels = "global parameter", "-", "-"
-    if grid.positions:
-        sizes = " x ".join(f"{dim} {layout.template.sizes[dim]}" for dim in grid.dims)
-        kind = f"{grid.kind} ({sizes})"
-        extent = ", ".join(
-            f"{axis} {np.nanmin(values):.4g} to {np.nanmax(values):.4g}"
-            for axis, values in zip(layout.space.axes, grid.positions, strict=True)
-        )
-    if vertical:
-        levels = f"{field.shape[0]} of {vertical.kind or 'no known kind'} ({vertical.name})"
-    elif unknown := [dim for dim in field.rows if not is_time(layout.template, dim)]:
-        if grid.positions:
-            levels = f"unknown ({', '.join(unknown)})"
-        else:
-            kind += f" ({' x '.join(f'{d} {layout.template.sizes[d]}' for d in unknown)})"
-    elif grid.positions:
-        levels = _single_level(layout.template[name])
-    return [name, field.units or "?", kind, extent, levels, _mask(layout.template, field.mask)]
-
-
-def _single_level(array: xr.DataArray) -> str:
-    """The scalar vertical coordinates of a field, such as a slice at one depth."""
-    found = [
-        f"at {name} {float(level):.4g} {attribute(level, 'units')}".strip()
-        for name, level in array.coords.items()
-        if not level.ndim and level.dtype.kind in "fiu" and is_vertical(name, level.variable)
-    ]
-    return ", ".join(found) or "-"
-
-
-def _mask(state: xr.Dataset, mask: xr.Variable | None) -> str:
-    if mask is None:
-        return "-"
-    fitting = [
-        str(n) for n, v in state.variables.items() if is_mask(str(n), v) and v.dims == mask.dims
-    ]
-    return fitting[0] if len(fitting) == 1 else "yes"
