@@ -259,6 +259,7 @@ def test_a_models_files_are_observed_analysed_and_written_back(build, tmp_path):
     np.testing.assert_allclose(xda.observe(chosen, obs).mean("member"), obs["value"], rtol=1e-5)
 
     prior = xda.open_ensemble(**files).compute(scheduler="sync")
+    assert "units" not in prior["logp"].attrs  # not even FMS's "none"
     one = obs.isel(obs=[0]).drop_vars(names[2:4], errors="ignore")
     taper = xda.Localization(xda.GaspariCohn("1e9 km"), vertical=xda.GaspariCohn(1e5))
     analysis = xda.analyze(prior, one.assign(value=one["value"] + 1), xda.LETKF(localization=taper))

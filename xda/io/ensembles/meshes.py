@@ -18,7 +18,7 @@ def with_meshes(state: xr.Dataset, paths: Iterable[Path]) -> xr.Dataset:
     from xda.grid.horizontal.mesh import attach_mesh
 
     for path in paths:
-        mesh = open_file(path, decode_times=False)
+        mesh = open_file(path)
         levels = fv3.levels_for(mesh) | icon.levels_for(state, mesh)
         state = state.assign({name: v for name, v in levels.items() if name not in state.variables})
         try:

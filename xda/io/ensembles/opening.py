@@ -17,7 +17,7 @@ from xda.io.ensembles.agreement import Member, check_structure, missing_variable
 from xda.io.ensembles.chunking import Chunks, StoredShape, choose_chunks
 from xda.io.ensembles.meshes import grid_variables, with_meshes
 from xda.io.ensembles.origin import Origin, digest, places_in
-from xda.io.ensembles.roles import Role, assign_roles, formula_terms
+from xda.io.ensembles.roles import Role, assign_roles, counts_records, formula_terms
 from xda.io.ensembles.stacking import read_lazily
 from xda.io.ensembles.tiles import by_tile, join_tiles, meshes_by_tile
 from xda.io.files import Paths, expand_paths, fingerprint, open_file
@@ -344,8 +344,11 @@ def _assemble(
     } | labels
     data = {name: variable for name, variable in variables.items() if name not in coords}
     ensemble = xr.Dataset(data, coords, dict(first.attrs))
+    by_fms = any(map(counts_records, first.variables.values()))
     for variable in ensemble.variables.values():
         forget_storage(variable)
+        if by_fms and attribute(variable, "units") == "none":  # its word for "not stated"
+            variable.attrs = {k: v for k, v in variable.attrs.items() if k != "units"}
         if listed := variable.encoding.get("coordinates"):
             kept = [name for name in listed.split() if name in ensemble.variables]
             variable.encoding = {**variable.encoding, "coordinates": " ".join(kept)}

@@ -86,6 +86,11 @@ def holds_valid_time(name: Hashable, variable: xr.Variable) -> bool:
     )
 
 
+def counts_records(variable: xr.Variable) -> bool:
+    """Whether this is the `Time` of a restart that FMS wrote for FV3 or MOM: 1 at any date."""
+    return attribute(variable, "units") == "time level"
+
+
 def assign_roles(dataset: xr.Dataset) -> dict[Hashable, Role]:
     """The role of every variable of one member, from metadata alone."""
     roles = {

@@ -16,7 +16,7 @@ from xda.grid.layout import floating_variables
 from xda.grid.times import elapsed
 from xda.io.ensembles.agreement import same_units, same_values
 from xda.io.ensembles.chunking import StoredShape, choose_chunks
-from xda.io.ensembles.roles import holds_valid_time
+from xda.io.ensembles.roles import counts_records, holds_valid_time
 from xda.io.ensembles.stacking import read_lazily
 from xda.io.files import fingerprint
 from xda.io.netcdf import keeping_files_open
@@ -187,14 +187,9 @@ def _times(dataset: xr.Dataset, dim: Hashable | None) -> np.ndarray | None:
     if name is None:
         found = (n for n, v in dataset.variables.items() if v.size == 1 and holds_valid_time(n, v))
         name = next(found, None)
-    if name is None or _counts_records(dataset.variables[name]):
+    if name is None or counts_records(dataset.variables[name]):
         return None
     return dataset.variables[name].values.ravel()
-
-
-def _counts_records(variable: xr.Variable) -> bool:
-    """Whether this is the `Time` of a restart of FV3 or MOM, which is 1 at any date."""
-    return attribute(variable, "units") == "time level"
 
 
 def _check_records(expected: Expected, file: xr.Dataset, is_history: bool) -> None:
@@ -274,7 +269,7 @@ def join_outputs(
         name: variable
         for name, variable in state.variables.items()
         if name not in fields and variable.size == 1 and holds_valid_time(name, variable)
-        if not _counts_records(variable)
+        if not counts_records(variable)
     }
     result = state.drop_vars([*fields, *clocks])
     if len(inside):
