@@ -94,7 +94,8 @@ def cycle(
         notes = notes | {"attrs": attrs, "planned": len(schedule)}
 
         schedule.warn_of_gaps(len(run.times), store is not None and not isinstance(method, FreeRun))
-        workspace, missing, observed = None, MissingValueWatch(), ObservationWatch(method)
+        workspace, missing = None, MissingValueWatch(states.values())
+        observed = ObservationWatch(method)
         report(min(len(run.times), len(schedule)), len(schedule))
         for number in range(len(run.times) + 1, len(schedule) + 1):
             start, end = schedule.span(number)

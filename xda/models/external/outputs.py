@@ -16,7 +16,7 @@ from xda.grid.layout import floating_variables
 from xda.grid.times import elapsed
 from xda.io.ensembles.agreement import same_values
 from xda.io.ensembles.chunking import StoredShape, choose_chunks
-from xda.io.ensembles.roles import holds_valid_time
+from xda.io.ensembles.roles import counts_records, holds_valid_time
 from xda.io.ensembles.stacking import read_lazily
 from xda.io.files import fingerprint
 from xda.io.netcdf import keeping_files_open
@@ -174,7 +174,9 @@ def _times(dataset: xr.Dataset, dim: Hashable | None) -> np.ndarray | None:
     if name is None:
         found = (n for n, v in dataset.variables.items() if v.size == 1 and holds_valid_time(n, v))
         name = next(found, None)
-    return None if name is None else dataset.variables[name].values.ravel()
+    if name is None or counts_records(dataset.variables[name]):
+        return None
+    return dataset.variables[name].values.ravel()
 
 
 def _check_records(expected: Expected, file: xr.Dataset, is_history: bool) -> None:
@@ -252,6 +254,7 @@ def join_outputs(
         name: variable
         for name, variable in state.variables.items()
         if name not in fields and variable.size == 1 and holds_valid_time(name, variable)
+        if not counts_records(variable)
     }
     result = state.drop_vars([*fields, *clocks])
     if len(inside):
