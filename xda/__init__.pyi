@@ -47,7 +47,7 @@ from .experiments.twin import (
 from .io.ensembles.opening import open_ensemble as open_ensemble
 from .io.readers.opening import open_observations as open_observations
 from .io.restarts.writing import write_restarts as write_restarts
-from .io.store import open_run as open_run
+from .io.store import branch as branch, open_run as open_run, rewind as rewind
 from .methods.ensemble.enkf import DEnKF as DEnKF, EnKF as EnKF
 from .methods.ensemble.enoi import EnOI as EnOI
 from .methods.ensemble.etkf import ETKF as ETKF, LETKF as LETKF

@@ -76,7 +76,7 @@ def assert_whole_cycles(store, kind):
         ("memory", "os.rename", "posterior/u/zarr.json", 1, 1),
         ("memory", "open", "ensemble/u/c.*", 3, 1),
         ("memory", "os.rename", "run/zarr.json", 3, 1),  # all is written but the commit itself
-        ("memory", "shutil.rmtree", "checkpoint-*", 1, 2),
+        ("memory", "shutil.rmtree", "checkpoint-*", 1, 3),
         ("memory", "os.rename", "observations/name/c.*", 2, 2),
         ("chunked", "open", "posterior/u/c.1.*", 2, 1),
     ],
@@ -87,7 +87,7 @@ def test_a_killed_driver_resumes_bit_for_bit(drivers, tmp_path, kind, event, pat
     if done is not None:
         assert assert_whole_cycles(store, kind) == done
     assert_identical(drive(store, kind).compute(), uninterrupted(kind))
-    assert len(list(store.glob("checkpoint-*"))) == 1
+    assert len(list(store.glob("checkpoint-*"))) == 2
     assert not list(store.rglob("*.partial"))
 
 
@@ -119,7 +119,7 @@ def test_finished_external_forecasts_are_not_repeated(drivers, tmp_path):
     forecasts = Counter(Path(f"{store}.ledger").read_text().splitlines())
     assert list(forecasts.values()) == [1] * 3 * CYCLES
     assert all(Path(name).is_relative_to(store) for name in resumed["ensemble"].source_file.values)
-    assert len(list(store.glob("files/work/*"))) == 1
+    assert len(list(store.glob("files/work/*"))) == 2
     xr.open_datatree(store, engine="zarr")
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -22,6 +22,7 @@ from xda.io.readers.opening import join_observations, open_observations
 from xda.io.readers.registry import readers
 from xda.io.text import read_text
 from xda.models.protocol import Model
+from xda.settings import whole_number
 
 _REQUIRED = ("ensemble", "observations", "method", "output")
 _REQUIRED_TO_RUN = ("ensemble", "observations", "model", "run")
@@ -96,6 +97,8 @@ class RunConfig(Config):
     store: Path
     ensembles: bool
     forecast_check: ForecastCheck | bool
+    checkpoints: int | None
+    on_late: Literal["raise", "skip"]
     #: As written, since their calendar may be the ensemble's.
     times: dict[str, Any]
 
@@ -120,13 +123,17 @@ def load_run_config(path: Path) -> RunConfig:
         known = (*_REQUIRED_TO_RUN, "method", "analysis", "cluster")
         check_keys(document, known, _REQUIRED_TO_RUN, "")
         run = document["run"]
-        check_keys(run, ("store", "ensembles", "forecast_check", *times.KEYS), ("store",), "run")
+        keys = "store", "ensembles", "forecast_check", "checkpoints", "on_late", *times.KEYS
+        check_keys(run, keys, ("store",), "run")
+        kept, late = run.get("checkpoints"), run.get("on_late", "raise")
         return RunConfig(
             **_common(document, builder),
             model=builder.value(document["model"], Model, "model"),
             store=Builder(path.parent).value(run["store"], Path, "run.store"),
             ensembles=builder.value(run.get("ensembles", False), bool, "run.ensembles"),
             forecast_check=_forecast_check(builder, run.get("forecast_check", True)),
+            checkpoints=None if kept is None else whole_number("run.checkpoints", kept, 1),
+            on_late=builder.value(late, Literal["raise", "skip"], "run.on_late"),
             times={key: run[key] for key in times.KEYS if key in run},
         )
 

@@ -53,11 +53,39 @@ def analyze(
 @app.command()
 def run(
     config: Annotated[Path, typer.Argument(help="A TOML file with [model] and [run].")],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Empty the run's store first, and start again.")
+    ] = False,
 ) -> None:
     """Forecast and analyse in turn. Run it again to resume or extend."""
     from xda.cli.commands.run import run_cycles
 
-    print(run_cycles(config))
+    print(run_cycles(config, overwrite))
+
+
+@app.command()
+def rewind(
+    store: Annotated[Path, typer.Argument(help="The store of a run that is not running.")],
+    to: Annotated[str, typer.Option(help="A time, such as 2020-01-31T06:00.")],
+) -> None:
+    """Drop a run's cycles after a time, so that `xda run` does them again."""
+    from xda.cli.commands.status import holding
+
+    xda.rewind(store, to)
+    print(holding(store))
+
+
+@app.command()
+def branch(
+    store: Annotated[Path, typer.Argument(help="The store of a run, finished or not.")],
+    new: Annotated[Path, typer.Argument(help="The store to make.")],
+    at: Annotated[str | None, typer.Option(help="A time; by default the last cycle's.")] = None,
+) -> None:
+    """Copy a run to a store that may go on with other settings."""
+    from xda.cli.commands.status import holding
+
+    xda.branch(store, new, at)
+    print(holding(new))
 
 
 @app.command()

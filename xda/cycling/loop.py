@@ -2,25 +2,36 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
 from xda.cycling.blow_up import Past
 from xda.cycling.forecast_check import ForecastCheck, Screen
+from xda.cycling.late import check_observations
 from xda.cycling.recorder import Recorder
-from xda.cycling.resume import REPEATABLE, check_history, summarise, time_label, with_observations
+from xda.cycling.resume import (
+    REPEATABLE,
+    by_component,
+    carries_the_same,
+    check_initial,
+    summarise,
+    time_label,
+    whole_schedule,
+)
 from xda.cycling.schedule import Schedule
 from xda.cycling.watch import MissingValueWatch, ObservationWatch, check_biases, initial_time
 from xda.engine.analyze import checked_request
 from xda.engine.method import Checkpoint, Method
 from xda.engine.options import Options
 from xda.engine.window import Setups, Window
-from xda.grid.components import SOLE
+from xda.errors import SettingsError, warn
 from xda.grid.encoding import unpacked
+from xda.grid.times import shown, time_text
+from xda.io.store import RunStore
 from xda.io.store.memory import MemoryStore
 from xda.io.store.record import Store
 from xda.methods.free import FreeRun
@@ -29,7 +40,7 @@ from xda.models.protocol import Model, check_is_model
 from xda.models.traits import with_model_fields
 from xda.models.workspace import Workspace
 from xda.progress import Report, progress_bar
-from xda.settings import describe
+from xda.settings import describe, whole_number
 
 
 def cycle(
@@ -43,6 +54,8 @@ def cycle(
     ensembles: bool = False,
     progress: Report | bool = True,
     forecast_check: ForecastCheck | bool = True,
+    checkpoints: int | None = None,
+    on_late: Literal["raise", "skip"] = "raise",
     **options: Any,
 ) -> xr.DataTree:
     """Forecast and analyse in turn.
@@ -54,12 +67,17 @@ def cycle(
         method: As for `analyze`. With None the ensemble runs freely, and is only scored.
         times: The initial time, then the end of each window: datetime64, cftime or numbers.
         store: A Zarr store that takes each cycle as it finishes. The same call resumes the run,
-            and later `times` extend it. Without one, the run is kept in memory.
+            and later `times` extend it. These may start at its last cycle, and `obs` need hold only
+            what is new. Without a store, the run is kept in memory.
         ensembles: Keep every member at every time, in `prior_ensemble` and `posterior_ensemble`.
         progress: Whether to show a bar where a terminal or notebook is watching; or a function,
             which is called with the number of cycles done and their total.
         forecast_check: Stop before the analysis if a member has blown up or gone NaN. A
             `ForecastCheck` tunes this, or retries or drops the member; False turns it off.
+        checkpoints: After how many of the latest cycles a store keeps all that `rewind` and
+            `branch` need. By default as many as before, and 2 in a new store.
+        on_late: With "skip", warn of observations for committed windows that came late or differ
+            from the store's, and go on without them.
         **options: The keyword arguments of `analyze`, such as `variables` and `bounds`.
 
     Returns:
@@ -69,6 +87,9 @@ def cycle(
     """
     method = FreeRun() if method is None else method
     check_is_model(model)
+    checkpoints = None if checkpoints is None else whole_number("checkpoints", checkpoints, 1)
+    if on_late not in ("raise", "skip"):
+        raise SettingsError(f"on_late must be 'raise' or 'skip', not {on_late!r}.")
     chosen = Options.of(options)
     request = checked_request(with_model_fields(model, initial), obs, method, chosen)
     check_biases(request)
@@ -78,16 +99,27 @@ def cycle(
     recorder, schedule = Recorder(states, ensembles), Schedule(times, request.table)
     settings = {"model": model, "method": method, "analysis": chosen, "ensembles": ensembles}
 
-    with _opened(store, settings) as run, progress_bar("Cycling", progress) as report:
-        notes: dict[str, Any] = {"start": time_label(schedule.times[0]), "observations": {}}
-        notes["initial"], digest = (None, "") if store is None else summarise(states)
-        if run.times:
-            check_history(run, schedule, notes["initial"], model, store)
-            notes, checkpoint = run.notes, _by_component(run.checkpoint(), states)
+    with _opened(store, settings, checkpoints) as run, progress_bar("Cycling", progress) as report:
+        asked, before, digest = len(schedule), 0, ""  # `before` windows precede the given times
+        if isinstance(run, RunStore) and run.times:
+            schedule, before = whole_schedule(run, schedule, store)
+            check_initial(run, states, before, model, store)
+            check_observations(so_far := run.tree(), schedule, on_late == "skip", store)
+            recorder.continue_from(so_far["cycles"].to_dataset())
+            notes = {key: note for key, note in run.notes.items() if key != "observations"}
+            checkpoint, done = by_component(run.checkpoint(), states), len(run.times)
+            changed = run.is_new_branch and not carries_the_same(run.earlier_settings, run.settings)
+            if changed and done < len(schedule):
+                first = Window(
+                    forecaster, setups, done, *schedule.span(done + 1), schedule.table(done + 1)
+                )
+                checkpoint = _begun_again(method, first, checkpoint)
             if screen:
                 screen.past = {key: Past(*each) for key, each in notes.get("ranges", {}).items()}
         else:
-            notes |= {REPEATABLE: True, "attrs": initial_time(states, schedule.times[0])}
+            notes = {"start": time_label(schedule.times[0]), REPEATABLE: True}
+            notes["initial"], digest = (None, "") if store is None else summarise(states)
+            notes["attrs"] = initial_time(states, schedule.times[0])
             first = Window(forecaster, setups, 0, *schedule.span(1), schedule.table(1))
             checkpoint = method.begin(first, states)
         attrs = notes.get("attrs", {}) | {"observations_outside_times": schedule.unscheduled}
@@ -96,14 +128,11 @@ def cycle(
         schedule.warn_of_gaps(len(run.times), store is not None and not isinstance(method, FreeRun))
         workspace, missing = None, MissingValueWatch(states.values())
         observed = ObservationWatch(method)
-        report(min(len(run.times), len(schedule)), len(schedule))
+        report(min(len(run.times) - before, asked), asked)
         for number in range(len(run.times) + 1, len(schedule) + 1):
             start, end = schedule.span(number)
             if store is not None:
-                seen = with_observations(notes["observations"], schedule, number)
-                notes = notes | {"observations": seen}
-                origin = digest if number == 1 else ""
-                run.begin(f"{origin} {time_label(start)} {time_label(end)} {sorted(seen.items())}")
+                run.begin(f"{digest if number == 1 else ''} {time_text(start)} {time_text(end)}")
             workspace = workspace or Workspace(run.files, run.identity)
             with workspace.cycle(number):
                 ensemble = {name: own.pop("ensemble") for name, own in checkpoint.items()}
@@ -115,38 +144,29 @@ def cycle(
             missing.check(counts, end)
             observed.check(table, results, end)
             del ensemble, window, steps, outcomes  # or they would outlast the next forecast
-            groups = run.checkpoint()
-            checkpoint = _by_component(groups, states)
-            workspace.release(_files(groups))
-            report(number, len(schedule))
+            checkpoint = by_component(run.checkpoint(), states)
+            workspace.release(run.restarts())
+            report(number - before, asked)
         observed.finish(schedule.times[-1])
         return run.tree()
 
 
-def _by_component(groups: dict[str, xr.Dataset], components: Iterable[str]) -> Checkpoint:
-    """From a store's groups, such as "ensemble" or "ensemble/ocean"."""
-    checkpoint: Checkpoint = {name: {} for name in components}
-    for path, dataset in groups.items():
-        key, _, name = (path, "", SOLE) if SOLE in checkpoint else path.rpartition("/")
-        if name in checkpoint:
-            checkpoint[name][key] = dataset
-    return checkpoint
+def _begun_again(method: Method, window: Window, checkpoint: Checkpoint) -> Checkpoint:
+    """Start a branch's new method from the ensemble, without what the old one carried."""
+    if carried := sorted({key for own in checkpoint.values() for key in own} - {"ensemble"}):
+        warn(
+            f"With other settings, the branch starts its method afresh at {shown(window.start)}, "
+            f"without what the run carried: {', '.join(carried)}."
+        )
+    return method.begin(window, {name: own["ensemble"] for name, own in checkpoint.items()})
 
 
 @contextmanager
-def _opened(path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> Iterator[Store]:
+def _opened(
+    path: str | os.PathLike[str] | None, settings: dict[str, Any], checkpoints: int | None
+) -> Iterator[Store]:
     if path is None:
         yield MemoryStore({"settings": json.dumps(describe(settings, digests=False))})
         return
-    from xda.io.store import RunStore
-
-    with RunStore.open(path, describe(settings)) as store:
+    with RunStore.open(path, describe(settings), checkpoints) as store:
         yield store
-
-
-def _files(checkpoint: dict[str, xr.Dataset]) -> Iterator[str]:
-    """The restart files that a checkpoint refers to."""
-    for dataset in checkpoint.values():
-        for name, variable in dataset.variables.items():
-            if str(name).endswith("source_file"):
-                yield from map(str, variable.values.ravel())

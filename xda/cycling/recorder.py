@@ -39,6 +39,16 @@ class Recorder:
         self._largest = max(initial, key=lambda name: len(self._components[name].labels))
         self._cycles: xr.Dataset | None = None
 
+    def continue_from(self, cycles: xr.Dataset) -> None:
+        """Keep to the members that a run began with, if `initial` is what is left of them."""
+        if "dropped" not in cycles.variables:
+            return
+        labels, left = cycles["member"].values, cycles["dropped"].values != 1
+        for name, own in self._components.items():
+            is_rest = np.isin(own.labels, labels).all() and len(own.labels) in left.sum(axis=1)
+            if is_rest or (name == self._largest and own.member is None):
+                own.labels = labels
+
     def record(
         self, window: Window, steps: Steps, outcomes: Outcomes, notes: dict[str, Any]
     ) -> Record:
@@ -72,10 +82,10 @@ class Recorder:
         }
         arrays |= {name: counts[:, index] for index, name in enumerate(COUNTS)} | diagnostics
         ensemble = self._components[self._largest]
-        if ensemble.member is not None:
+        if len(ensemble.labels):
             arrays["dropped"] = ensemble.dropped(largest.prior.dataset)
         if self._cycles is None:
-            labels = None if ensemble.member is None else ensemble.labels
+            labels = ensemble.labels if len(ensemble.labels) else None
             self._cycles = _cycles_template(variables, list(diagnostics), labels)
         return Series(self._cycles, arrays)
 

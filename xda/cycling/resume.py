@@ -1,6 +1,7 @@
-"""Making sure that a call which resumes a run is the call that began it."""
+"""Making sure that a call which resumes a run fits what the run has done."""
 
 import hashlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import dask
@@ -8,21 +9,19 @@ import numpy as np
 import xarray as xr
 
 from xda.cycling.schedule import Schedule
+from xda.engine.method import Checkpoint
 from xda.errors import StoreError, warn
-from xda.grid.components import Components, joined_name
+from xda.grid.components import SOLE, Components, joined_name
 from xda.grid.labels import holds_dates
-from xda.grid.times import elapsed
-from xda.io.store.record import Store
+from xda.grid.times import elapsed, rounding, shown, time_like
+from xda.io.store import RunStore
 from xda.kernels.spatial.points import LARGEST
-from xda.obs.status import Status
-from xda.obs.table import VERTICAL_COLUMNS
 from xda.settings import describe
 
 REPEATABLE = "repeatable"  # a note of runs whose kernels give the same bits in every process
 
-_ADVICE = "Call it as before, or use a new store."
-# A column that turns up later is checked from then on, unless it would have changed an analysis.
-_ALWAYS_CHECKED = ("units", "lon", "lat", *VERTICAL_COLUMNS)
+# The settings of a method that decide what it carries from cycle to cycle; others only tune it.
+_FORMS = ("name", "lag", "lead", "rank")
 _GOLDEN = 0.6180339887498949
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -62,40 +61,79 @@ def _summary(initial: xr.Dataset) -> tuple[dict[str, list[float]], str]:
     return {name: [float(n) for n in numbers] for name, numbers in sums.items()}, digest.hexdigest()
 
 
-def check_history(
-    store: Store, schedule: Schedule, initial: dict[str, Any], model: object, path: object
+def whole_schedule(store: RunStore, given: Schedule, path: object) -> tuple[Schedule, int]:
+    """The committed windows and then the new ones, and how many lie before the `given` times."""
+    ends, asked = np.array(store.times), given.times
+    known = np.append(time_like(store.notes["start"], ends[0]), ends)
+    kinds = {(holds_dates(each), getattr(each[0], "calendar", None)) for each in (known, asked)}
+    if len(kinds) == 1:
+        edges, wanted = elapsed(known, known[0]), elapsed(asked, known[0])
+        first = int(abs(edges - wanted[0]).argmin())
+        shared = min(len(edges) - first, len(wanted))
+        gaps = abs(edges[first : first + shared] - wanted[:shared])
+        if (gaps <= rounding(edges, known, asked)).all():
+            if not first and shared == len(known) and not gaps.any():
+                return given, 0
+            times = np.append(known, asked[shared:]) if shared < len(asked) else known
+            return Schedule(times, given.observations), first
+    raise StoreError(
+        f"{path} holds a run from {shown(known[0])} with windows that end at {shown(ends[0])} ... "
+        f"{shown(ends[-1])}, and `times` must begin with those, or with the last of them. "
+        "Call it as before, or take windows back with xda.rewind."
+    )
+
+
+def by_component(groups: dict[str, xr.Dataset], components: Iterable[str]) -> Checkpoint:
+    """From a store's groups, such as "ensemble" or "ensemble/ocean"."""
+    checkpoint: Checkpoint = {name: {} for name in components}
+    for path, dataset in groups.items():
+        key, _, name = (path, "", SOLE) if SOLE in checkpoint else path.rpartition("/")
+        if name in checkpoint:
+            checkpoint[name][key] = dataset
+    return checkpoint
+
+
+def carries_the_same(before: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Whether what a run has carried still serves after its settings have changed in a branch."""
+
+    def forms(value: Any, where: str) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, dict | list):
+            for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+                if key != "localization":
+                    yield from forms(item, f"{where}.{key}")
+        elif where.rpartition(".")[2] in _FORMS:
+            yield where, value
+
+    def form(settings: dict[str, Any]) -> tuple[Any, ...]:
+        analysis = settings["analysis"]
+        return dict(forms(settings["method"], "")), analysis.get("variables"), analysis.get("log")
+
+    return form(before) == form(now)
+
+
+def _same_sums(before: dict[str, Any], now: dict[str, Any]) -> bool:
+    return _same_sizes(before, now) and all(
+        np.allclose(sums, now[name], 0, 1e-10 * sums[1]) for name, sums in before.items()
+    )
+
+
+def _same_sizes(before: dict[str, Any], now: dict[str, Any]) -> bool:
+    return before.keys() == now.keys() and all(before[n][0] == now[n][0] for n in now)
+
+
+def check_initial(
+    store: RunStore, states: Components, first: int, model: object, path: object
 ) -> None:
-    """Refuse other times, observations or an initial state than the committed cycles had."""
-    shared = min(len(store.times), len(schedule))
-    stored, asked = np.array(store.times[:shared]), schedule.times[1 : shared + 1]
-    same = store.notes["start"] == time_label(schedule.times[0])
-    if not same or not np.allclose(
-        elapsed(stored, asked[0]), elapsed(asked, asked[0]), 1e-12, 1e-12
-    ):
-        raise StoreError(
-            f"{path} holds a run from {store.notes['start']} with windows that end at "
-            f"{store.times[0]} ... {store.times[-1]}, and `times` must begin with those. {_ADVICE}"
-        )
-    _check_initial(store.notes, initial, model, f"{path} holds a run from another initial state")
-    if shared == len(store.times):
-        known = store.notes["observations"]
-        digests = {name: [first, ""] for name, (first, _) in known.items()}
-        for cycle in range(1, shared + 1):
-            digests = with_observations(digests, schedule, cycle)
-        for name, (_, digest) in digests.items():
-            expected = known[name][1] if name in known else ""
-            if digest != expected and (name in known or name in _ALWAYS_CHECKED):
-                raise StoreError(
-                    f"The observations up to {store.times[-1]} differ in {name!r} from those that "
-                    f"{path} has assimilated. Only later ones may be added. {_ADVICE}"
-                )
-
-
-def _check_initial(notes: dict[str, Any], now: dict[str, Any], model: object, fault: str) -> None:
-    before = notes["initial"]
-    same_sizes = before.keys() == now.keys() and all(before[n][0] == now[n][0] for n in now)
-    if same_sizes and all(np.allclose(s, now[n], 0, 1e-10 * s[1]) for n, s in before.items()):
+    """Refuse all but the run's initial state and, after `first` windows, its own ensemble."""
+    notes, now = store.notes, summarise(states)[0]
+    if _same_sums(notes["initial"], now):
         return
+    for groups in (store.checkpoint(), store.earlier_checkpoint(first)) if first else ():
+        own = {n: c["ensemble"] for n, c in by_component(groups, states).items() if "ensemble" in c}
+        if own and _same_sums(summarise(own)[0], now):
+            return
+    fault = f"{path} holds a run from another initial state"
+    same_sizes = _same_sizes(notes["initial"], now)
     # Where a store lacks this note, Lorenz96.initial_state() depended on the compile cache and on
     # the processor, so the call that began it may be unable to make the same state again.
     if same_sizes and REPEATABLE not in notes and "Lorenz96" in str(describe(model, False)):
@@ -104,31 +142,10 @@ def _check_initial(notes: dict[str, Any], now: dict[str, Any], model: object, fa
             "repeatable. The run goes on from its checkpoint, and `initial` is not used."
         )
         return
-    raise StoreError(f"{fault}. {_ADVICE}")
-
-
-def with_observations(digests: dict[str, list], schedule: Schedule, cycle: int) -> dict[str, list]:
-    """By column, the first cycle that had it and a digest of its values up to this `cycle`."""
-    table, digests = schedule.table(cycle), dict(digests)
-    columns = table.columns | {"status": table.given_status() == Status.USED}
-    if len(table):
-        since = elapsed(table["time"], schedule.times[cycle - 1])
-        columns["time"] = since.round(6) if holds_dates(schedule.times) else since
-    for name, column in columns.items():
-        if name in ("quantity", "units"):
-            known = column != ""
-            content = "\0".join(column[known].tolist()).encode()
-        elif column.dtype.kind in "fiub" and name != "obs":
-            known = np.isfinite(column)
-            content = column[known].astype("<f8").tobytes()
-        else:
-            continue
-        first, digest = digests.get(name, (cycle, ""))
-        if cycle >= first and known.any():
-            content += np.flatnonzero(known).astype("<i8").tobytes()
-            digest = hashlib.sha256(f"{digest} {cycle} ".encode() + content).hexdigest()[:32]
-        digests[name] = [first, digest]
-    return digests
+    raise StoreError(
+        f"{fault}. Give the state that it began with or, with `times` that start at its last "
+        "cycle, its `ensemble`. Or use a new store."
+    )
 
 
 def time_label(time: Any) -> str:

@@ -10,7 +10,7 @@ from xda.engine.notices import FEW
 from xda.errors import ObservationError, SettingsError, warn
 from xda.grid.blocks import group_indices
 from xda.grid.labels import holds_dates
-from xda.grid.times import elapsed, shown
+from xda.grid.times import elapsed, rounding, shown
 from xda.obs.status import Status
 from xda.obs.table import Table, as_times
 
@@ -23,26 +23,44 @@ class Schedule:
 
     def __init__(self, times: Any, table: Table) -> None:
         self.times = checked_times(times)
-        self._table = table
-        edges = elapsed(self.times, self.times[0])
-        window, self._since = np.zeros(0, np.int64), np.zeros(0)
+        self.observations = table
+        self.edges = edges = elapsed(self.times, self.times[0])
+        #: Each observation's window, counted from 1, and its time as `edges` measure it.
+        self.window, self.since = np.zeros(0, np.intp), np.zeros(0)
         self._lacking = np.zeros(len(table), bool)
         if len(table):
             if "time" not in table:
                 raise ObservationError("To be cycled, observations need a `time` column.")
-            since = elapsed(table["time"], self.times[0])
-            self._lacking = np.isnan(since) & ~pd.isna(table["time"])
+            self.since = elapsed(table["time"], self.times[0])
+            self._lacking = np.isnan(self.since) & ~pd.isna(table["time"])
             if self._lacking.any():
-                since[self._lacking] = self._day_before(table["time"][self._lacking])
+                self.since = self.elapsed(table["time"])
             slack = 0.0 if holds_dates(self.times) else _slack(edges, self.times, table["time"])
-            window = np.searchsorted(edges + slack, since, side="left")
-            self._since = since
+            self.window = np.searchsorted(edges + slack, self.since, side="left")
+        window = self.window
         self._rows = {int(window[rows[0]]): rows for rows in group_indices(window)}
         self.unscheduled = int(np.count_nonzero((window == 0) | (window == len(edges))))
-        self._latest = int(window[~np.isnan(self._since)].max(initial=0))
+        self._latest = int(window[~np.isnan(self.since)].max(initial=0))
 
     def __len__(self) -> int:
         return len(self.times) - 1
+
+    def elapsed(self, times: np.ndarray) -> np.ndarray:
+        """Observations' times, as `edges` measure them."""
+        since = elapsed(times, self.times[0])
+        if (lacking := np.isnan(since) & ~pd.isna(times)).any():
+            since[lacking] = self._day_before(times[lacking])
+        return since
+
+    def rounding(self, *others: np.ndarray) -> float:
+        """How far an observation's time may lie from itself, in another call."""
+        inside = (self.window > 0) & (self.window <= len(self))
+        return rounding(self.edges, self.times, self.observations["time"][inside], *others)
+
+    def leave_out(self, rows: np.ndarray) -> None:
+        """Take observations out of their windows."""
+        for cycle in set(self.window[rows].tolist()):
+            self._rows[cycle] = np.setdiff1d(self._rows[cycle], rows)
 
     def warn_of_gaps(self, done: int, is_final: bool) -> None:
         """Notice if the observations miss the run's times, or its windows after the `done` ones.
@@ -51,11 +69,11 @@ class Schedule:
         """
         if done >= len(self):
             return
-        total, dated = len(self._table), np.flatnonzero(~np.isnan(self._since))
+        total, dated = len(self.observations), np.flatnonzero(~np.isnan(self.since))
         span, inside = "none has a time", total - self.unscheduled
         if len(dated):
-            order = dated[[self._since[dated].argmin(), self._since[dated].argmax()]]
-            span = "they lie from {} to {}".format(*map(shown, self._table["time"][order]))
+            order = dated[[self.since[dated].argmin(), self.since[dated].argmax()]]
+            span = "they lie from {} to {}".format(*map(shown, self.observations["time"][order]))
         # A long record beside a short run is usual, so long as it reaches past the run's start.
         is_scant = inside < min(FEW, 0.01 * total) and self._latest < len(self) and not done
         if total and (not inside or is_scant):
@@ -74,7 +92,7 @@ class Schedule:
 
     def table(self, cycle: int) -> Table:
         """The observations of a cycle, counted from 1."""
-        return self._table.take(self._rows.get(cycle, np.zeros(0, np.int64)))
+        return self.observations.take(self._rows.get(cycle, np.zeros(0, np.int64)))
 
     def flagged_table(self, cycle: int) -> Table:
         """The same, withholding the rows on dates that the run's calendar lacks."""

@@ -1,5 +1,6 @@
 """Times of any calendar, as numbers."""
 
+import re
 from datetime import timedelta
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 from xda.errors import ObservationError, SettingsError
 from xda.grid.labels import holds_dates
 from xda.grid.units import conversion, split_amount
+
+_DATE = re.compile(r"(-?\d{4,})-(\d\d)-(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?)?Z?")
 
 
 def elapsed(times: np.ndarray, origin: Any) -> np.ndarray:
@@ -58,6 +61,41 @@ def time_text(time: Any) -> str:
     if not isinstance(time, float | int):
         time = since_epoch(np.array([time]))[0]
     return f"{float(time):.14g}"
+
+
+def rounding(edges: np.ndarray, *times: np.ndarray) -> float:
+    """How far one of these times may lie from itself, once computed or stored in another way.
+
+    `edges` are those of a run's windows, as `elapsed` gives them. Dates that were kept as
+    floating-point days are out by some microseconds, and numbers by their last digits.
+    """
+    shortest, slack = np.diff(edges).min(), 1e-3
+    if not holds_dates(times[0]):
+        values = [each[np.isfinite(each)].astype(float) for each in times]
+        single = any((v == v.astype("f4")).all() and (v % 1).any() for v in values)
+        size = max(abs(each).max(initial=0) for each in values)
+        slack = 1e-9 * shortest + 4 * float(np.finfo("f4" if single else float).eps) * size
+    return float(min(slack, 1e-3 * shortest))
+
+
+def time_like(time: Any, like: Any) -> Any:
+    """A time, perhaps given as text, as one of the same kind and calendar as `like`."""
+    if not holds_dates(np.asarray(like)):
+        if isinstance(time, np.datetime64 | bool):
+            raise TypeError(f"{time} is no number")
+        number = time if isinstance(time, np.number) else float(time)
+        whole = isinstance(like, int | np.integer) and float(number).is_integer()
+        return np.int64(number) if whole else np.asarray(number)[()]
+    time = np.asarray(time)[()] if hasattr(time, "dims") else time
+    text = str(time.astype("M8[us]") if isinstance(time, np.datetime64) else time).strip()
+    if not (match := _DATE.fullmatch(text)):
+        raise ValueError(f"{text} is no date")
+    if isinstance(like, np.datetime64):
+        return np.datetime64(text.removesuffix("Z"), "us")
+    *whole_parts, fraction = (part or 0 for part in match.groups())
+    parts: list[Any] = [*map(int, whole_parts), int(float(fraction) * 1e6 + 0.5)]
+    names = "year", "month", "day", "hour", "minute", "second", "microsecond"
+    return like.replace(**dict(zip(names, parts, strict=True)))
 
 
 def shown(value: Any) -> str:

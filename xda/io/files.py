@@ -3,6 +3,8 @@
 import glob
 import os
 import re
+import shutil
+import uuid
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -72,6 +74,24 @@ def file_identity(path: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_dev, status.st_ino or hash(path.resolve())
+
+
+def is_shared(path: Path) -> bool:
+    """Whether a file is a link of either kind, as in a copy made with `cp -al`."""
+    try:
+        return path.lstat().st_nlink > 1 or path.is_symlink()
+    except FileNotFoundError:
+        return False
+
+
+def unshare(path: Path) -> None:
+    """Give a name a file of its own, so that it can be changed in place."""
+    if is_shared(path):
+        partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+        shutil.copyfile(path, partial)
+        with open(partial, "r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, path)
 
 
 def fingerprint(path: Path) -> list[tuple[str, int, int, int]]:

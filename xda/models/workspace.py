@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -78,10 +78,14 @@ class Workspace:
         if not self._used:
             return
         kept = {parent for path in needed for parent in Path(path).parents}
-        for base in self._used:
-            for folder in base.iterdir():
+        # A store takes in the restarts from a scratch folder.
+        for base in self._used | ({self._root / "work"} if self._root else set()):
+            for folder in base.glob("cycle-*"):
                 if re.fullmatch(r"cycle-\d+-\d+", folder.name) and folder not in kept:
                     shutil.rmtree(folder, ignore_errors=True)
+            if base.name != "work":
+                with suppress(OSError):  # unless it is empty
+                    base.rmdir()
 
     def preserve(self) -> None:
         """Keep temporary files after the process ends, as an error message points at them."""

@@ -133,7 +133,7 @@ def test_plain_xarray_reads_the_groups(path, consolidated):
         plain = xr.open_zarr(path, group=group, consolidated=consolidated)
         assert_equal(plain, run[group].to_dataset())
     tree = xr.open_datatree(path, engine="zarr")
-    assert (tree.xda_format_version, tree.xda_version) == (1, xda.__version__)
+    assert (tree.xda_format_version, tree.xda_version) == (2, xda.__version__)
     ensemble = tree[f"{tree.checkpoint}/ensemble"]
     assert ensemble.u.grid_mapping == "crs"
     for name in ("u", "count", "wet", "names", "dates", "age", "title", "wave", "day"):
@@ -149,7 +149,7 @@ def test_groups_come_late_or_skip_cycles_and_carried_shapes_change(path):
             for i, names in enumerate(groups)
         ),
     )
-    assert len(list(path.glob("checkpoint-*"))) == 1
+    assert len(list(path.glob("checkpoint-*"))) == 2
 
 
 def test_observations_of_every_kind_and_windows_with_none(path):
@@ -236,7 +236,7 @@ def test_a_replaced_ensemble_raises_and_the_rest_stays_valid(path, state):
     committed(path, record(1, state))
     with no_computing():
         stale = xda.open_run(path)
-    committed(path, record(2, state + 1))
+    committed(path, record(2, state + 1), record(3, state))
     with pytest.raises(StoreError, match="open the run again"):
         stale["ensemble"].u.load()
     assert_array_equal(stale["posterior"].u, [state.u])
@@ -281,10 +281,10 @@ def test_a_newer_format_and_a_short_chunk_are_refused(path):
     with pytest.raises(StoreError, match="damaged"):
         run["posterior"].load()
     document = json.loads((path / "zarr.json").read_text())
-    document["attributes"]["xda_format_version"] = 2
+    document["attributes"]["xda_format_version"] = 3
     (path / "zarr.json").write_text(json.dumps(document))
     for use in (lambda p: committed(p, record(2)), xda.open_run):
-        with pytest.raises(StoreError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(StoreError, match=r"format version 3.*Upgrade"):
             use(path)
 
 

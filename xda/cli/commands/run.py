@@ -3,24 +3,32 @@
 import contextlib
 import shlex
 import sys
+import warnings
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 import xda
 from xda.cli.cluster import computing_on
 from xda.cli.commands.status import closing_summary
-from xda.cli.config import load_run_config, naming
+from xda.cli.config import RunConfig, load_run_config, naming
 from xda.cli.terminal import cycle_progress
 from xda.cli.times import run_times
+from xda.cycling.schedule import Schedule
+from xda.engine.analyze import checked_request
+from xda.engine.options import Options
 from xda.errors import FileError
 from xda.grid.components import split
 from xda.io.ensembles.roles import holds_valid_time
 from xda.io.files import expand_paths, is_zarr_store
 from xda.io.output import refuse_overlaps
+from xda.io.store.history import clear
+from xda.methods.free import FreeRun
+from xda.models.traits import with_model_fields
 
 
-def run_cycles(config_path: Path) -> str:
+def run_cycles(config_path: Path, overwrite: bool = False) -> str:
     """Carry out or resume the run that a TOML file describes, and return its summary."""
     path = config_path.parent.resolve() / config_path.name
     if not path.exists():
@@ -28,7 +36,7 @@ def run_cycles(config_path: Path) -> str:
     try:
         # Commands and users' functions hold relative paths that no type hint reveals.
         with contextlib.chdir(path.parent):
-            return _run(path)
+            return _run(path, overwrite)
     except (KeyboardInterrupt, SystemExit) as stop:
         again = shlex.join(["xda", "run", str(config_path)])
         print(f"Stopped. Finished cycles are kept. To resume: {again}", file=sys.stderr)
@@ -37,7 +45,7 @@ def run_cycles(config_path: Path) -> str:
         raise SystemExit(130) from None
 
 
-def _run(path: Path) -> str:
+def _run(path: Path, overwrite: bool) -> str:
     config = load_run_config(path)
     inputs = [file for given in config.inputs for file in _files(given)]
     refuse_overlaps([config.store.resolve()], inputs)
@@ -45,6 +53,8 @@ def _run(path: Path) -> str:
     with naming(path):
         times = run_times(config.times, _calendar(initial))
     obs = config.open_observations()
+    if overwrite:
+        _clear_store(config, initial, obs, times)
     with computing_on(config.cluster), cycle_progress(times) as progress:
         run = xda.cycle(
             initial,
@@ -56,9 +66,23 @@ def _run(path: Path) -> str:
             ensembles=config.ensembles,
             progress=progress,
             forecast_check=config.forecast_check,
+            checkpoints=config.checkpoints,
+            on_late=config.on_late,
             **config.analysis,
         )
     return closing_summary(run, config.store, progress.ran)
+
+
+def _clear_store(config: RunConfig, initial: Any, obs: xr.Dataset, times: Any) -> None:
+    """Only for a run that can begin, so that a slip in the file does not cost the old one."""
+    with warnings.catch_warnings(action="ignore"):  # the run gives them
+        state, options = with_model_fields(config.model, initial), Options.of(config.analysis)
+        Schedule(times, checked_request(state, obs, config.method or FreeRun(), options).table)
+    store = config.store.resolve()
+    for given in (Path.cwd(), *config.inputs):
+        if given.resolve().is_relative_to(store):
+            raise FileError(f"{store} holds the input {given}, which --overwrite would remove.")
+    clear(store)
 
 
 def _files(given: Path) -> list[Path]:

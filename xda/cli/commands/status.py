@@ -27,6 +27,11 @@ def status_report(store: Path, last: int = 5) -> str:
     if len(times):
         start = str(status.start).removesuffix(".000000")
         lines.append(f"Times: from {start}, analysed up to {time_text(times[-1])}")
+        lines.append(
+            f"Checkpoints: {len(status.checkpoints)}, from {time_text(status.checkpoints[0])}"
+        )
+    if status.branched_from:
+        lines.append(f"Branched from: {status.branched_from}")
     lines += [
         f"Last written: {status.updated:%Y-%m-%d %H:%M:%S %Z}, by xda {status.xda_version}",
         *([f"Logs: {status.logs}"] if status.logs.is_dir() else []),
@@ -44,6 +49,13 @@ def status_report(store: Path, last: int = 5) -> str:
         lines.append(f"Dropped members: {_dropped(run) or 'none'}")
         lines[1:1] = _warnings(run, table)
     return printable(lines)
+
+
+def holding(store: Path) -> str:
+    """What `xda rewind` and `xda branch` print."""
+    times = run_status(store).times
+    reached = f", up to {time_text(times[-1])}" if times else ""
+    return printable([f"{store} holds {len(times)} cycle{'s' * (len(times) != 1)}{reached}."])
 
 
 def closing_summary(run: xr.DataTree, store: Path, ran: int) -> str:

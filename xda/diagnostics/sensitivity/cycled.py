@@ -85,13 +85,15 @@ class ObservationImpact(Method):
             _TABLE.format(0): step.table.dataset({"status": step.table.given_status()}),
             _POSTERIOR.format(0): self._hx(step, outcome),
         }
-        for age in range(1, min(self.lead, window.cycle - 1) + 1):
+        # Fewer than `lead` at the start of a run, or of a branch that had another method before.
+        waited = sum(_FORECAST.format(age) in before for age in range(1, self.lead + 1))
+        for age in range(1, waited + 1):
             forecasts[age + 1] = window.forecast({name: before[_FORECAST.format(age)]})[name].state
             if age < self.lead:
                 carry |= {k.format(age): before[k.format(age - 1)] for k in (_TABLE, _POSTERIOR)}
         carry |= {_FORECAST.format(age): f for age, f in forecasts.items() if age <= self.lead}
         series, sums = {}, dict.fromkeys(_SUMS, np.nan)
-        if window.cycle > self.lead:
+        if waited == self.lead:
             valid_now = Forecasts(
                 forecasts[self.lead], forecasts[self.lead + 1], outcome.posterior.dataset
             )

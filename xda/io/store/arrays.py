@@ -19,6 +19,7 @@ from numcodecs import VLenUTF8
 
 from xda.errors import StoreError
 from xda.io.cluster import require_visible
+from xda.io.files import unshare
 from xda.io.store.values import Kind
 
 Region = tuple[slice, ...]
@@ -107,11 +108,31 @@ class StoredArray:
     def files(self) -> list[Path]:
         return [each.path for each in self._overlaps(tuple(slice(0, n) for n in self.shape))]
 
+    def fault(self, file: Path) -> str | None:
+        """What is wrong with one of its `files`, if anything."""
+        try:
+            if self.kind.is_text:
+                VLenUTF8().decode(file.read_bytes()).reshape(self.chunk)
+            elif file.stat().st_size != math.prod(self.chunk) * self.kind.stored.itemsize:
+                return "has the wrong length"
+        except FileNotFoundError:
+            return "is gone"
+        except (OSError, ValueError) as error:
+            return f"cannot be read ({error})"
+        return None
+
+    def require(self, file: Path) -> None:
+        if fault := self.fault(file):
+            raise StoreError(f"The store is damaged: {file} {fault}. Restore it from a copy.")
+
     def _write_numbers(self, path: Path, inside: Region, part: np.ndarray, durable: bool) -> None:
         if part.shape[1:] != self.chunk[1:]:
             edges = zip(self.chunk[1:], part.shape[1:], strict=True)
             part = np.pad(part, [(0, 0), *((0, full - size) for full, size in edges)])
         first_row = inside[0].start if inside else 0
+        if first_row:  # or the rows before would come back as zeros
+            self.require(path)
+        unshare(path)
         with open(path, "r+b", opener=_creating) as file:
             file.seek(first_row * math.prod(self.chunk[1:]) * part.itemsize)
             file.write(np.ascontiguousarray(part).data)
@@ -141,7 +162,7 @@ class StoredArray:
         except FileNotFoundError:
             require_visible(self.folder)
             raise StoreError(
-                f"{path} is gone. Each new cycle replaces a run's checkpoint, so open the run "
+                f"{path} is gone. New cycles replace a run's checkpoints, so open the run "
                 "again with xda.open_run. If that does not help, the store is damaged."
             ) from None
         except (OSError, ValueError) as error:

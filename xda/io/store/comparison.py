@@ -1,6 +1,7 @@
 """Whether a run is being resumed with the settings that its store describes."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 from xda.errors import warn
@@ -18,9 +19,13 @@ _FORMER_DEFAULTS = {
 }
 
 
-def difference(before: Any, now: Any, where: str) -> str | None:
+def difference(
+    before: Any, now: Any, where: str, is_moved: Callable[[str, str], bool] = str.__eq__
+) -> str | None:
     """The first setting that differs, in words."""
-    if before == now:
+    if before == now or (
+        isinstance(before, str) and isinstance(now, str) and is_moved(before, now)
+    ):
         return None
     if isinstance(before, list) and isinstance(now, list) and len(before) == len(now):
         before, now = dict(enumerate(before)), dict(enumerate(now))
@@ -37,7 +42,7 @@ def difference(before: Any, now: Any, where: str) -> str | None:
                 continue
             if key == "labels" and "shape" in now and key not in before:  # older stores lack them
                 continue
-            if found := difference(*pair, f"{where}.{key}"):
+            if found := difference(*pair, f"{where}.{key}", is_moved):
                 return found
         return None
     shown = [value if value is _UNSET else json.dumps(value) for value in (before, now)]

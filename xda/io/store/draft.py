@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -38,6 +38,7 @@ class Draft:
         self.manifest, self.durable = committed.draft(), durable
         self.writes: list[Any] = []
         self.superseded: list[Path] = []  # to remove after the commit
+        self.restarts: Mapping[str, str] = {}  # the store's own copies, by the originals' names
         self._folders: set[Path] = set()
 
     def put(self, group: str, dataset: xr.Dataset) -> None:
@@ -75,6 +76,39 @@ class Draft:
             old = read_variable(self.manifest, path, "lazy")
             blank = self.manifest.array(path).kind.missing((dataset.sizes[dim], *old.shape[1:]))
             self._extend(path, xr.Variable(old.dims, blank, old.attrs, old.encoding))
+
+    def aligned(self, group: str, row: xr.Dataset, dim: str) -> xr.Dataset:
+        """Counts along the labels that a group has, which gains any new ones with zeros."""
+        nodes = self.manifest.nodes
+        if f"{group}/{dim}" not in nodes:
+            return row
+        old, new = self.manifest.array(f"{group}/{dim}").read().tolist(), row[dim].values.tolist()
+        labels = np.array(list(dict.fromkeys([*old, *new])))
+        for name in details(nodes[group])["variables"] if len(labels) > len(old) else ():
+            if dim in nodes[path := f"{group}/{name}"]["dimension_names"]:
+                array, values = self.manifest.array(path), labels
+                if name != dim:
+                    values = np.pad(array.read(), [(0, 0), (0, len(labels) - len(old))])
+                chunk = (*array.chunk[:-1], len(labels))
+                wider = replace(array, shape=values.shape, chunk=chunk, kind=Kind.of(values))
+                self.rewrite(path, wider, values)
+        return row if new == labels.tolist() else row.reindex({dim: labels}, fill_value=0)
+
+    def rewrite(self, path: str, form: StoredArray, values: np.ndarray) -> None:
+        """Give an array another form, under the other chunk names so that its files stay whole."""
+        old, labelled = self.manifest.array(path), read_variable(self.manifest, path, "lazy")
+        array = replace(form, folder=old.folder, keys=_other_keys(old))
+        self.manifest.nodes[path] = array_node(array, labelled)
+        self._folders.add(array.folder)
+        self._write(array, 0, values)
+        self.superseded += old.files()
+
+    def put_paths(self, path: str, variable: xr.Variable, restarts: Mapping[str, str]) -> None:
+        """Write a checkpoint's `source_file` anew, naming the store's own `restarts`."""
+        self.restarts = restarts
+        for file in self.manifest.array(path).files():
+            file.unlink(missing_ok=True)
+        self._create(path, variable, dask_chunks=variable.chunks)
 
     def sync(self) -> None:
         """Make the names of new files as durable as their contents."""
@@ -128,12 +162,14 @@ class Draft:
         # Objects that are all missing do not tell whether they are text or dates.
         if kind.letter == old.kind.letter == "O" and variable.isnull().all():
             kind = old.kind
+        elif not len(values) and (kind.letter in "biufc") != (old.kind.letter in "biufc"):
+            kind = old.kind  # nor does a table with no rows
         elif not (kind.calendar and old.kind == Kind("|O") and not old.read().any()):
             kind = old.kind.joined(kind)
         array = replace(old, shape=(old.shape[0] + len(values), *old.shape[1:]), kind=kind)
         if kind != old.kind and not (kind.is_text and old.kind.is_text):
             # Under the other chunk names, so that the committed values stay as they are.
-            array = replace(array, keys="v2" if old.keys == "default" else "default")
+            array = replace(array, keys=_other_keys(old))
             self._write(array, 0, kind.missing(old.shape) if old.kind.is_text else old.read())
             self.superseded += old.files()
         if kind == old.kind:
@@ -163,7 +199,7 @@ class Draft:
         root = str(self.manifest.root)
         names = [
             STORE_PREFIX + name[len(root) :] if name.startswith(root + os.sep) else name
-            for name in map(str, paths.ravel())
+            for name in (self.restarts.get(each, each) for each in map(str, paths.ravel()))
         ]
         return np.array(names, paths.dtype.kind).reshape(paths.shape)
 
@@ -176,6 +212,10 @@ class Draft:
                 f"Cannot add {name!r} to {group!r} in {self.manifest.root}: {error}. "
                 "Convert, rename or drop it."
             ) from error
+
+
+def _other_keys(array: StoredArray) -> str:
+    return "v2" if array.keys == "default" else "default"
 
 
 def _values(variable: xr.Variable) -> Any:

@@ -1,20 +1,25 @@
 """The store's metadata. All of it is in the root's zarr.json, and replacing that is the commit."""
 
 import json
+import re
+import uuid
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+import xda
 from xda.errors import StoreError
-from xda.io.store.arrays import StoredArray, replace_file
+from xda.io.store.arrays import StoredArray, replace_file, sync_folder
 from xda.io.store.values import Kind, plain, typed
 from xda.io.writing import CF_LINKS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "zarr.json"
+COMMIT = "commit.json"  # in a checkpoint's folder: the manifest as it was after that cycle
 FILES = "files"
 LOCK = "driver.lock"
 STORE_PREFIX = "{store}"  # stands for the store's own path in a `source_file`
@@ -35,9 +40,17 @@ class Manifest:
     root: Path
     run: dict[str, Any]
     nodes: dict[str, Node] = field(default_factory=dict)
+    added: dict[str, Node] = field(default_factory=dict)  # groups that others have put there
 
     @classmethod
-    def read(cls, root: Path) -> "Manifest":
+    def new(cls, root: Path, settings: dict[str, Any]) -> "Manifest":
+        run: dict[str, Any] = {"identity": uuid.uuid4().hex, "settings": settings, **stamp()}
+        run |= {"cycles": 0, "groups": [], "checkpoint": "", "carried": [], "notes": {}}
+        return cls(root, run | {"checkpoints": []})
+
+    @classmethod
+    def read(cls, root: Path, whole: bool = True) -> "Manifest":
+        """That of any format, as one of the present. Unless `whole`, it has no nodes."""
         if not root.exists():
             raise StoreError(f"{root} does not exist. Check the path.")
         try:
@@ -48,16 +61,78 @@ class Manifest:
                     f"{root} has format version {version}, and this xda reads versions up to "
                     f"{FORMAT_VERSION}. Upgrade xda."
                 )
-            return cls(root, details(document), document["consolidated_metadata"]["metadata"])
+            run = details(document)
+            only = [{"name": run["checkpoint"], "cycles": run["cycles"]}] if run["cycles"] else []
+            manifest = cls(root, {"checkpoints": only} | run)
+            listed = (document.get("consolidated_metadata") or {}).get("metadata", {})
         except (FileNotFoundError, NotADirectoryError, KeyError, TypeError):
             raise StoreError(
                 f"{root} holds something other than a run of xda. Choose another path."
             ) from None
         except (OSError, ValueError) as error:
             raise StoreError(f"Cannot read {root / METADATA}: {error}.") from error
+        if whole and run["cycles"]:
+            manifest._find_nodes(listed)
+        return manifest
+
+    def _find_nodes(self, listed: dict[str, Node]) -> None:
+        """Those of the commits, since zarr-python lists them anew from copies that may be older."""
+        latest, nodes = self.run["checkpoint"], self.nodes
+        for name in (each["name"] for each in self.checkpoints):
+            try:
+                found = self.at_checkpoint(name).nodes
+            except StoreError:  # of format 1, or just removed by the driver
+                found = listed
+            tops = {name, *map(top, self.run["groups"] if name == latest else ())}
+            nodes |= {path: node for path, node in found.items() if top(path) in tops}
+        wanted = [*self.run["groups"], *(f"{latest}/{name}" for name in self.run["carried"])]
+        times = nodes.get("cycles/time", {}).get("shape")
+        if times != [self.run["cycles"]] or not nodes.keys() >= set(wanted):
+            raise StoreError(
+                f"{self.root} is damaged: its {METADATA} does not list the last commit. "
+                "Restore it from a copy."
+            )
+
+    @property
+    def checkpoints(self) -> list[dict[str, Any]]:
+        """The `name` of each that is kept, and the number of `cycles` up to it; the latest last."""
+        return self.run["checkpoints"]
+
+    def at_checkpoint(self, name: str) -> "Manifest":
+        """The manifest that was committed with a checkpoint, without the checkpoints before."""
+        path = self.root / name / COMMIT
+        try:
+            saved = json.loads(path.read_bytes())
+        except (OSError, ValueError) as error:
+            raise StoreError(f"The store is damaged: cannot read {path} ({error}).") from error
+        return Manifest(self.root, saved["run"], saved["nodes"])
+
+    def save_beside_checkpoint(self, durable: bool) -> None:
+        if name := self.run["checkpoint"]:
+            nodes = {p: n for p, n in self.nodes.items() if top(p) == name or not is_checkpoint(p)}
+            run = {key: value for key, value in self.run.items() if key != "discarded"}
+            content = json.dumps({"run": run, "nodes": nodes}).encode()
+            replace_file(self.root / name / COMMIT, content, durable)
+            if durable:
+                sync_folder(self.root / name)
+
+    def find_added(self) -> None:
+        """Note what others have put beside the run's groups, so that it stays listed."""
+        ours = {FILES, *map(top, self.nodes), *self.run.get("discarded", ())}
+        waiting = [p for p in self.root.iterdir() if not (p.name in ours or is_checkpoint(p.name))]
+        self.added = {}
+        while waiting:
+            folder = waiting.pop()
+            try:
+                node = json.loads((folder / METADATA).read_bytes())
+                waiting += folder.iterdir() if node["node_type"] == "group" else ()
+            except (OSError, ValueError, KeyError, TypeError):
+                continue
+            node.pop("consolidated_metadata", None)
+            self.added[folder.relative_to(self.root).as_posix()] = node
 
     def draft(self) -> "Manifest":
-        return Manifest(self.root, dict(self.run), dict(self.nodes))
+        return Manifest(self.root, dict(self.run), dict(self.nodes), self.added)
 
     def attrs(self) -> dict[str, Any]:
         """Those of the run's tree."""
@@ -71,15 +146,15 @@ class Manifest:
             "checkpoint": self.run["checkpoint"],
             "_xda": json.dumps(self.run),
         }
-        document = _consolidated(group_node(attributes), self.nodes)
+        document = _consolidated(group_node(attributes), self.added | self.nodes)
         replace_file(self.root / METADATA, json.dumps(document).encode(), durable)
 
     def publish(self, published: Mapping[str, Node]) -> None:
         """Copy changed metadata to each node's own zarr.json, for readers that start there."""
-        changed = [path for path, node in self.nodes.items() if published.get(path) is not node]
+        changed = {top(p) for p, node in self.nodes.items() if published.get(p) is not node}
         for path, node in self.nodes.items():
-            prefix = f"{path}/"
-            if path not in changed and not any(other.startswith(prefix) for other in changed):
+            prefix, is_array = f"{path}/", node["node_type"] == "array"
+            if top(path) not in changed or (is_array and published.get(path) is node):
                 continue
             if node["node_type"] == "group":
                 below = {p[len(prefix) :]: n for p, n in self.nodes.items() if p.startswith(prefix)}
@@ -91,6 +166,19 @@ class Manifest:
         chunk = tuple(node["chunk_grid"]["configuration"]["chunk_shape"])
         kind, keys = Kind(**details(node)["kind"]), node["chunk_key_encoding"]["name"]
         return StoredArray(self.root / path, tuple(node["shape"]), chunk, kind, keys)
+
+
+def stamp() -> dict[str, str]:
+    return {"xda_version": xda.__version__, "updated": datetime.now(UTC).isoformat()}
+
+
+def top(path: str) -> str:
+    return path.partition("/")[0]
+
+
+def is_checkpoint(path: str) -> bool:
+    """Whether a node is a checkpoint, or lies in one."""
+    return bool(re.match(r"checkpoint-\d+-[0-9a-f]{8}(/|$)", path))
 
 
 def details(node: Node) -> dict[str, Any]:

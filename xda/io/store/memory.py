@@ -1,6 +1,7 @@
 """A run that is kept in memory."""
 
 import uuid
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import xarray as xr
 
 from xda.grid.tasks import is_lazy
 from xda.io.netcdf import keeping_files_open
-from xda.io.store.record import Committed, Record, stacked
+from xda.io.store.record import Committed, Record, restarts_in, stacked
 from xda.obs.table import Table
 
 
@@ -32,6 +33,9 @@ class MemoryStore:
 
     def checkpoint(self) -> dict[str, xr.Dataset]:
         return self._checkpoint
+
+    def restarts(self) -> Iterable[str]:
+        return restarts_in(self._checkpoint)
 
     def commit(self, record: Record) -> Committed:
         arrays = {name: series.arrays for name, series in record.series.items()}

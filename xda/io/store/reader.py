@@ -17,6 +17,7 @@ from xarray.core import indexing
 from xda.errors import SettingsError, StoreError
 from xda.io.store.arrays import StoredArray
 from xda.io.store.manifest import FILES, LOCK, STORE_PREFIX, Manifest, details
+from xda.io.store.moving import found_again
 from xda.io.store.values import restored
 
 Reading = Literal["memory", "lazy", "dask"]
@@ -37,6 +38,8 @@ class RunStatus:
     updated: datetime
     xda_version: str
     logs: Path
+    checkpoints: list[Any]  # the times that the run can be rewound to, besides its start
+    branched_from: str | None
 
     @property
     def cycles(self) -> int:
@@ -48,7 +51,7 @@ def open_run(store: str | os.PathLike[str]) -> xr.DataTree:
     """Open the store of a finished, crashed or running run, as `cycle` returns it.
 
     The tree is lazy, and holds the cycles committed so far; before the first, it has no groups.
-    The next commit replaces `ensemble`, after which reading the old one is an error.
+    Later commits remove its `ensemble`, after which reading that is an error.
     """
     root = store_path(store)
     manifest = Manifest.read(root)
@@ -65,17 +68,19 @@ def run_status(store: str | os.PathLike[str]) -> RunStatus:
     """The progress and settings of a run. No field is read."""
     root = store_path(store)
     manifest = Manifest.read(root)
-    run = manifest.run
+    run, times = manifest.run, read_times(manifest)
     return RunStatus(
         path=root,
         running=_is_held(root / FILES / LOCK),
         start=run["notes"].get("start"),
-        times=read_times(manifest),
+        times=times,
         planned=run["notes"].get("planned"),
         settings=run["settings"],
         updated=datetime.fromisoformat(run["updated"]),
         xda_version=run["xda_version"],
         logs=root / FILES / "logs",
+        checkpoints=[times[each["cycles"] - 1] for each in manifest.checkpoints],
+        branched_from=run.get("branched", {}).get("from"),
     )
 
 
@@ -111,7 +116,7 @@ def read_variable(manifest: Manifest, path: str, how: Reading = "memory") -> xr.
     chunks = exact.get("dask_chunks")
     data: Any
     if path.endswith("source_file") and array.dtype.kind in "UO":
-        data = _absolute(array.read(), manifest.root)
+        data = _absolute(array.read(), manifest)
         data = da.from_array(data, tuple(map(tuple, chunks))) if chunks else data
     elif (chunks or how == "dask") and all(array.shape):
         data = da.from_array(
@@ -160,9 +165,11 @@ class _Unread(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, basic, self.array.__getitem__)
 
 
-def _absolute(paths: np.ndarray, root: Path) -> np.ndarray:
+def _absolute(paths: np.ndarray, manifest: Manifest) -> np.ndarray:
     names = [
-        f"{root}{name[len(STORE_PREFIX) :]}" if name.startswith(STORE_PREFIX) else name
+        f"{manifest.root}{name[len(STORE_PREFIX) :]}"
+        if name.startswith(STORE_PREFIX)
+        else found_again(name, manifest.run, manifest.root)
         for name in paths.ravel().tolist()
     ]
     return np.array(names, paths.dtype.kind).reshape(paths.shape)

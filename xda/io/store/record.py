@@ -1,5 +1,6 @@
 """What one cycle adds to a run, and what any store of a run must do with it."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -46,10 +47,13 @@ class Committed(NamedTuple):
 class Store(Protocol):
     """A run in progress."""
 
-    identity: str  # the same whenever the run is resumed, unless `begin` discards work
     files: Path | None  # a folder for models' restarts and logs
     times: list[Any]  # the end of each committed window
     notes: dict[str, Any]  # of the latest commit
+
+    @property
+    def identity(self) -> str:
+        """The same whenever this very store is resumed, unless `begin` discards work."""
 
     def begin(self, inputs: str) -> None:
         """Start the next cycle. What an attempt at it with other `inputs` left is discarded."""
@@ -57,11 +61,22 @@ class Store(Protocol):
     def checkpoint(self) -> dict[str, xr.Dataset]:
         """That of the latest commit: in memory or chunked as it was, with no graph behind it."""
 
+    def restarts(self) -> Iterable[str]:
+        """The restart files that the kept checkpoints name."""
+
     def commit(self, record: Record) -> Committed:
         """Add a cycle whole or not at all, in one computation."""
 
     def tree(self) -> xr.DataTree:
         """The run, as `cycle` returns it."""
+
+
+def restarts_in(checkpoint: dict[str, xr.Dataset]) -> Iterator[str]:
+    """The restart files that a checkpoint names."""
+    for dataset in checkpoint.values():
+        for name, variable in dataset.variables.items():
+            if str(name).endswith("source_file"):
+                yield from map(str, variable.values.ravel())
 
 
 def stacked(series: list[tuple[Any, Series]]) -> xr.Dataset:

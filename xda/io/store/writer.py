@@ -1,5 +1,6 @@
 """Holding a store for one driver, and committing cycles to it."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -7,25 +8,37 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import filelock
 import xarray as xr
 
-import xda
 from xda.errors import StoreError
 from xda.grid.tasks import is_lazy
 from xda.io.store.arrays import naming_write_failures, replace_file, sync_folder
 from xda.io.store.comparison import difference
+from xda.io.store.damage import check_for_resuming
 from xda.io.store.draft import Draft
-from xda.io.store.manifest import FILES, LOCK, METADATA, Manifest, Node
+from xda.io.store.lock import held
+from xda.io.store.manifest import (
+    COMMIT,
+    FILES,
+    LOCK,
+    METADATA,
+    Manifest,
+    Node,
+    is_checkpoint,
+    stamp,
+    top,
+)
+from xda.io.store.moving import is_moved, whereabouts
 from xda.io.store.reader import read_checkpoint, read_times, read_tree, store_path
-from xda.io.store.record import Committed, Record, Series, stacked
+from xda.io.store.record import Committed, Record, Series, restarts_in, stacked
+from xda.io.store.restarts import forecast_folder, remove, restarts_of, take_in
 from xda.io.writing import write_datasets
 
-_PATIENCE = 0.5  # seconds to wait for the lock, which `run_status` takes for an instant
+_CHECKPOINTS = 2  # enough to run the latest cycle again
 _SLOW = 1.0  # seconds; a cycle that took longer is worth the time to flush it to the disk
 _LARGE = 10**7  # bytes; so is a checkpoint above this size, whose work may be yet to come
 
@@ -33,10 +46,14 @@ _LARGE = 10**7  # bytes; so is a checkpoint above this size, whose work may be y
 class RunStore:
     """A run on disk that this process alone may add to. See `Store` for its interface."""
 
-    def __init__(self, manifest: Manifest) -> None:
+    def __init__(self, manifest: Manifest, settings: dict[str, Any], keep: int | None) -> None:
         self._manifest, self._root = manifest, manifest.root
+        self._keep: int = keep or manifest.run.get("keep", _CHECKPOINTS)
+        self._restarts: dict[str, list[str]] = {}  # by checkpoint
         self.files: Path | None = self._root / FILES
-        self.identity: str = manifest.run["identity"]
+        #: Those of the latest commit, and of this call. They differ in a branch, or after a move.
+        self.earlier_settings, self.settings = manifest.run["settings"], settings
+        self.is_new_branch = _is_new_branch(manifest)
         self.notes: dict[str, Any] = manifest.run["notes"]
         self.times = read_times(manifest)
         self._published: dict[str, Node] = {}
@@ -44,31 +61,33 @@ class RunStore:
 
     @classmethod
     @contextmanager
-    def open(cls, path: str | os.PathLike[str], settings: dict[str, Any]) -> Iterator["RunStore"]:
+    def open(
+        cls, path: str | os.PathLike[str], settings: dict[str, Any], checkpoints: int | None = None
+    ) -> Iterator["RunStore"]:
         """Create a store or resume one, and hold it until the block ends or the process dies."""
-        root = store_path(path)
-        if not _is_unused(root):
+        root, settings = store_path(path), json.loads(json.dumps(settings))
+        if not is_unused(root):
             Manifest.read(root)  # before anything is added to what may be someone else's folder
-        lock = filelock.FileLock(root / FILES / LOCK, timeout=_PATIENCE)
-        with naming_write_failures(root):
-            (root / FILES).mkdir(parents=True, exist_ok=True)
-            try:
-                lock.acquire()
-            except filelock.Timeout:
-                raise StoreError(
-                    f"{root} is in use by another driver. Wait for it, stop it, or use a new store."
-                ) from None
-        try:
+        with held(root):
             with naming_write_failures(root):
-                store = cls(_resumed(root, json.loads(json.dumps(settings))))
+                manifest = _resumed(root, settings)
+                remove_discarded(manifest)
+                check_for_resuming(manifest)
+                store = cls(manifest, settings, checkpoints)
+                store._list_again()
             store._remove_leftovers()
             store._remove_partial_files()
             try:
                 yield store
             finally:
                 store._publish()
-        finally:
-            lock.release()
+
+    @property
+    def identity(self) -> str:
+        # A folder keeps its number when it is moved, and a copy gets another. So a copy, which
+        # has the same manifest, never works in the original's scratch folder.
+        text = f"{self._manifest.run['identity']} {self._root.stat().st_ino}"
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
 
     def begin(self, inputs: str) -> None:
         cycle, marker = f"cycle-{len(self.times) + 1:06}", self._root / FILES / "attempt"
@@ -80,12 +99,25 @@ class RunStore:
                 for folder in (self._root / FILES / "work").glob(f"{cycle}-*"):
                     shutil.rmtree(folder)
                 # Forecasts in a scratch folder are out of reach, but are found by the identity.
-                self.identity = self._manifest.run["identity"] = uuid.uuid4().hex
+                self._manifest.run["identity"] = uuid.uuid4().hex
                 self._manifest.save(durable=True)
             replace_file(marker, f"{cycle} {inputs}".encode())
 
     def checkpoint(self) -> dict[str, xr.Dataset]:
         return read_checkpoint(self._manifest)
+
+    def earlier_checkpoint(self, cycles: int) -> dict[str, xr.Dataset]:
+        """That after some cycles; nothing if it is the latest, or is no longer kept."""
+        names = [c["name"] for c in self._manifest.checkpoints[:-1] if c["cycles"] == cycles]
+        return read_checkpoint(self._manifest.at_checkpoint(names[0])) if names else {}
+
+    def restarts(self) -> Iterator[str]:
+        manifest, known = self._manifest, self._restarts
+        self._restarts = {}
+        for name in (each["name"] for each in manifest.checkpoints):
+            with suppress(StoreError):  # a damaged checkpoint has no use for its restarts
+                self._restarts[name] = known[name] if name in known else restarts_of(manifest, name)
+        return (restart for each in self._restarts.values() for restart in each)
 
     def commit(self, record: Record) -> Committed:
         large = sum(dataset.nbytes for dataset in record.checkpoint.values()) > _LARGE
@@ -94,6 +126,7 @@ class RunStore:
             committed = self._write(draft, record)
             with naming_write_failures(self._root):
                 draft.sync()
+                draft.manifest.save_beside_checkpoint(draft.durable)
                 draft.manifest.save(draft.durable)
                 if draft.durable:
                     sync_folder(self._root)
@@ -101,6 +134,7 @@ class RunStore:
             # An interrupt may have come just after the commit, so only the disk knows.
             with suppress(StoreError):
                 self._manifest = Manifest.read(self._root)
+                self._manifest.find_added()
                 self._remove_leftovers()
             raise
         self._manifest, self.notes = draft.manifest, record.notes
@@ -118,11 +152,15 @@ class RunStore:
 
     def _write(self, draft: Draft, record: Record) -> Committed:
         manifest, number = draft.manifest, len(self.times) + 1
-        run, old = manifest.run, manifest.run["checkpoint"]
-        manifest.nodes = {p: n for p, n in manifest.nodes.items() if p.split("/")[0] != old}
         # A name that never recurs: neither a stale reader nor a stale task can meet other data.
-        folder = f"checkpoint-{number:06}-{uuid.uuid4().hex[:8]}"
+        run, folder = manifest.run, f"checkpoint-{number:06}-{uuid.uuid4().hex[:8]}"
+        kept = [*manifest.checkpoints, {"name": folder, "cycles": number}][-self._keep :]
+        dropped = {each["name"] for each in manifest.checkpoints[: -len(kept) + 1 or None]}
+        manifest.nodes = {p: n for p, n in manifest.nodes.items() if top(p) not in dropped}
         with naming_write_failures(self._root):
+            if not (self._root / run["checkpoint"] / COMMIT).exists():  # it is of format 1
+                self._manifest.save_beside_checkpoint(durable=True)
+            draft.restarts = take_in(self._in_scratch(record), self._root, link=True)
             for name, dataset in record.checkpoint.items():
                 draft.put(f"{folder}/{name}", dataset)
             for name, series in record.series.items():
@@ -133,9 +171,14 @@ class RunStore:
         if draft.writes or any(map(is_lazy, [*counts.values(), *results.values()])):
             counts, results, *_ = write_datasets([], also=[counts, results, *draft.writes])
         with naming_write_failures(self._root):
-            draft.append("cycles", stacked([(record.time, Series(template, counts))]), "time")
+            row = stacked([(record.time, Series(template, counts))])
+            draft.append("cycles", draft.aligned("cycles", row, "variable"), "time")
             draft.append("observations", record.table.dataset(results), "obs")
-        run |= _stamp() | {
+        run |= stamp() | whereabouts(self._root)
+        run |= {
+            "settings": self.settings,
+            "checkpoints": kept,
+            "keep": self._keep,
             "cycles": number,
             "groups": list(dict.fromkeys([*run["groups"], *record.series, "observations"])),
             "checkpoint": folder,
@@ -144,14 +187,28 @@ class RunStore:
         }
         return Committed(counts, results)
 
+    def _in_scratch(self, record: Record) -> list[str]:
+        """The restarts that this run's forecasts have left outside the store."""
+        own = f"xda-{self.identity[:12]}"
+        folders = {name: forecast_folder(name) for name in restarts_in(record.checkpoint)}
+        return [name for name, folder in folders.items() if folder and folder.name == own]
+
+    def _list_again(self) -> None:
+        """Mend the root's list of nodes, which zarr-python may have made from older copies."""
+        manifest = self._manifest
+        manifest.find_added()
+        if manifest.added and (self._root / manifest.run["checkpoint"] / COMMIT).exists():
+            manifest.save(durable=True)
+
     def _publish(self) -> None:
         with suppress(OSError):  # only copies, which the next commit or driver writes again
             self._manifest.publish(self._published)
             self._published, self._published_at = self._manifest.nodes, time.monotonic()
 
     def _remove_leftovers(self) -> None:
-        for folder in self._root.glob("checkpoint-[0-9]*-????????"):
-            if folder.name != self._manifest.run["checkpoint"]:
+        kept = {each["name"] for each in self._manifest.checkpoints}
+        for folder in self._root.glob("checkpoint-*"):
+            if is_checkpoint(folder.name) and folder.name not in kept:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def _remove_partial_files(self) -> None:
@@ -160,7 +217,18 @@ class RunStore:
                 path.unlink(missing_ok=True)
 
 
-def _is_unused(root: Path) -> bool:
+def remove_discarded(manifest: Manifest) -> None:
+    """Finish a rewind or a clearing, which commits before it removes anything."""
+    if names := manifest.run.pop("discarded", None):
+        for path in (manifest.root / name for name in names):
+            if path.parent.resolve().is_relative_to(manifest.root) and path.name != "..":
+                remove(path)
+        manifest.publish({})
+        manifest.find_added()
+        manifest.save(durable=True)
+
+
+def is_unused(root: Path) -> bool:
     """Whether a path is free, or holds only what a driver makes before its first metadata."""
     if not root.is_dir():
         return not root.exists()
@@ -170,24 +238,30 @@ def _is_unused(root: Path) -> bool:
 
 def _resumed(root: Path, settings: dict[str, Any]) -> Manifest:
     """The manifest to go on from: a new one, unless the store is of these settings."""
+    keep = {}
     if (root / METADATA).exists():
         manifest = Manifest.read(root)
-        changed = difference(manifest.run["settings"], settings, "")
+        run = manifest.run
+        if _is_new_branch(manifest):
+            return manifest
+        changed = difference(run["settings"], settings, "", partial(is_moved, run=run, root=root))
         if changed is None:
             return manifest
-        if manifest.run["cycles"]:
+        if run["cycles"]:
             raise StoreError(
                 f"{root} holds a run with other settings: {changed}. "
-                "Call it as before, or use a new store."
+                "Call it as before, or go on with these in a copy that xda.branch makes."
             )
+        keep = {"keep": run["keep"]} if "keep" in run else {}
+        remove_discarded(manifest)
         if (root / FILES / "work").exists():
             shutil.rmtree(root / FILES / "work")
-    run: dict[str, Any] = {"identity": uuid.uuid4().hex, "settings": settings, **_stamp()}
-    run |= {"cycles": 0, "groups": [], "checkpoint": "", "carried": [], "notes": {}}
-    manifest = Manifest(root, run)
+    manifest = Manifest.new(root, settings)
+    manifest.run |= whereabouts(root) | keep
     manifest.save(durable=True)
     return manifest
 
 
-def _stamp() -> dict[str, str]:
-    return {"xda_version": xda.__version__, "updated": datetime.now(UTC).isoformat()}
+def _is_new_branch(manifest: Manifest) -> bool:
+    """Whether it has no cycle of its own yet, so that its settings are still open."""
+    return 0 < manifest.run["cycles"] <= manifest.run.get("branched", {}).get("cycles", 0)

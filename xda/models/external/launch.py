@@ -10,7 +10,7 @@ from xda.errors import FileError
 from xda.models.external.templates import fill
 
 # As in `python model.py`: an argument that names a program, which no fresh directory holds.
-_SCRIPTS = (".py", ".sh", ".jl", ".R", ".pl")
+SCRIPTS = (".py", ".sh", ".jl", ".R", ".pl")
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Program:
         located = []
         for index, word in enumerate(words):
             is_program = index == 0 and os.sep in word
-            is_script = word.endswith(_SCRIPTS) and own.isdisjoint((workdir / word).parents)
+            is_script = word.endswith(SCRIPTS) and own.isdisjoint((workdir / word).parents)
             is_path = word.startswith(("./", "../")) or (index > 0 and is_script)
             path = locate(word, self.directory)
             is_users = is_program or (is_path and os.path.exists(path))

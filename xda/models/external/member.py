@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from xda.errors import FileError, ModelError
+from xda.grid.times import time_text
 from xda.io.cluster import require_visible
+from xda.io.files import unshare
 from xda.io.restarts.patching import copy_stored
 from xda.io.writing import naming_failures
 from xda.models.external.inputs import EXCHANGE_LOCK, Staged
@@ -20,6 +22,7 @@ from xda.models.external.launch import Launch, Program
 from xda.models.external.layout import files_of, find_parts, own_copies, qualified
 from xda.models.external.outputs import Expected, Output, Reader, check_output, convert
 from xda.models.external.process import last_lines, run_command
+from xda.models.external.reads import Reads, portable, signature
 
 
 @dataclass(frozen=True)
@@ -60,11 +63,12 @@ class MemberJob:
 
     def run(self, cancelled: Callable[[], bool]) -> Output | Failure:
         require_visible(files_of(self.staged.input, self.expected)[0])
-        key, mark = self._key(), self.mark
+        reads = self._reads()
+        key, mark = self._key(reads), self.mark
         # It may not have finished, or its output may not have survived a crash.
         with suppress(OSError, ValueError, ModelError, FileError):
             finished = json.loads(mark.read_text())
-            if finished["key"] == key:
+            if finished["key"] == key and reads.agree_with(finished["read"]):
                 workdir = self.folder / finished["directory"]
                 return self._checked(self.program.launch(self.values, workdir))
         for _ in range(self.retries + 1):
@@ -73,6 +77,7 @@ class MemberJob:
             log = self._log(launch)
             try:
                 with naming_failures(log):
+                    unshare(log)
                     run_command(command, workdir, launch.environment, log, self.timeout, cancelled)
                 output = self._checked(launch)
             except (ModelError, FileError) as error:
@@ -80,7 +85,8 @@ class MemberJob:
                 continue
             with naming_failures(mark):
                 draft = workdir / ".xda-finished"
-                draft.write_text(json.dumps({"key": key, "directory": workdir.name}))
+                read = reads.still(self._reads()) if reads.mentioned else {}
+                draft.write_text(json.dumps({"key": key, "directory": workdir.name, "read": read}))
                 draft.replace(mark)
                 for name in launch.files.keys() & {"input", "increment"}:
                     for path, restart in self._pairs(launch.files[name], output.restart):
@@ -100,16 +106,24 @@ class MemberJob:
         command = shlex.join([*launch.launcher, *launch.command])
         return f"\nCommand: {command}\nDirectory: {launch.workdir}\nLog: {self._log(launch)}"
 
-    def _key(self) -> str:
-        """What a finished forecast must have been made from, to be used again.
+    def _reads(self) -> Reads:
+        return Reads.of(self.program.launch(self.values, self.folder), self.program.directory)
 
-        Runs of earlier versions resume by it, so what goes in, and its order, must not change.
-        """
+    def _key(self, reads: Reads) -> str:
+        """What a finished forecast must have been made from, to be used again."""
         launch, staged = self.program.launch(self.values, self.folder), self.staged
-        texts = {name: template.text for name, template in launch.templates.items()}
-        window = str(self.start), str(self.end)
-        recipe = (launch.command, launch.environment, texts, launch.links, staged.source, window)
-        digest = hashlib.sha256(ascii(recipe).encode())
+        texts = [*launch.command, *itertools.chain(*launch.environment.items())]
+        for name, template in launch.templates.items():
+            texts += [name, template.text]
+        texts = [portable(text, self.folder, self.program.directory) for text in texts]
+        source = staged.source and signature(staged.source)
+        # Any other input holds whatever a hook, or a tree's restarts, put there.
+        is_plain = files_of(staged.input, self.expected)[0] in (
+            p.path for p in staged.reference.values()
+        )
+        written = "" if is_plain else signature(staged.input, by_content=True)
+        window = time_text(self.start), time_text(self.end)
+        digest = hashlib.sha256(ascii((texts, reads.certain, source, written, window)).encode())
         with EXCHANGE_LOCK:
             increment = find_parts(staged.increment, self.expected) if staged.increment else {}
             for parts in (staged.reference, increment):
@@ -117,7 +131,7 @@ class MemberJob:
                     qualified(component, name): variable
                     for component, part in parts.items()
                     for name, variable in part.open().variables.items()
-                    if name in self.expected[component].sizes and variable.dtype.kind in "fiub"
+                    if variable.dtype.kind in "fiub"
                 }
                 for name in sorted(numeric):
                     digest.update(numeric[name].values.tobytes())
