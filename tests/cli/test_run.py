@@ -181,3 +181,24 @@ def test_a_terminal_gets_a_bar_with_the_time_reached_in_place_of_lines(case, mon
     assert "2.25" in shown
     assert "2/2" in shown
     assert "Cycl" not in shown
+
+
+def test_a_run_is_rewound_branched_and_overwritten(case):
+    def invoke(*words):
+        return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False).stdout
+
+    config = case("cycles = 2", "cycles = 3, checkpoints = 3")
+    store = config.with_name("run.zarr")
+    invoke("run", config)
+    assert "holds 2 cycles" in invoke("branch", store, store.with_name("b.zarr"), "--at", 2)
+    assert "holds 1 cycle, up to 1" in invoke("rewind", store, "--to", 1)
+    assert "Ran 2 cycles" in invoke("run", case("start = 0", "start = 1"))
+    with pytest.raises(xda.XdaError, match="nothing"):
+        invoke("run", case(METHOD, METHOD + '[analysis]\nvariables = ["nothing"]'), "--overwrite")
+    assert "Checkpoints: 3, from 1" in status_report(store)
+    assert "Ran 2 cycles" in invoke("run", case("ETKF", "EnKF"), "--overwrite")
+    (mine := store.with_name("mine")).mkdir()
+    (mine / "thesis").touch()
+    with pytest.raises(xda.XdaError, match="something other than a run"):
+        invoke("run", case("run.zarr", "mine"), "--overwrite")
+    assert [path.name for path in mine.iterdir()] == ["thesis"]

@@ -29,8 +29,13 @@ _NEVER_CHECKED = (
 Columns = dict[str, tuple[np.ndarray, np.ndarray]]  # as stored, and as given
 
 
-def check_observations(run: xr.DataTree, schedule: Schedule, skip: bool, path: object) -> None:
-    """Refuse, or `skip`, rows for committed windows that the store lacks. Others may be absent."""
+def check_observations(
+    run: xr.DataTree, schedule: Schedule, path: object, *, skip: bool, may_be_free: bool
+) -> None:
+    """Refuse, or `skip`, rows for committed windows that the store lacks. Others may be absent.
+
+    A run that `may_be_free`, in some cycles or components, has made observations passive itself.
+    """
     counts = run.children["cycles"].variables["observations"].values
     stored = run.children["observations"].variables
     done, table = len(counts), schedule.observations
@@ -49,6 +54,9 @@ def check_observations(run: xr.DataTree, schedule: Schedule, skip: bool, path: o
     cycle = np.repeat(np.arange(first, done + 1), counts[first - 1 :])
     then = schedule.elapsed(stored["time"][begin:].values) if len(cycle) else np.zeros(0)
     columns = _columns(stored, begin, cycle, given, np.minimum(window, done))
+    columns["status"] = _withheld(
+        stored, begin, cycle, given, np.minimum(window, done), may_be_free
+    )
     absent, new = _unmatched(columns, then, since, slack)
     schedule.leave_out(rows[~new & (window > done)])
     new &= (window <= done) & (since > slack)
@@ -102,9 +110,7 @@ def _columns(
     stored: Any, begin: int, cycle: np.ndarray, given: Table, window: np.ndarray
 ) -> Columns:
     """What makes an observation the one that it is, apart from its time."""
-    status = stored["status"][begin:].values
-    withheld = (status >= Status.PROVIDER_FLAG) | (status == Status.MISSING_VALUE)
-    columns = {"status": (withheld, given.given_status() != Status.USED)}
+    columns = {}
     for name in dict.fromkeys([*given.columns, *_ALWAYS_CHECKED]):
         is_text, is_stored = name in ("quantity", "units"), name in stored
         blank, dtype = ("", object) if is_text else (np.nan, float)
@@ -123,6 +129,21 @@ def _columns(
             new[~np.isin(window, cycle[had])] = np.nan
         columns[name] = old, new
     return columns
+
+
+def _withheld(
+    stored: Any, begin: int, cycle: np.ndarray, given: Table, window: np.ndarray, may_be_free: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each stored row, and each given one, was unusable before any analysis."""
+    then, now = stored["status"][begin:].values, given.given_status()
+    old, new = (then >= Status.PROVIDER_FLAG) | (then == Status.MISSING_VALUE), now != Status.USED
+    if may_be_free:
+        quantity = stored["quantity"][begin:].values
+        for name, rows in given.groups("quantity").items():
+            analysed = cycle[(quantity == name) & (then == Status.USED)]
+            old &= (quantity != name) | (then != Status.PASSIVE) | np.isin(cycle, analysed)
+            new[rows] &= (now[rows] != Status.PASSIVE) | np.isin(window[rows], analysed)
+    return old, new
 
 
 def _unmatched(

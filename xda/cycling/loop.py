@@ -104,7 +104,11 @@ def cycle(
         if isinstance(run, RunStore) and run.times:
             schedule, before = whole_schedule(run, schedule, store)
             check_initial(run, states, before, model, store)
-            check_observations(so_far := run.tree(), schedule, on_late == "skip", store)
+            so_far, free = (
+                run.tree(),
+                isinstance(method, FreeRun) or len(states) > 1 or run.is_branch,
+            )
+            check_observations(so_far, schedule, store, skip=on_late == "skip", may_be_free=free)
             recorder.continue_from(so_far["cycles"].to_dataset())
             notes = {key: note for key, note in run.notes.items() if key != "observations"}
             checkpoint, done = by_component(run.checkpoint(), states), len(run.times)

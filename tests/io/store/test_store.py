@@ -140,6 +140,16 @@ def test_plain_xarray_reads_the_groups(path, consolidated):
         assert_array_equal(ensemble[name], run["ensemble"][name])
 
 
+def test_plain_xarray_opens_times_that_it_cannot_decode(path):
+    day = cftime.DatetimeNoLeap(2000, 1, 1)
+    state = ring().assign(age=("x", np.arange(12.0), {"units": "months since 2000-01-01"}))
+    run = committed(path, record(1, state, single("u", x=0, sent=[day])), record(2, state))
+    assert run["observations"].sent.values.tolist() == [day, None, None]
+    plain = xr.open_datatree(path, engine="zarr").load()
+    assert plain["observations"].sent.time_units.startswith("microseconds since")
+    assert plain[plain.checkpoint]["ensemble"].age.time_units == run["ensemble"].age.units
+
+
 def test_groups_come_late_or_skip_cycles_and_carried_shapes_change(path):
     groups = [("posterior",), ("posterior", "late/r"), ("posterior",), ("posterior", "late/r")]
     assert_as_in_memory(

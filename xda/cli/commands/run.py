@@ -18,6 +18,7 @@ from xda.cli.times import run_times
 from xda.cycling.schedule import Schedule
 from xda.engine.analyze import checked_request
 from xda.engine.options import Options
+from xda.engine.window import Setups
 from xda.errors import FileError
 from xda.grid.components import split
 from xda.io.ensembles.roles import holds_valid_time
@@ -77,7 +78,10 @@ def _clear_store(config: RunConfig, initial: Any, obs: xr.Dataset, times: Any) -
     """Only for a run that can begin, so that a slip in the file does not cost the old one."""
     with warnings.catch_warnings(action="ignore"):  # the run gives them
         state, options = with_model_fields(config.model, initial), Options.of(config.analysis)
-        Schedule(times, checked_request(state, obs, config.method or FreeRun(), options).table)
+        request = checked_request(state, obs, config.method or FreeRun(), options)
+        Schedule(times, request.table)
+        for name, each in request.states.items():
+            Setups(request).of(name, each)
     store = config.store.resolve()
     for given in (Path.cwd(), *config.inputs):
         if given.resolve().is_relative_to(store):

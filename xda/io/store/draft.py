@@ -10,6 +10,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.errors import StoreError
@@ -23,6 +24,7 @@ from xda.io.store.manifest import (
     dataset_node,
     details,
     group_node,
+    undated,
 )
 from xda.io.store.reader import read_variable
 from xda.io.store.values import Kind
@@ -170,9 +172,10 @@ class Draft:
         if kind != old.kind and not (kind.is_text and old.kind.is_text):
             # Under the other chunk names, so that the committed values stay as they are.
             array = replace(array, keys=_other_keys(old))
+            nodes[path] = array_node(array, variable)
             self._write(array, 0, kind.missing(old.shape) if old.kind.is_text else old.read())
             self.superseded += old.files()
-        if kind == old.kind:
+        elif kind == old.kind:
             nodes[path] = nodes[path] | {"shape": list(array.shape)}
         else:
             nodes[path] = array_node(array, variable)
@@ -180,6 +183,10 @@ class Draft:
         self._write(array, old.shape[0], values)
 
     def _write(self, array: StoredArray, first: int, values: Any) -> None:
+        if array.kind.calendar and pd.isna(values).any():  # cftime has no missing date
+            path = array.folder.relative_to(self.manifest.root).as_posix()
+            node = self.manifest.nodes[path]
+            self.manifest.nodes[path] = node | {"attributes": undated(node["attributes"])}
         if not is_lazy(values):
             corner = tuple(0 if axis else first for axis in range(values.ndim))
             array.write(corner, values, self.durable)

@@ -202,7 +202,7 @@ def _left_over(now: Manifest, then: Manifest) -> list[Path]:
             paths.append(now.root / path)
         elif _is_array(node):
             paths += set(now.array(path).files()) - set(then.array(path).files())
-    return paths
+    return sorted(paths, key=lambda path: not is_checkpoint(path.name))
 
 
 def _unneeded_files(then: Manifest) -> list[Path]:

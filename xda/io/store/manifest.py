@@ -3,9 +3,11 @@
 import json
 import re
 import uuid
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +43,7 @@ class Manifest:
     run: dict[str, Any]
     nodes: dict[str, Node] = field(default_factory=dict)
     added: dict[str, Node] = field(default_factory=dict)  # groups that others have put there
+    is_listed: bool = True  # False if another program has rewritten the root's zarr.json
 
     @classmethod
     def new(cls, root: Path, settings: dict[str, Any]) -> "Manifest":
@@ -55,15 +58,17 @@ class Manifest:
             raise StoreError(f"{root} does not exist. Check the path.")
         try:
             document = json.loads((root / METADATA).read_bytes())
-            version = document["attributes"]["xda_format_version"]
+            is_ours = "xda_format_version" in document["attributes"]
+            attributes = document["attributes"] if is_ours else _latest_attributes(root)
+            version = attributes["xda_format_version"]
             if version > FORMAT_VERSION:
                 raise StoreError(
                     f"{root} has format version {version}, and this xda reads versions up to "
                     f"{FORMAT_VERSION}. Upgrade xda."
                 )
-            run = details(document)
+            run = json.loads(attributes["_xda"])
             only = [{"name": run["checkpoint"], "cycles": run["cycles"]}] if run["cycles"] else []
-            manifest = cls(root, {"checkpoints": only} | run)
+            manifest = cls(root, {"checkpoints": only} | run, is_listed=is_ours)
             listed = (document.get("consolidated_metadata") or {}).get("metadata", {})
         except (FileNotFoundError, NotADirectoryError, KeyError, TypeError):
             raise StoreError(
@@ -85,6 +90,7 @@ class Manifest:
                 found = listed
             tops = {name, *map(top, self.run["groups"] if name == latest else ())}
             nodes |= {path: node for path, node in found.items() if top(path) in tops}
+        self.is_listed &= all(listed.get(path) == node for path, node in nodes.items())
         wanted = [*self.run["groups"], *(f"{latest}/{name}" for name in self.run["carried"])]
         times = nodes.get("cycles/time", {}).get("shape")
         if times != [self.run["cycles"]] or not nodes.keys() >= set(wanted):
@@ -111,7 +117,7 @@ class Manifest:
         if name := self.run["checkpoint"]:
             nodes = {p: n for p, n in self.nodes.items() if top(p) == name or not is_checkpoint(p)}
             run = {key: value for key, value in self.run.items() if key != "discarded"}
-            content = json.dumps({"run": run, "nodes": nodes}).encode()
+            content = json.dumps({"version": FORMAT_VERSION, "run": run, "nodes": nodes}).encode()
             replace_file(self.root / name / COMMIT, content, durable)
             if durable:
                 sync_folder(self.root / name)
@@ -168,6 +174,14 @@ class Manifest:
         return StoredArray(self.root / path, tuple(node["shape"]), chunk, kind, keys)
 
 
+def _latest_attributes(root: Path) -> dict[str, Any]:
+    """The root's, from the latest whole cycle. xarray drops them when it writes to the root."""
+    for path in sorted(root.glob(f"checkpoint-*/{COMMIT}"), reverse=True):
+        saved = json.loads(path.read_bytes())
+        return {"xda_format_version": saved["version"], "_xda": json.dumps(saved["run"])}
+    return {}
+
+
 def stamp() -> dict[str, str]:
     return {"xda_version": xda.__version__, "updated": datetime.now(UTC).isoformat()}
 
@@ -203,6 +217,11 @@ def array_node(array: StoredArray, variable: xr.Variable, **extra: Any) -> Node:
     attributes = {key: variable.encoding[key] for key in CF_LINKS if variable.encoding.get(key)}
     attributes = plain(attributes | variable.attrs) | kind.cf_attributes()
     attributes.pop("_FillValue", None)  # xarray takes it for base64 in Zarr 3
+    attributes.pop("_Encoding", None)  # and this for bytes that are yet to be decoded
+    units, calendar = (str(attributes.get(key, "")) for key in ("units", "calendar"))
+    if "since" in units and not kind.cf_attributes():
+        if kind.is_text or not _xarray_decodes(units, calendar or "standard"):
+            attributes = undated(attributes)
     exact = _labels(variable) | {"kind": asdict(kind)} | extra
     codec: Node = {"name": "bytes", "configuration": {"endian": "little"}}
     fill = {"O": "", "b": False, "f": "NaN", "c": ["NaN", "NaN"]}.get(kind.stored.kind, 0)
@@ -218,6 +237,21 @@ def array_node(array: StoredArray, variable: xr.Variable, **extra: Any) -> Node:
         "dimension_names": [str(dim) for dim in variable.dims],
         "attributes": attributes | {"_xda": json.dumps(exact)},
     }
+
+
+def undated(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Those of times that xarray cannot decode, and for which it would refuse the whole store."""
+    return {"time_units" if key == "units" else key: value for key, value in attributes.items()}
+
+
+@cache
+def _xarray_decodes(units: str, calendar: str) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            xr.decode_cf(xr.Dataset({"t": ((), 0, {"units": units, "calendar": calendar})}))
+    except ValueError:
+        return False
+    return True
 
 
 def _labels(labelled: xr.Dataset | xr.Variable) -> dict[str, Any]:

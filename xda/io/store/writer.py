@@ -53,7 +53,7 @@ class RunStore:
         self.files: Path | None = self._root / FILES
         #: Those of the latest commit, and of this call. They differ in a branch, or after a move.
         self.earlier_settings, self.settings = manifest.run["settings"], settings
-        self.is_new_branch = _is_new_branch(manifest)
+        self.is_branch, self.is_new_branch = "branched" in manifest.run, _is_new_branch(manifest)
         self.notes: dict[str, Any] = manifest.run["notes"]
         self.times = read_times(manifest)
         self._published: dict[str, Node] = {}
@@ -197,7 +197,7 @@ class RunStore:
         """Mend the root's list of nodes, which zarr-python may have made from older copies."""
         manifest = self._manifest
         manifest.find_added()
-        if manifest.added and (self._root / manifest.run["checkpoint"] / COMMIT).exists():
+        if not manifest.is_listed and (self._root / manifest.run["checkpoint"] / COMMIT).exists():
             manifest.save(durable=True)
 
     def _publish(self) -> None:
