@@ -50,6 +50,7 @@ def case(tmp_path):
     return whole
 
 
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_toml_reaches_what_python_does(case, tmp_path):
     run_analysis(tmp_path / "c.toml")
     tapers = {"t": xda.GaspariCohn("4000 km"), "salt": xda.Boxcar("3000 km")}

@@ -1,5 +1,7 @@
 """The time loop, in memory."""
 
+from functools import partial
+
 import cftime
 import numpy as np
 import pytest
@@ -186,16 +188,17 @@ def test_a_grid_that_moves_is_resolved_again():
     assert_allclose(run["observations"].prior_mean, expected)
 
 
-def test_a_member_that_blows_up_is_reported():
+def test_without_the_forecast_check_missing_values_are_still_reported():
+    cycle = partial(xda.cycle, forecast_check=False)
     model = xda.FunctionModel(lambda state, start, end: state.where(state.member != end))
     with pytest.warns(xda.XdaWarning, match="12 points were missing in some members"):
-        xda.cycle(ring(), model, ring_obs([1]), letkf(3), times=[0, 1])
+        cycle(ring(), model, ring_obs([1]), letkf(3), times=[0, 1])
     region = xda.FunctionModel(lambda state, start, end: state.where(state.x >= start))
     with pytest.warns(xda.XdaWarning, match="At 2, 1 more points were missing in every member"):
-        xda.cycle(ring(), region, ring_obs([1]), letkf(3), times=[0, 1, 2])
+        cycle(ring(), region, ring_obs([1]), letkf(3), times=[0, 1, 2])
     everything = xda.FunctionModel(lambda state, start, end: state * (np.nan if end > 1 else 1))
     with pytest.raises(xda.XdaError, match="to 2 holds no point that is finite"):
-        xda.cycle(ring(), everything, ring_obs([1]), letkf(3), times=[0, 1, 2])
+        cycle(ring(), everything, ring_obs([1]), letkf(3), times=[0, 1, 2])
 
 
 @pytest.mark.parametrize(

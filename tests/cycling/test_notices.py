@@ -126,7 +126,7 @@ def test_an_initial_state_of_another_date_is_named(as_dimension):
 
 def test_windows_past_all_observations_are_named_before_they_are_committed(tmp_path):
     obs, store = observed(time=DAYS[2]), tmp_path / "run.zarr"
-    with pytest.raises(xda.XdaWarning, match=r"The last 2 of .* end `times` at 2020-01-03"):
+    with pytest.raises(xda.XdaWarning, match=r"The last 2 windows .* end `times` at 2020-01-03"):
         xda.cycle(prior(), MODEL, obs, LETKF, times=DAYS, store=store)
     assert "cycles" not in xda.open_run(store).children
 

@@ -28,6 +28,7 @@ def test_layout_and_dtype_come_back_as_they_came():
     assert_allclose(back, expected, atol=5e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_a_posterior_is_not_wrapped_into_the_packing_of_its_prior(tmp_path):
     packing = {"dtype": "int16", "scale_factor": 1e-3, "_FillValue": -32767}
     ensemble().to_netcdf(tmp_path / "prior.nc", encoding={"sst": packing})
@@ -234,6 +235,6 @@ def test_bad_settings_are_refused_at_once(build):
 
 @pytest.mark.parametrize(("state", "observed"), [(288, 14.0), (14, 288.0)])
 def test_celsius_without_units_against_kelvin_is_noticed(state, observed):
-    with pytest.warns(xda.XdaWarning, match="'u' differ from the state by about 273"):
+    with pytest.warns(xda.XdaWarning, match=r"'u' .* differ by about 273"):
         xda.analyze(ring() + state, single("u", observed, x=[1, 2]), xda.ETKF())
     xda.analyze(ring() * 100 + state, single("u", observed, x=[1, 2]), xda.ETKF())  # within spread

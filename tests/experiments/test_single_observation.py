@@ -48,6 +48,7 @@ def test_with_a_model_the_increment_is_followed_in_time():
         ({"x": 3, "innovation": 99, "background_check": 3}, "not used: background check"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_refusals(arguments, message):
     with pytest.raises(xda.XdaError, match=message):
         xda.single_observation(PRIOR, xda.ETKF(), quantity="u", **arguments)

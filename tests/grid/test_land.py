@@ -43,6 +43,8 @@ def test_what_merely_runs_out_is_not_land():
 
 
 @pytest.mark.parametrize("at_coast", [True, False])
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_an_inverted_mask_is_noticed(at_coast):
     state, wet, obs = coast()
     obs = obs if at_coast else obs.assign_coords(lon=("obs", [float(state.lon[4])]))

@@ -64,6 +64,7 @@ def test_precomputed_hx_equals_interpolation(method, chunks):
         xr.testing.assert_allclose(analysis.observations, expected.observations)
 
 
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_rows_that_an_operator_cannot_evaluate_are_flagged():
     prior = winds()
     obs = single("root", lon=[30, 30, np.nan], lat=0, shift=[100, -100, 100])

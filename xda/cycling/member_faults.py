@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.cycling.blow_up import Past, allowed, typical
 from xda.grid.components import joined_name, member_labels
-from xda.grid.labels import attribute, member_dimension
+from xda.grid.labels import member_dimension
 from xda.grid.land import may_be_zero
 from xda.grid.masks import find_mask
 from xda.models import checks
@@ -62,9 +62,8 @@ def member_faults(
             past[label] = Past.of(float(first.low.min()), float(first.high.max()))
         if label not in past or not (some := np.isfinite(now.low)).any():
             continue
-        words = [attribute(before.variables[name], key) for key in ("standard_name", "long_name")]
         extremes = now.low[some], now.high[some]
-        low, high = allowed(past[label], *extremes, limit, may_be_zero(str(name), *words))
+        low, high = allowed(past[label], *extremes, limit, may_be_zero(before, str(name)))
         for row in np.flatnonzero((now.low < low) | (now.high > high)):
             reached = max(now.low[row], now.high[row], key=abs)
             yield members[row], _blown_up(label, reached, past[label], typical(*extremes))

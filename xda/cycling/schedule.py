@@ -65,8 +65,8 @@ class Schedule:
             )
         elif is_final and (beyond := len(self) - max(self._latest, done)) > 0:
             warn(
-                f"The last {beyond} of the windows up to {shown(self.times[-1])} "
-                f"{'lies' if beyond == 1 else 'lie'} past all observations"
+                ("The last window lies" if beyond == 1 else f"The last {beyond} windows lie")
+                + " past all observations"
                 + (f" ({span})" if total else "")
                 + ", and will be committed without any. If more are to come, end `times` at "
                 f"{shown(self.times[len(self) - beyond])}, or take them back with xda.rewind."

@@ -87,6 +87,8 @@ def _unused(quantity: str, counts: Counter[int], least: int, method: object) -> 
     judged = offered if used < FEW else used + unusual
     if offered < max(least, 1) or used >= _ALMOST_NONE * judged:
         return None
+    if offered < FEW and lost.keys() == {Status.MISSING_VALUE}:  # a usual way to give none
+        return None
     reasons = lost.most_common()
     cause = next((code for code, n in reasons if code not in _USUAL and n > used), reasons[0][0])
     named = f" The method is {method}." if method and cause is Status.OUT_OF_REACH else ""
@@ -95,7 +97,7 @@ def _unused(quantity: str, counts: Counter[int], least: int, method: object) -> 
         "unused",
         quantity,
         f"{'Almost no' if used else 'No'} observation{of} is used",
-        f"Of {offered:,}, {used:,} {'is' if used == 1 else 'are'} used; the rest: "
+        (f"Of {offered:,}, all but {used:,} are left out: " if used else "Left out: ")
         + ", ".join(f"{count:,} {code.label}" for code, count in reasons)
         + ".",
         REMEDIES[cause] + named,

@@ -93,7 +93,7 @@ def test_counts_alone_show_dropped_members_skipped_points_and_unusable_observati
 
     gappy = obs.assign(value=obs.value.where(obs.x >= 20))
     with pytest.warns(xda.XdaWarning):
-        run = cycled(gappy, model=xda.FunctionModel(failing), cycles=2)
+        run = cycled(gappy, model=xda.FunctionModel(failing), cycles=2, forecast_check=False)
     assert {each.kind: each.numbers for each in findings(run)} == {
         "dropped_members": {"dropped": 2, "members": 10},
         "skipped_points": {"most": 1, "cycles": 2},

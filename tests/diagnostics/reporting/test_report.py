@@ -45,6 +45,7 @@ def test_names_stay_text_on_the_page_of_a_map_run_with_a_model_calendar(tmp_path
     assert "Profile: left out. The observations have no levels." in page.text
 
 
+@pytest.mark.filterwarnings("ignore:.*past all observations")
 def test_the_command_reports_a_crashed_coupled_run_against_a_truth_file(tmp_path):
     def crashing(state, start, end):
         if end == 3:

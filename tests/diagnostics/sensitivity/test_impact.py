@@ -285,6 +285,7 @@ def test_cycled_impacts_sum_to_the_change_against_the_later_analysis(lead, withi
     assert_allclose(run["cycles"].estimated_change[lead:], change, **EXACT)
 
 
+@pytest.mark.filterwarnings("ignore:.*past all observations")
 def test_a_lazy_run_from_toml_resumes_through_windows_of_any_size(tmp_path):
     inner = {"name": "LETKF", "localization": {"name": "GaspariCohn", "cutoff": 4}}
     inner["inflation"] = {"name": "RTPS", "alpha": 0.7}

@@ -92,6 +92,7 @@ def test_slips_in_a_localisation_are_refused(settings, message):
         analysed(ocean(), scattered(quantity="ssh"), xda.Localization(**settings), None)
 
 
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_only_chosen_variables_change_but_any_can_be_observed():
     prior, obs = ocean(), scattered(quantity="ssh")
     posterior = xda.analyze(prior, obs, letkf(), variables=["t"]).posterior

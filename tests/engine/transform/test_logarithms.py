@@ -42,6 +42,7 @@ def moments(state):
 @pytest.mark.parametrize(
     ("value", "error"), [(1, 0.02), (0.15, 0.05), (0.01, 0.003), (0, 0.01), (-0.1, 0.05), (20, 0.1)]
 )
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_one_observation_gives_the_bayesian_logarithm(method, value, error):
     prior = PRIOR.assign_coords(x=[1.0, 1 + 1e-6, 1 + 2e-6]) if method.stride > 1 else PRIOR
     obs = single("chl", value, error, x=prior.x.values[1])
@@ -76,6 +77,7 @@ def test_a_crowd_of_vague_observations_far_above_the_prior_is_met_to_about_a_ten
 @pytest.mark.parametrize(
     "h", [lambda x: 3 * x**2, lambda x: 20 + x, lambda x: 5 - x, np.log10], ids=range(4)
 )
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_operators_are_made_linear_in_the_logarithm_where_they_are_not(h):
     value, error = h(1.0), abs(h(1.02) - h(1.0))
     operator = xda.PointOperator(lambda state, obs: h(state.chl), ["chl"])

@@ -161,6 +161,7 @@ def test_ill_conditioned_problems_equal_the_svd(case, local):
 @pytest.mark.parametrize(
     "method", [letkf("100 km"), letkf("100 km", inflation=[xda.RTPS(0.9), xda.RTPP(0.5)])]
 )
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_with_nothing_in_reach_the_prior_returns_bit_for_bit(lazy, method):
     prior = ensemble().assign(drag=("member", np.arange(6.0) / 7))
     prior = prior.chunk(lon=5) if lazy else prior

@@ -155,6 +155,7 @@ def test_unrelated_values_change_nothing(method, noise):
 
 @NOISES
 @pytest.mark.parametrize("method", [xda.UKF, xda.CDKF, partial(xda.UKF, alpha=3.0)])
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_points_outside_an_operators_domain_are_drawn_in(method, noise):
     state, obs = ring(3).isel(member=0) * 0 + 1, single("y", x=[0.0, 1.0], time=1)
     method, times = method(1.0, form=noise), [0, 1]
@@ -325,6 +326,7 @@ def test_singular_and_tied_covariances_follow_neither_units_nor_order(method, no
     assert_allclose(analysis(1e3, -1), analysis(1.0, 1), atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_noise_that_is_undefined_at_a_point_warns():
     method = xda.UKF(1.0, observation_noise={"u": lambda hx, noise: hx + np.sqrt(hx) * noise})
     state = xr.Dataset({"u": ("x", [0.5, 0.0])}, {"x": [0.0, 1]})

@@ -89,6 +89,7 @@ def test_after_a_precise_observation_few_particles_leave_the_right_spreads():
 
 
 @pytest.mark.filterwarnings("ignore:.*collapsed")
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_an_ensemble_that_has_lost_the_truth_finds_it_again():
     prior, times = normal(400, 1), np.arange(21.0)
     obs = xda.observations(quantity="u", value=np.full(20, 30.0), error=1.0, x=0.0, time=times[1:])

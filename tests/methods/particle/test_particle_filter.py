@@ -243,6 +243,7 @@ def test_from_toml_through_a_resumed_run(text, tmp_path):
         assert not cycles.resampled[0]  # so that the checkpoint held unequal weights
 
 
+@pytest.mark.filterwarnings("ignore:.*past all observations")
 def test_an_external_model_restarts_from_the_parents_file(tmp_path):
     for row, value in enumerate([0.0, 5.0, 0.1]):
         restart = xr.Dataset({"u": ("x", [value] * 2), "hidden": 10 + row}, {"x": [0.0, 1]})

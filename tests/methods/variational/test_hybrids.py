@@ -140,6 +140,7 @@ def test_the_hybrid_gain_starts_4dvar_from_the_smoothed_ensemble():
 @pytest.mark.parametrize(
     "method", [xda.EnVar(STATIC, localization=TAPER), xda.HybridGain(VAR, xda.LETKF(TAPER))]
 )
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_masks_bounds_statuses_and_chunks(method):
     prior = PRIOR.copy(deep=True).astype("float32")
     prior.u[2, 6] = np.nan

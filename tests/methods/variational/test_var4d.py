@@ -173,6 +173,7 @@ def test_lorenz63_reaches_the_minimum_at_the_nearest_steps(either_way):
     assert run["cycles"].moved_in_time.item() == 2
 
 
+@pytest.mark.filterwarnings("ignore:.*past all observations")
 def test_a_sliding_window_from_toml_through_a_resumed_run(tmp_path):
     text = 'name = "Var4D"\nlag = 3\ncovariance.name = "MatrixCovariance"\n'
     text += f"covariance.matrix = {B.tolist()}"

@@ -92,6 +92,7 @@ def test_strong_coupling_on_one_grid_is_one_analysis(method):
     xr.testing.assert_allclose(posterior["atmosphere/wind"], expected.wind)
 
 
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_pairs_go_one_way_and_rejections_hold_everywhere():
     prior, methods = tree(), dict.fromkeys(NAMES, letkf())
 

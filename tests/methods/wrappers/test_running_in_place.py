@@ -134,6 +134,7 @@ def test_a_smaller_excess_counts_only_while_recovering_from_a_lost_truth():
     assert departures(lost, *[excess] * 11) == [1] * 10 + [0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:.*times further from the prior")
 def test_each_iteration_perturbs_the_observations_afresh():
     """Using an observation k times leaves a variance of 1 / (1 + k)."""
     values = np.random.default_rng(0).normal(size=(400, 1)) * [1, 0]
