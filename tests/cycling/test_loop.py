@@ -188,6 +188,7 @@ def test_a_grid_that_moves_is_resolved_again():
     assert_allclose(run["observations"].prior_mean, expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_without_the_forecast_check_missing_values_are_still_reported():
     cycle = partial(xda.cycle, forecast_check=False)
     model = xda.FunctionModel(lambda state, start, end: state.where(state.member != end))

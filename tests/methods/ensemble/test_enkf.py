@@ -92,6 +92,7 @@ def test_the_stochastic_error_falls_as_one_over_root_n():
     assert_allclose(np.polyfit(np.log(sizes), np.log(errors), 1)[0], -0.5, atol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_a_rotation_keeps_all_covariances_even_where_nothing_is_observed():
     prior, obs = ensemble(), single(lon=0, lat=0)
     plain, turned = (xda.analyze(prior, obs, letkf(rotate=r)).posterior.sst for r in (False, True))

@@ -92,6 +92,7 @@ def test_options_and_statuses_are_those_of_oi():
 
 
 @pytest.mark.filterwarnings("ignore:.*times further from the prior")
+@pytest.mark.filterwarnings("ignore:.*No observation is used")
 def test_many_suspects_are_checked_against_draws_of_b(monkeypatch):
     monkeypatch.setattr("xda.methods.variational.base._EXACT_WORK", 0)
     obs = xda.observations(quantity="u", value=np.full(300, 50.0), error=1, x=np.arange(300) % 5)
