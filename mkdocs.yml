@@ -48,6 +48,7 @@ nav:
       - cycling.md
       - external-models.md
       - run-store.md
+      - daily-runs.md
       - run-checks.md
       - coupled.md
       - models.md

@@ -108,7 +108,7 @@ def test_finished_external_forecasts_are_not_repeated(drivers, tmp_path):
     moments = [
         ("open", "posterior/u/c.*", 1),  # inside the first commit
         ("shutil.rmtree", "work/cycle-000002-1/inputs-*", 1),  # between forecast and analysis
-        ("shutil.rmtree", "checkpoint-000001-*", 1),  # just after a commit
+        ("os.rename", "posterior/u/zarr.json", 1),  # just after a commit
     ]
     for die in moments:
         assert drivers.run(store, "external", die=die) == -signal.SIGKILL

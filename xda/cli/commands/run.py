@@ -81,7 +81,7 @@ def _clear_store(config: RunConfig, initial: Any, obs: xr.Dataset, times: Any) -
         request = checked_request(state, obs, config.method or FreeRun(), options)
         Schedule(times, request.table)
         for name, each in request.states.items():
-            Setups(request).of(name, each)
+            _ = Setups(request).of(name, each).analysed
     store = config.store.resolve()
     for given in (Path.cwd(), *config.inputs):
         if given.resolve().is_relative_to(store):

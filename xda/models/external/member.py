@@ -63,8 +63,9 @@ class MemberJob:
 
     def run(self, cancelled: Callable[[], bool]) -> Output | Failure:
         require_visible(files_of(self.staged.input, self.expected)[0])
-        reads = self._reads()
-        key, mark = self._key(reads), self.mark
+        planned, home = self.program.launch(self.values, self.folder), self.program.directory
+        reads = Reads.of(planned, home, forecast=self.staged.input.parent.parent)
+        key, mark = self._key(planned, reads), self.mark
         # It may not have finished, or its output may not have survived a crash.
         with suppress(OSError, ValueError, ModelError, FileError):
             finished = json.loads(mark.read_text())
@@ -85,7 +86,7 @@ class MemberJob:
                 continue
             with naming_failures(mark):
                 draft = workdir / ".xda-finished"
-                read = reads.still(self._reads()) if reads.mentioned else {}
+                read = reads.unchanged(planned, home)
                 draft.write_text(json.dumps({"key": key, "directory": workdir.name, "read": read}))
                 draft.replace(mark)
                 for name in launch.files.keys() & {"input", "increment"}:
@@ -106,12 +107,9 @@ class MemberJob:
         command = shlex.join([*launch.launcher, *launch.command])
         return f"\nCommand: {command}\nDirectory: {launch.workdir}\nLog: {self._log(launch)}"
 
-    def _reads(self) -> Reads:
-        return Reads.of(self.program.launch(self.values, self.folder), self.program.directory)
-
-    def _key(self, reads: Reads) -> str:
+    def _key(self, launch: Launch, reads: Reads) -> str:
         """What a finished forecast must have been made from, to be used again."""
-        launch, staged = self.program.launch(self.values, self.folder), self.staged
+        staged = self.staged
         texts = [*launch.command, *itertools.chain(*launch.environment.items())]
         for name, template in launch.templates.items():
             texts += [name, template.text]

@@ -25,24 +25,19 @@ class Reads:
     mentioned: dict[str, str]  # other paths in the command, the environment and the templates
 
     @classmethod
-    def of(cls, launch: Launch, directory: Path) -> "Reads":
-        search = launch.environment.get("PATH")
-        program = shutil.which(launch.command[0], path=search)
+    def of(cls, launch: Launch, directory: Path, forecast: object) -> "Reads":
+        """The members of one `forecast` share the work of going through a linked folder."""
+        program = shutil.which(launch.command[0], path=launch.environment.get("PATH"))
         scripts = [w for w in launch.command[1:] if os.path.isabs(w) and w.endswith(SCRIPTS)]
         programs = [Path(path) for path in (program, *scripts) if path]
         certain = {f"/{place}": signature(path) for place, path in enumerate(programs)}
-        certain |= {name: signature(path) for name, path in launch.links.items()}
-        mentioned = {}
-        for path in _mentioned(launch):
-            # Not a folder that holds the run itself, such as the experiment's or /tmp.
-            if not (path.is_relative_to(launch.workdir) or launch.workdir.is_relative_to(path)):
-                for file in itertools.islice(_files(path), _MOST):
-                    mentioned[portable(str(file), launch.workdir, directory)] = _of_file(file)
-        return cls(certain, mentioned)
+        certain |= {name: _shared(path, forecast) for name, path in launch.links.items()}
+        return cls(certain, _of_mentioned(launch, directory))
 
-    def still(self, later: "Reads") -> dict[str, str]:
-        """The mentioned files that a forecast left as they were, and so did not write."""
-        return {n: each for n, each in self.mentioned.items() if later.mentioned.get(n) == each}
+    def unchanged(self, launch: Launch, directory: Path) -> dict[str, str]:
+        """The mentioned files that the forecast has left as they were, and so did not write."""
+        now = _of_mentioned(launch, directory)
+        return {name: each for name, each in self.mentioned.items() if now.get(name) == each}
 
     def agree_with(self, earlier: dict[str, str]) -> bool:
         return all(self.mentioned.get(name, each) == each for name, each in earlier.items())
@@ -60,6 +55,21 @@ def signature(path: Path, by_content: bool = False) -> str:
         limit = float("inf") if by_content else _SMALL if count < _MOST else 0
         digest.update(ascii((str(file.relative_to(path)), _of_file(file, limit))).encode())
     return digest.hexdigest()
+
+
+@lru_cache(256)
+def _shared(path: Path, forecast: object) -> str:
+    return signature(path)
+
+
+def _of_mentioned(launch: Launch, directory: Path) -> dict[str, str]:
+    found, workdir = {}, launch.workdir
+    for path in _mentioned(launch):
+        # Not a folder that holds the run itself, such as the experiment's or /tmp.
+        if not (path.is_relative_to(workdir) or workdir.is_relative_to(path)):
+            for file in itertools.islice(_files(path), _MOST):
+                found[portable(str(file), workdir, directory)] = _of_file(file)
+    return found
 
 
 def _mentioned(launch: Launch) -> list[Path]:
