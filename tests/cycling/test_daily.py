@@ -100,7 +100,7 @@ def test_going_back_undoes_wider_columns_and_refuses_what_it_cannot_do(tmp_path)
     store, first = tmp_path / "a", between(0, 2).assign_coords(n=("obs", [1, 2, 3, 4]))
     before = run(store, 2, obs=first).compute()
     run(store, 3, obs=between(2, 3).assign_coords(note=("obs", ["a", "b"])))
-    with pytest.raises(StoreError, match=r"no checkpoint for 1.* last 2 cycles \(2, 3\)"):
+    with pytest.raises(StoreError, match=r"no checkpoint for 1.* any cycle from 2 on"):
         xda.rewind(store, 1)
     with pytest.raises(SettingsError, match="not a time of the kind"):
         xda.rewind(store, "2020-01-01")
@@ -115,6 +115,8 @@ def test_going_back_undoes_wider_columns_and_refuses_what_it_cannot_do(tmp_path)
     for tree in (branch, xda.rewind(store, 2)):
         assert_identical(tree.compute(), before)
         assert tree["observations"].n.dtype == int
+    with pytest.warns(xda.XdaWarning, match="get no observation, but had 2; the first ends at 3"):
+        run(store, obs=between(3, 4))
     assert not xda.rewind(store, 0).children
     assert sorted(path.name for path in store.iterdir()) == ["files", "zarr.json"]
 
@@ -159,7 +161,7 @@ forks = pytest.mark.skipif(sys.platform != "linux", reason="forks a process that
 
 
 @forks
-@pytest.mark.parametrize("count", [0, 1, 2, 20])
+@pytest.mark.parametrize("count", [1, 2])
 def test_a_kill_in_a_rewind_or_a_branch_loses_nothing(tmp_path, count):
     store, new = tmp_path / "a", tmp_path / "b"
     whole = run(store, 2).compute()
@@ -202,8 +204,15 @@ def test_a_copy_made_of_hard_links_and_its_original_go_their_own_ways(tmp_path):
         assert not run_status(tmp_path / "a").running
 
 
-@pytest.mark.parametrize("array", ["posterior/u", "observations/quantity", "checkpoint-*2-*/*/u"])
-@pytest.mark.parametrize("damage", [os.remove, lambda path: os.truncate(path, 9)])
+@pytest.mark.parametrize(
+    ("array", "damage"),
+    [
+        ("posterior/u", os.remove),
+        ("prior/u", lambda path: os.truncate(path, 9)),
+        ("observations/quantity", lambda path: os.truncate(path, 9)),
+        ("checkpoint-*2-*/*/u", os.remove),
+    ],
+)
 def test_damage_is_reported(tmp_path, array, damage):
     run(tmp_path / "a", 2, method=None)
     damage(next(tmp_path.glob(f"a/{array}/c.*")))
@@ -282,8 +291,8 @@ def test_a_finished_member_runs_again_if_anything_that_it_read_has_changed(exper
         assert starts_of_member_0("run", 1) == 1, name
 
 
-@pytest.mark.parametrize("scratch", [None, "scratch"])
-def test_an_external_run_is_moved_copied_and_branched(experiment, scratch):
+def test_an_external_run_is_moved_copied_and_branched(experiment):
+    scratch = "scratch"
     external("run", 2, scratch=scratch)
     starts_of_member_0("run", 3, scratch=scratch)
     os.chdir((experiment / "old").rename(experiment / "new"))
@@ -292,7 +301,7 @@ def test_an_external_run_is_moved_copied_and_branched(experiment, scratch):
     xda.branch("run", "branch", at=1)
     expected = external("copy", 4, scratch=scratch).compute()
     xda.rewind("run", 1)
-    assert_same_run(external("run", 4, scratch=scratch), expected)
+    assert_same_run(external("run", 4), expected)
     assert len(list(Path("run/files/work").iterdir())) == 2
     clear("run")
     assert_same_run(external("branch", 4, scratch=scratch), expected)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda.cycling.schedule import Schedule
 from xda.errors import StoreError, XdaError, warn
-from xda.grid.times import shown
+from xda.grid.times import shown, time_text
 from xda.grid.units import conversion
 from xda.obs.status import Status
 from xda.obs.table import RESULT_COLUMNS, VERTICAL_COLUMNS, Table
@@ -90,6 +90,18 @@ def check_observations(
                 f"{gone.sum():,} of the observations that {path} holds are missing between those "
                 f"given now. If they have been withdrawn, {advice(cycle[gone].min())}."
             )
+
+
+def check_rewound(had: dict[str, int], schedule: Schedule, done: int) -> None:
+    """Notice windows that `had` observations before they were taken back, and now get none."""
+    ends = {time_text(schedule.times[n]): n for n in range(done + 1, len(schedule) + 1) if had}
+    empty = [key for key, n in ends.items() if had.get(key) and not len(schedule.table(n))]
+    if empty:
+        warn(
+            f"{len(empty)} of the windows that are run again get no observation, but had "
+            f"{sum(had[key] for key in empty):,}; the first ends at "
+            f"{shown(schedule.times[ends[empty[0]]])}. Unless that is meant, rewind and give them."
+        )
 
 
 def _check_units(stored: Any, table: Table, path: object) -> None:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.cycling.blow_up import Past
 from xda.cycling.forecast_check import ForecastCheck, Screen
-from xda.cycling.late import check_observations
+from xda.cycling.late import check_observations, check_rewound
 from xda.cycling.recorder import Recorder
 from xda.cycling.resume import (
     REPEATABLE,
@@ -110,7 +110,8 @@ def cycle(
             )
             check_observations(so_far, schedule, store, skip=on_late == "skip", may_be_free=free)
             recorder.continue_from(so_far["cycles"].to_dataset())
-            notes = {key: note for key, note in run.notes.items() if key != "observations"}
+            check_rewound(run.notes.get("rewound", {}), schedule, len(run.times))
+            notes = {k: v for k, v in run.notes.items() if k not in ("observations", "rewound")}
             checkpoint, done = by_component(run.checkpoint(), states), len(run.times)
             changed = run.is_new_branch and not carries_the_same(run.earlier_settings, run.settings)
             if changed and done < len(schedule):

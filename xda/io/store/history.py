@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import ObservationError, SettingsError, StoreError
-from xda.grid.times import elapsed, rounding, shown, time_like
+from xda.grid.times import elapsed, rounding, shown, time_like, time_text
 from xda.io.store.arrays import naming_write_failures, sync_folder
 from xda.io.store.damage import require_whole
 from xda.io.store.draft import Draft
@@ -37,6 +37,8 @@ def rewind(store: str | os.PathLike[str], to: Any) -> xr.DataTree:
         The run that is left, as `open_run` gives it.
     """
     root = store_path(store)
+    if to is None:
+        raise SettingsError("rewind needs the time to go back to, as `to`.")
     Manifest.read(root)  # before anything is added to what may be someone else's folder
     with held(root), naming_write_failures(root):
         now = Manifest.read(root)
@@ -138,11 +140,12 @@ def _cycles_up_to(manifest: Manifest, time: Any) -> int:
             f"{shown(times[-1])}."
         )
     cycles = int((edges <= since + rounding(edges, times, wanted)).sum()) - 1
+    if cycles < 0:
+        raise StoreError(f"{shown(wanted[0])} is before {manifest.root} starts, at {shown(start)}.")
     if cycles not in (0, *kept):
-        choices = ", ".join(shown(times[n - 1]) for n in kept[:: max(len(kept) // 5, 1)])
         raise StoreError(
             f"{manifest.root} has no checkpoint for {shown(wanted[0])}. It can go back to its "
-            f"start, {shown(start)}, or to its last {len(kept)} cycles ({choices}). "
+            f"start, {shown(start)}, or to any cycle from {shown(times[kept[0] - 1])} on. "
             "To keep more from now on, raise `checkpoints`."
         )
     return cycles
@@ -159,7 +162,11 @@ def _as_it_was(now: Manifest, cycles: int) -> Manifest:
     then.nodes = {p: n for p, n in then.nodes.items() if not is_checkpoint(p)}
     then.nodes |= {p: n for p, n in now.nodes.items() if top(p) in names}
     then.run |= stamp() | keep | {"checkpoints": kept}
-    then.run["notes"] = then.run["notes"] | {"planned": cycles}
+    notes = then.run["notes"] = then.run["notes"] | {"planned": cycles}
+    if "cycles/observations" in now.nodes:
+        later = zip(read_times(now), now.array("cycles/observations").read().tolist(), strict=True)
+        had = {time_text(time): count for time, count in list(later)[cycles:]}
+        notes["rewound"] = now.run["notes"].get("rewound", {}) | had
     if branched := now.run.get("branched"):
         then.run["branched"] = branched | {"cycles": min(cycles, branched["cycles"])}
     if "location" in then.run:  # or else the identity is what finds its scratch folder
