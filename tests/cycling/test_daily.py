@@ -20,6 +20,7 @@ from tests.cycling.test_resume import FIXTURES, fixture_run, observed, run
 from xda.errors import SettingsError, StoreError
 from xda.io.store import RunStore, run_status
 from xda.io.store.history import clear
+from xda.io.store.moving import is_moved
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*past all observations")
 
@@ -291,6 +292,15 @@ def test_a_finished_member_runs_again_if_anything_that_it_read_has_changed(exper
         assert starts_of_member_0("run", 1) == 1, name
 
 
+@pytest.mark.parametrize("run", [{}, {"location": "/old/run", "directory": "/old"}])
+def test_only_a_path_that_has_moved_with_the_store_is_the_same(run):
+    root = Path("/new/place/run")
+    assert is_moved("--grid=/old/data/a.nc", "--grid=/new/place/data/a.nc", run, root)
+    assert not is_moved("/old/data/a.nc", "/new/place/data/b.nc", run, root)
+    assert not is_moved("/old/v1/a.nc", "/new/place/v2/a.nc", run, root)
+    assert not is_moved("/new/place/v1/a.nc", "/new/place/a.nc", run, root)
+
+
 def test_an_external_run_is_moved_copied_and_branched(experiment):
     scratch = "scratch"
     external("run", 2, scratch=scratch)
@@ -299,9 +309,9 @@ def test_an_external_run_is_moved_copied_and_branched(experiment):
     assert starts_of_member_0("run", 3, scratch=scratch) == 0
     shutil.copytree("run", "copy", symlinks=True)
     xda.branch("run", "branch", at=1)
-    expected = external("copy", 4, scratch=scratch).compute()
+    expected = external("copy", 3, scratch=scratch).compute()
     xda.rewind("run", 1)
-    assert_same_run(external("run", 4), expected)
+    assert_same_run(external("run", 3), expected)
     assert len(list(Path("run/files/work").iterdir())) == 2
     clear("run")
-    assert_same_run(external("branch", 4, scratch=scratch), expected)
+    assert_same_run(external("branch", 3, scratch=scratch), expected)

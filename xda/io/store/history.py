@@ -240,9 +240,30 @@ def _copy(now: Manifest, then: Manifest, target: Path) -> None:
     _require_checkpoint(then)
     draft = Draft(Manifest(target, then.run, then.nodes), durable=False)
     copy = draft.manifest
-    for path, node in then.nodes.items():
-        (target / path).mkdir(parents=True, exist_ok=True)
-        if not _is_array(node):
+    # The checkpoints first, as a running driver soon removes them.
+    for name in (each["name"] for each in then.checkpoints):
+        _copy_nodes(now, then, draft, [path for path in then.nodes if top(path) == name])
+        own = take_in(filter(os.path.exists, restarts_of(then, name)), target, link=False)
+        for path in naming_restarts(then, name):
+            draft.put_paths(path, read_variable(then, path), own)
+        if name != then.run["checkpoint"]:
+            earlier = replace(now.at_checkpoint(name), root=target)
+            earlier.nodes |= {path: node for path, node in copy.nodes.items() if top(path) == name}
+            earlier.save_beside_checkpoint(durable=False)
+    _copy_nodes(now, then, draft, [path for path in then.nodes if not is_checkpoint(path)])
+    copy.run.pop("discarded", None)
+    copy.run["identity"] = uuid.uuid4().hex
+    copy.run["branched"] = {"from": str(now.root), "cycles": copy.run["cycles"]}
+    copy.save_beside_checkpoint(durable=False)
+    copy.publish({})
+    copy.save(durable=True)
+
+
+def _copy_nodes(now: Manifest, then: Manifest, draft: Draft, paths: list[str]) -> None:
+    copy = draft.manifest
+    for path in paths:
+        (copy.root / path).mkdir(parents=True, exist_ok=True)
+        if not _is_array(then.nodes[path]):
             continue
         if _has_changed_form(now, then, path):
             draft.rewrite(path, copy.array(path), _earlier_values(now, then, path))
@@ -252,17 +273,3 @@ def _copy(now: Manifest, then: Manifest, target: Path) -> None:
         for original, file in zip(originals, copy.array(path).files(), strict=True):
             stored.require(original)
             shutil.copyfile(original, file)
-    for name in (each["name"] for each in then.checkpoints):
-        own = take_in(filter(os.path.exists, restarts_of(then, name)), target, link=False)
-        for path in naming_restarts(then, name):
-            draft.put_paths(path, read_variable(then, path), own)
-    copy.run.pop("discarded", None)
-    copy.run["identity"] = uuid.uuid4().hex
-    copy.run["branched"] = {"from": str(now.root), "cycles": copy.run["cycles"]}
-    for name in (each["name"] for each in then.checkpoints[:-1]):
-        earlier = replace(now.at_checkpoint(name), root=target)
-        earlier.nodes |= {path: node for path, node in copy.nodes.items() if top(path) == name}
-        earlier.save_beside_checkpoint(durable=False)
-    copy.save_beside_checkpoint(durable=False)
-    copy.publish({})
-    copy.save(durable=True)
