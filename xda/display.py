@@ -1,11 +1,13 @@
 """How settings and results look in a terminal and in a notebook. Nothing here reads a value."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
 
 _MOST_ITEMS = 8
+_FORMULA = re.compile(r"'* *(?:[=@]|[-+](?![\d.]*$))")
 
 
 def brief(value: Any) -> str:
@@ -55,6 +57,21 @@ def table_html(title: str, rows: Iterable[tuple[str, str]]) -> str:
 def without_controls(text: str) -> str:
     """Text in which whatever is not printable is spelt out, as an escape such as \\x1b."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def as_cell(value: Any) -> Any:
+    """For a CSV file: text that a spreadsheet would run gets a quote first, and no controls."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if not isinstance(value, str):
+        return value
+    text = without_controls(value)
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def from_cell(text: str) -> str:
+    """Without the quote that `as_cell` may have put first."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def _is_settings(value: Any) -> bool:

@@ -170,5 +170,5 @@ def main() -> None:
         with plain_warnings():
             app(prog_name="xda")
     except XdaError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(printable(f"Error: {error}".split("\n")), file=sys.stderr)
         sys.exit(1)

@@ -52,7 +52,7 @@ def plain_warnings() -> Iterator[None]:
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if issubclass(category, XdaWarning):
-                print(f"Warning: {message}", file=sys.stderr)
+                print(printable(f"Warning: {message}".split("\n")), file=sys.stderr)
             else:
                 usual(message, category, *where, **more)
 

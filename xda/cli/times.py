@@ -9,11 +9,11 @@ import cftime
 import numpy as np
 import pandas as pd
 
+from xda.cycling.schedule import MOST_CYCLES
 from xda.errors import SettingsError
 
 KEYS = ("times", "start", "end", "step", "cycles", "calendar")
 _FORMS = ({"times"}, {"start", "end", "step"}, {"start", "step", "cycles"})
-_MOST_CYCLES = 10_000_000
 _DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d))?)?)?Z?")
 
 
@@ -57,8 +57,8 @@ def _stepped(table: dict[str, Any], calendar: str | None) -> list[Any]:
             )
     else:
         cycles = table["cycles"]
-    if type(cycles) is not int or not 1 <= cycles <= _MOST_CYCLES:
-        raise SettingsError(f"[run] must make from 1 to {_MOST_CYCLES:,} cycles, not {cycles!r}.")
+    if type(cycles) is not int or not 1 <= cycles <= MOST_CYCLES:
+        raise SettingsError(f"[run] must make from 1 to {MOST_CYCLES:,} cycles, not {cycles!r}.")
     try:
         if months:
             return [_months_later(start, n * months) for n in range(cycles + 1)]

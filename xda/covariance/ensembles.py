@@ -16,6 +16,7 @@ from xda.grid.layout import Array, Layout, as_dataset
 from xda.grid.tasks import is_lazy
 from xda.grid.unchecked import is_chunked, with_values
 from xda.kernels import random
+from xda.memory import require_memory
 from xda.settings import whole_number
 
 State = TypeVar("State", xr.Dataset, xr.DataArray)
@@ -45,7 +46,10 @@ def perturb(
     member = member_dimension(dataset)
     perturbed = list(noise.std) if isinstance(noise.std, Mapping) else []
     if member is None:
-        whole_number("members", members, 1)
+        count = whole_number("members", members, 1)
+        held = sum(each.nbytes for each in dataset.data_vars.values() if each.chunks is None)
+        advice = "Ask for fewer, or chunk the state."
+        require_memory(count * (held + 8), f"An ensemble of {count:,} members", advice)
         member, perturbed = "member", list(layout_for(noise.axes, dataset).floating)
         dataset = dataset.assign_coords(member=np.arange(members or 0))
     elif members not in (None, dataset.sizes[member]):

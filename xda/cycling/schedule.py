@@ -1,5 +1,6 @@
 """A run's times, and the window that each observation belongs to."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from xda.obs.table import Table, as_times
 
 # Times computed as k * 0.05 and as a running sum differ in their last digits, yet are one time.
 _ROUNDING = 1e-9  # of the shortest window
+MOST_CYCLES = 10_000_000
 
 
 class Schedule:
@@ -100,6 +102,12 @@ class Schedule:
 
 
 def checked_times(given: Any) -> np.ndarray:
+    with suppress(TypeError):  # one time alone has no length
+        if len(given) - 1 > MOST_CYCLES:
+            raise SettingsError(
+                f"times makes {len(given) - 1:,} windows, and a run can have {MOST_CYCLES:,}. "
+                "Check its step."
+            )
     try:
         times = as_times(np.atleast_1d(np.asarray(given)))
     except (TypeError, ValueError):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.display import brief, table_html
+from xda.display import brief, table_html, without_controls
 from xda.engine.options import Options
 from xda.errors import SettingsError
 from xda.grid.components import split
@@ -104,7 +104,7 @@ def describe_observations(obs: xr.Dataset) -> list[str]:
     codes, quantities = pd.factorize(obs["quantity"].values)
     for code, quantity in enumerate(quantities):
         own, used = codes == code, (codes == code) & (status == 0)
-        line = f"  {quantity}: {used.sum():,} used"
+        line = f"  {without_controls(str(quantity))}: {used.sum():,} used"
         if used.any():
             before, after = (
                 np.sqrt(np.mean((obs["value"].values[used] - obs[name].values[used]) ** 2))
@@ -124,5 +124,5 @@ def describe_counts(counts: xr.Dataset) -> list[str]:
         numbers = {key: int(counts[key][index]) for key in counts.data_vars}
         parts = [f"{numbers.pop('updated'):,} points updated"]
         parts += [f"{number:,} {key}" for key, number in numbers.items() if number]
-        lines.append(f"{name}: {', '.join(parts)}")
+        lines.append(f"{without_controls(str(name))}: {', '.join(parts)}")
     return lines

@@ -102,6 +102,8 @@ class Method(Settings):
         for option in self.unsupported:
             if request.options[name].is_given(option):
                 raise SettingsError(f"{title} does not support {option}=. Leave it out.")
+        if (inner := self.ensemble_filter(name)) is not None:
+            inner.require_room(state)
         if not self.respects_weights and log_weights(state) is not None:
             raise StateError(
                 f"{title} would ignore the members' unequal {LOG_WEIGHT}. Resample "

@@ -18,6 +18,7 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from xarray.backends import NetCDF4DataStore, ZarrStore
 
+from xda.display import as_cell
 from xda.errors import FileError
 from xda.grid.encoding import forget_storage
 from xda.io.cluster import require_visible, write_lock
@@ -74,7 +75,17 @@ def write_csv(table: xr.Dataset, path: Path) -> None:
             values = values.replace(dict(meanings))
         has_units = attrs.get("units") and name not in ("lon", "lat")
         columns[f"{name} ({attrs['units']})" if has_units else name] = values
-    pd.DataFrame(columns).to_csv(path, index=False)
+    write_frame(pd.DataFrame(columns), path)
+
+
+def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    """Write a table as CSV, in which no text can act as a spreadsheet's formula."""
+    frame = frame.rename(columns=as_cell)
+    for name, column in frame.items():
+        if column.dtype.kind not in "fiubmM":
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            frame[name] = np.fromiter(map(as_cell, distinct), object)[codes]
+    frame.to_csv(path, index=False)
 
 
 @contextmanager

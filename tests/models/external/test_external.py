@@ -1,5 +1,7 @@
 import sys
+import time
 from pathlib import Path
+from threading import Thread
 
 import cftime
 import numpy as np
@@ -60,8 +62,9 @@ def test_restarts_are_patched_and_resampled_members_take_their_parents(tmp_path)
     ],
 )
 def test_a_failure_is_retried_and_then_named(tmp_path, behaviour, reason):
+    model = toy(tmp_path, [behaviour], retries=1, output_wait=0.1)
     with pytest.raises(ModelError, match=f"Member 0 failed 2 times.*{reason}") as caught:
-        toy(tmp_path, [behaviour], retries=1).forecast(restarts(tmp_path, 2).head(member=1), 0, 1)
+        model.forecast(restarts(tmp_path, 2).head(member=1), 0, 1)
     lines = dict(line.split(": ", 1) for line in str(caught.value).splitlines()[1:4])
     assert "toy.py" in lines["Command"]
     assert "toy is running" in Path(lines["Log"]).read_text()
@@ -326,3 +329,18 @@ def test_a_field_that_is_taken_for_a_constant_is_not_lost_in_silence():
     with pytest.warns(xda.XdaWarning, match="changed 'h'"):
         both.forecast(state, 0, 1)
     assert both.forecast(state.expand_dims("member"), 0, 1).h[0, 0] == 4
+
+
+def test_output_that_appears_late_is_waited_for(tmp_path):
+    def reveal():
+        for _ in range(2000):
+            for hidden in tmp_path.rglob("hidden"):
+                time.sleep(0.4)
+                return hidden.rename(hidden.with_name("output.nc"))
+            time.sleep(0.01)
+
+    state = xr.Dataset({"u": (("member", "x"), [[1.0, 2.0]])})
+    model = xda.ExternalModel(["cp", "{input}", "hidden"], check_advance=False, scratch=tmp_path)
+    (thread := Thread(target=reveal)).start()
+    np.testing.assert_array_equal(model.forecast(state, 0, 1).u, state.u)
+    thread.join()

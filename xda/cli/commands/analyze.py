@@ -6,7 +6,7 @@ from pathlib import Path
 import xda
 from xda.cli.cluster import computing_on
 from xda.cli.config import AnalysisConfig, load_config
-from xda.cli.terminal import dask_progress
+from xda.cli.terminal import dask_progress, printable
 from xda.errors import SettingsError
 from xda.grid.components import SOLE, joined_name, split
 from xda.io.cluster import again_if_torn
@@ -69,14 +69,14 @@ def _analyse(config: AnalysisConfig, overwrite: bool) -> str:
         else:
             write_datasets([(table, temporary[output.diagnostics])])
 
-    lines = [replace(analysis, observations=table, counts=counts).summary()]
+    summary, lines = replace(analysis, observations=table, counts=counts).summary(), []
     if unselected := obs.attrs.get("unselected_rows"):
         lines.append(f"{unselected:,} more rows are of quantities that `quantities` leaves out.")
     lines += [f"Wrote {path}" for path in results]
     if copies:
         plural = "s" if len(copies) > 1 else ""
         lines.append(f"Wrote {len(copies)} restart file{plural} in {output.restarts}")
-    return "\n".join(lines)
+    return printable([*summary.split("\n"), *lines])
 
 
 def _check_output(config: AnalysisConfig) -> None:

@@ -18,6 +18,7 @@ from xda.experiments.catalogue import experiments, find_rows
 from xda.experiments.scores import SEEDS, twin_scores
 from xda.io.output import atomic_outputs
 from xda.io.text import read_text
+from xda.io.writing import write_frame
 
 
 def list_experiments() -> str:
@@ -49,7 +50,7 @@ def run_twin(
         scores = twin_scores(name, rows or None, method=own, seeds=chosen, sweep=grid, **counts)
         if csv:
             frame = scores.assign_coords(scores.attrs).to_dataframe(scores["rmse"].dims)
-            frame.to_csv(temporary[0])
+            write_frame(frame.reset_index(), temporary[0])
     return printable(_table(scores) + ([f"Wrote {csv}"] if csv else []))
 
 

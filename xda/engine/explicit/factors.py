@@ -29,7 +29,7 @@ from xda.engine.observed.innovations import (
 )
 from xda.engine.setup import Setup
 from xda.engine.step import Companion, Outcome, Step
-from xda.engine.transform.local import tracks_observations
+from xda.engine.transform.local import require_room, tracks_observations
 from xda.grid.layout import Array
 from xda.grid.tasks import Result, is_lazy
 from xda.grid.unchecked import with_values
@@ -134,6 +134,7 @@ def analyse_locally(
     tasks, pieces = inner.tasks, inner.plan.pieces
     reach = None if localization is None else Reach.of(inner, localization)
     observe, width = modes or (Step.observe, inner.setup.layout.members)
+    require_room(width, 1)
     samples, at_own_times = observe(inner), None
     reads = reads_unanalysed(step.setup, inner.plan)
     if step.trajectory is not None:

@@ -26,7 +26,7 @@ from xda.engine.transform.stride import (
     nodes_of_piece,
     transform_coarsely,
 )
-from xda.grid.blocks import block_slices
+from xda.grid.blocks import TILE_COLUMNS, block_slices
 from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.space import Space
 from xda.grid.layout import Field
@@ -34,6 +34,7 @@ from xda.grid.tasks import Result
 from xda.kernels.ensemble.apply import apply_weights
 from xda.kernels.ensemble.etkf import shorten
 from xda.kernels.threads import single_threaded_blas
+from xda.memory import require_memory
 from xda.obs.sample import Sample
 
 System: TypeAlias = tuple[np.ndarray, np.ndarray]  # S and d
@@ -61,6 +62,16 @@ def transform_globally(block: Block, weights: list[np.ndarray | None]) -> None:
             centred = anomalies(values)
             values += matrix.T @ centred - centred
             variable.reached[:] = True
+
+
+def require_room(members: int, columns: int) -> None:
+    """Refuse so many members that the weights (N, N) of a tile's columns could not be held."""
+    matrices = min(columns, TILE_COLUMNS) + 3  # the rest are the solver's
+    require_memory(
+        8.0 * members**2 * matrices,
+        f"The weights of {members:,} members",
+        "Use fewer, or a method without such weights: a localised EAKF, or a particle filter.",
+    )
 
 
 class LocalAnalysis:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+import xarray as xr
 
 from xda.covariance.inflation import Inflation, Inflations, as_inflations
 from xda.covariance.localization import Localization, Taper, as_localization
@@ -17,10 +18,11 @@ from xda.engine.observed.innovations import compare, flag_unseen, report
 from xda.engine.observed.samples import sample_settings
 from xda.engine.observed.whitening import whiten
 from xda.engine.step import Companion, Outcome, Step
-from xda.engine.transform.local import LocalAnalysis
+from xda.engine.transform.local import LocalAnalysis, require_room
 from xda.engine.transform.logarithms import checked_for_overshoot, in_logarithms
 from xda.engine.transform.weights import WeightsOutput
 from xda.errors import SettingsError
+from xda.grid.components import member_labels
 from xda.grid.tasks import Result
 
 
@@ -60,6 +62,17 @@ class TransformMethod(Method):
 
     def ensemble_filter(self, component: str) -> "TransformMethod":
         return self
+
+    def weighed_columns(self, columns: int) -> int:
+        """For how many of a state's columns it forms weights (N, N)."""
+        return int(self.is_linear) * (columns if self.locality else 1)
+
+    def require_room(self, state: xr.Dataset) -> None:
+        """Refuse at once an ensemble whose weights could not be held."""
+        members = len(member_labels(state))
+        points = max((each.size for each in state.data_vars.variables.values()), default=0)
+        if columns := self.weighed_columns(points // max(members, 1)) or self.rotate:
+            require_room(members, columns)
 
     def weigh(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """Weights W (c, N, N) for c columns: posterior = mean + anomalies @ W.

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from xda.display import from_cell
 from xda.errors import ObservationError, warn
 from xda.io.readers.cells import Column
 
@@ -68,7 +69,7 @@ def _find_header(
                 )
             except csv.Error:
                 continue
-            titles = [title.strip() for title in titles]
+            titles = [from_cell(title.strip()) for title in titles]
             known = {name for title in titles if recognised(name := _name_and_units(title)[0])}
             score = (len(known), not line.startswith("#"))
             if known and len(titles) > 1 and score > best:
@@ -109,7 +110,7 @@ def _records(
         for row in csv.reader(uncommented(), delimiter=delimiter, skipinitialspace=True):
             if exhausted:
                 raise ObservationError(f"{path}, line {first}: {unclosed}")
-            yield first, [cell.rstrip("\0").strip() for cell in row]
+            yield first, [from_cell(cell.rstrip("\0").strip()) for cell in row]
             first = 0
     except csv.Error as error:
         raise ObservationError(f"{path}, line {first}: {unclosed} ({error})") from error

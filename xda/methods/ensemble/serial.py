@@ -24,6 +24,9 @@ class SerialMethod(TransformMethod):
         super().__post_init__()
         refuse_max_observations(self.locality, type(self).__name__)
 
+    def weighed_columns(self, columns: int) -> int:
+        return int(self.locality is None)
+
     def weigh(self, s: np.ndarray, d: np.ndarray, taper: np.ndarray) -> np.ndarray:
         """Only for what has no position. There a taper weakens the observations instead."""
         roots = np.sqrt(taper)

@@ -22,6 +22,7 @@ from xda.settings import Settings
 if TYPE_CHECKING:
     from xda.models.external.model import ExternalModel
 
+_MOST_STEPS = 10**9  # in a forecast, which cannot be interrupted
 _ROUNDING = 1e-5  # of a step
 
 
@@ -185,6 +186,11 @@ class BuiltinModel(Settings):
                 f"{name} cannot run from {start} to {end}, which is "
                 f"{span / self._unit / self.dt:.8g} steps of dt = {self.dt:g}. "
                 "Make each window a whole number of steps forward."
+            )
+        if steps > _MOST_STEPS:
+            raise ModelError(
+                f"{name} cannot run from {start} to {end}, which is {steps:.3g} steps of dt = "
+                f"{self.dt:g}; the limit is {_MOST_STEPS:,}. Check the units of the times."
             )
         return steps
 

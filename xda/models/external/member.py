@@ -3,8 +3,10 @@
 import hashlib
 import itertools
 import json
+import os
 import shlex
 import shutil
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -45,6 +47,7 @@ class MemberJob:
     check_advance: bool
     timeout: float | None
     retries: int
+    output_wait: float
 
     @property
     def mark(self) -> Path:
@@ -74,7 +77,7 @@ class MemberJob:
             try:
                 with naming_failures(log):
                     run_command(command, workdir, launch.environment, log, self.timeout, cancelled)
-                output = self._checked(launch)
+                output = self._awaited(launch, cancelled)
             except (ModelError, FileError) as error:
                 problem = str(error).rstrip(".")
                 continue
@@ -145,12 +148,27 @@ class MemberJob:
                 break
         return workdir
 
+    def _awaited(self, launch: Launch, cancelled: Callable[[], bool]) -> Output:
+        """The output, which on a shared disk may appear, or become whole, some time after."""
+        deadline, pause = time.monotonic() + self.output_wait, 0.05
+        while True:
+            try:
+                return self._checked(launch)
+            except FileError:
+                if time.monotonic() + pause > deadline or cancelled():
+                    raise
+            time.sleep(pause)
+            pause = min(2 * pause, 0.5)
+            for name in launch.files.keys() & {"output", "history"}:
+                with suppress(OSError):  # NFS forgets that a name was missing once it is listed
+                    os.listdir(launch.files[name].parent)
+
     def _checked(self, launch: Launch) -> Output:
         restart, history = launch.files["output"], launch.files.get("history")
         for name in filter(None, (restart, history)):
             for path in files_of(name, self.expected):
                 if not path.exists():
-                    raise ModelError(f"it exited with code 0 but did not write {path.name}")
+                    raise FileError(f"it exited with code 0 but did not write {path.name}")
         with EXCHANGE_LOCK:
             if self.read is None:
                 final = find_parts(restart, self.expected)

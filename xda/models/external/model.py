@@ -71,6 +71,8 @@ class ExternalModel(Settings):
         directory: What relative paths such as `./ocean` start from. By default, the current one.
         increment: The name of a file with the member's increment, which the model adds as forcing
             for `IAU`. It is "increment.nc" if {increment} is used. Other forecasts get zeros.
+        output_wait: Seconds to wait for output that is missing or cut short when the program has
+            ended, as a shared disk may show it late.
     """
 
     command: Sequence[str]
@@ -94,6 +96,7 @@ class ExternalModel(Settings):
     logs: Path | None = field(default=None, metadata=OPERATIONAL)
     directory: Path | None = field(default=None, metadata=OPERATIONAL)
     increment: str | None = None
+    output_wait: float = field(default=5.0, metadata=OPERATIONAL)
 
     def __post_init__(self) -> None:
         if os.name != "posix":
@@ -114,6 +117,7 @@ class ExternalModel(Settings):
         if self.timeout is not None:
             self._check_number("timeout", above=True)
         self._check_integer("retries", 0)
+        self._check_number("output_wait")
         self._check_integer("concurrency", optional=True)
         self._check_choice("on_failure", "raise", "drop")
         self._set("directory", Path(self.directory or "").expanduser().absolute())
@@ -313,6 +317,7 @@ class ExternalModel(Settings):
                 check_advance=self.check_advance,
                 timeout=self.timeout,
                 retries=self.retries,
+                output_wait=self.output_wait,
             )
             job.check_setup()
             jobs.append(job)
