@@ -53,7 +53,7 @@ def test_no_cell_is_a_formula_and_the_table_reads_back(tmp_path):
         cells = [cell.strip() for row in csv.reader(file) for cell in row]
     assert {cell for cell in cells if cell.startswith(tuple("=+-@"))} == {"-1.5", "-3.5"}
     assert not any("\x1b" in cell for cell in cells)
-    assert xda.open_observations(tmp_path / "obs.csv")["=name"].values.tolist()[:-1] == names[:-1]
+    assert xda.open_observations(tmp_path / "obs.csv")["_name"].values.tolist()[:-1] == names[:-1]
 
 
 @pytest.mark.filterwarnings("always::xda.XdaWarning")
