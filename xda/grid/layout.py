@@ -17,6 +17,7 @@ from xda.grid.labels import attribute, describing_variables, is_time, member_dim
 from xda.grid.land import may_be_zero
 from xda.grid.masks import MaskChoice, find_mask, is_mask
 from xda.grid.unchecked import is_chunked, with_values
+from xda.grid.units import is_salinity
 from xda.grid.vertical.coordinate import Vertical, fixed_vertical, is_vertical, numbered_vertical
 from xda.grid.vertical.levels import LevelFinder, VerticalChoice
 
@@ -46,6 +47,10 @@ class Field:
     @property
     def dims(self) -> tuple[str, ...]:
         return self.rows + self.grid.dims
+
+    @property
+    def is_salinity(self) -> bool:
+        return is_salinity(self.name, self.standard_name)
 
     @property
     def row_shape(self) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from xda.errors import UnitsError
 
 # Spellings found in geoscience files that pint rejects, or reads as coulomb, farad or millibarn.
 _SPELLINGS = {
-    r"(°|deg(rees?)?[ _.]*)?(c|celsius|centigrade)": "degC",
+    r"(°|deg(rees?)?[ _.]*)?(c|cel[sc]ius|centigrade)": "degC",
     r"(°|deg(rees?)?[ _.]*)?(f|fahrenheit)": "degF",
     r"(°|deg(rees?)?[ _.]*)?(k|kelvins?)": "K",
     r"mb|mbars?|millibars?": "hPa",
@@ -17,14 +17,15 @@ _SPELLINGS = {
     r"hpa": "hPa",
     r"pa|pascals?": "Pa",
     r"met(er|re)s?": "m",
-    r"msu": "kg/kg",
+    r"msu( \(g/g\))?": "kg/kg",
     r"kts?": "knot",
     r"none|unitless|fraction|nondimensional|dimensionless|\(0 ?- ?1\)": "1",
 }
 
 # Salinity near 35 goes by all these labels; none of them implies a factor of a thousand.
 _PRACTICAL_SALINITY = r"psu|pss[-_ ]?(78)?|practical[ _]salinity[ _]units?"
-_SALINITY = _PRACTICAL_SALINITY + r"|1|1\.?0?e-0?3|0?\.001|ppt|g/kg|g kg-1"
+_SALINITY = _PRACTICAL_SALINITY + r"|1|1\.?0?e-0?3|0?\.001|ppt|parts?[ _]per[ _]thousand|none"
+_SALINITY_NAME = r"so[sb]?|sss|(p|abs_?|r)?sal[nt]?([_\d].*)?|.*salin.*"
 
 # pint's registry builds caches as it parses, and is not safe to share between threads.
 _LOCK = threading.Lock()
@@ -57,10 +58,11 @@ def conversion(source: str, target: str, salinity: bool = False) -> tuple[float,
         return 1.0, 0.0
     both = (source, target)
     salinity = salinity or any(re.fullmatch(_PRACTICAL_SALINITY, u, re.IGNORECASE) for u in both)
-    if salinity and all(re.fullmatch(_SALINITY, unit, re.IGNORECASE) for unit in both):
+    meant = ["g/kg" if salinity and re.fullmatch(_SALINITY, u, re.IGNORECASE) else u for u in both]
+    if meant[0] == meant[1]:
         return 1.0, 0.0
     with _LOCK:
-        start, end = _parse(source), _parse(target)
+        start, end = map(_parse, meant)
         span = 2.0**20  # wide, so that an offset costs the scale no digits
         try:
             zero, far = (
@@ -71,6 +73,11 @@ def conversion(source: str, target: str, salinity: bool = False) -> tuple[float,
         except TypeError as error:
             raise UnitsError(f"{source!r} cannot be converted to {target!r}.") from error
     return float((far - zero) / span), float(zero)
+
+
+def is_salinity(*names: object) -> bool:
+    """Whether any of a quantity's names or standard names is that of a salinity."""
+    return any(re.fullmatch(_SALINITY_NAME, str(name), re.IGNORECASE) for name in names)
 
 
 def convertible(source: str, target: str) -> bool:

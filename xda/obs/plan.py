@@ -13,7 +13,7 @@ from xda.grid.horizontal.base import Grid
 from xda.grid.labels import same_values, series_dims
 from xda.grid.layout import Arrays, Layout
 from xda.grid.tasks import Result, Tasks
-from xda.grid.units import conversion
+from xda.grid.units import conversion, is_salinity
 from xda.obs.operators import Operator, Operators
 from xda.obs.position import horizontal_position
 from xda.obs.sample import Sample
@@ -170,7 +170,7 @@ def _conversions(quantity: str, table: Table, source: Source) -> list[np.ndarray
     if source.units is None:
         return None
     factors = np.tile([1.0, 0.0], (len(table), 1))
-    salinity = source.field is not None and "salinity" in source.field.standard_name
+    salinity = is_salinity(quantity) or (source.field is not None and source.field.is_salinity)
     for units, rows in table.by_units().items():
         if units and not source.units:
             warn(

@@ -9,7 +9,7 @@ import xarray as xr
 from xda.errors import ObservationError, SettingsError, UnitsError, suggest
 from xda.grid.labels import attribute
 from xda.grid.layout import units_in
-from xda.grid.units import conversion, split_amount
+from xda.grid.units import conversion, is_salinity, split_amount
 from xda.grid.vertical.coordinate import log_pressure
 from xda.kernels.spatial.points import average_layers, interpolate_levels
 from xda.obs.operators import Operator
@@ -216,7 +216,9 @@ def _in_units(
     for label in np.unique(labels):
         if source and (target := units or str(label) or usual):
             scale, offset = conversion(
-                source, target, "salinity" in attribute(labelled, "standard_name")
+                source,
+                target,
+                is_salinity(getattr(labelled, "name", ""), attribute(labelled, "standard_name")),
             )
             result[labels == label] = values[labels == label] * scale + offset
     return result

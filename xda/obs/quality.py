@@ -12,7 +12,7 @@ from xda.errors import ObservationError, SettingsError, suggest
 from xda.grid.horizontal.cells import lon_lat
 from xda.grid.horizontal.space import Space, Sphere
 from xda.grid.times import duration, later, since_epoch
-from xda.grid.units import conversion, split_amount
+from xda.grid.units import conversion, is_salinity, split_amount
 from xda.kernels.random import numbered_generator
 from xda.obs.status import Status, flag_attributes
 from xda.obs.table import VERTICAL_COLUMNS, Table, label_rows
@@ -96,7 +96,8 @@ class RangeCheck(Check):
                 raise ObservationError(
                     f"RangeCheck has limits in {self.units}, but some observations have no units."
                 )
-            scale, offset = conversion(units, str(self.units))
+            salinity = is_salinity(*set(table["quantity"][rows]))
+            scale, offset = conversion(units, str(self.units), salinity)
             value[rows] = scale * value[rows] + offset
         return ((value < self.low) | (value > self.high)) * Status.OUT_OF_RANGE
 

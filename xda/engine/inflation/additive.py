@@ -123,7 +123,7 @@ def _from_states(
         values = np.where(abs(values) < LARGEST, values, np.nan)
         units = attribute(variable, "units")
         if units and field.units and units != field.units:
-            factor, offset = conversion(units, field.units, "salinity" in field.standard_name)
+            factor, offset = conversion(units, field.units, field.is_salinity)
             values = values * factor + offset
         if field.name in setup.log:
             values = np.log(np.where(values > 0, values, np.nan))

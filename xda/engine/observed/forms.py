@@ -15,7 +15,7 @@ from xda.errors import UnitsError, XdaError, XdaWarning
 from xda.grid.gather import read_again
 from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result
-from xda.grid.units import conversion
+from xda.grid.units import conversion, is_salinity
 from xda.obs.plan import Piece, Plan
 from xda.obs.sample import Sample
 
@@ -77,7 +77,7 @@ def units_of_piece(step: Step, piece: Piece, name: str | None) -> np.ndarray:
     if field is not None and field.units:
         for units, rows in step.table.take(piece.rows).by_units().items():
             try:
-                salinity = "salinity" in field.standard_name
+                salinity = field.is_salinity or is_salinity(piece.quantity)
                 factors[rows] = conversion(field.units, units or field.units, salinity)
             except UnitsError:  # H(x) from elsewhere may be of anything
                 factors[rows] = np.nan
