@@ -115,3 +115,16 @@ def test_an_analysis_in_memory_holds_working_copies_of_one_block_at_a_time():
         tracemalloc.stop()
     # The blocks of the result and their join make 2. All working copies at once would add 4.
     assert peak < 3 * prior.nbytes
+
+
+def test_a_state_with_one_lazy_variable_derived_from_another_can_be_computed():
+    def derived(state, *_):
+        constant = xr.ones_like(state.x, float).chunk(x=2) * 2
+        return state.assign(a=constant, b=constant + 1)
+
+    state = xr.Dataset({"u": (("member", "x"), np.eye(4))}, {"x": np.arange(4)})
+    obs = xda.observations(quantity="u", value=1.0, error=1.0, x=0, time=1)
+    posterior = xda.analyze(derived(state.chunk(x=2)), obs, xda.ETKF()).compute().posterior
+    assert (posterior.b.chunks, posterior.b.values.tolist()) == (None, [3] * 4)
+    run = xda.cycle(state, xda.FunctionModel(derived), obs, xda.ETKF(), times=[0, 1])
+    np.testing.assert_allclose(run["ensemble"].u, posterior.u)

@@ -13,6 +13,7 @@ from xda.display import brief, table_html
 from xda.engine.options import Options
 from xda.errors import SettingsError
 from xda.grid.components import split
+from xda.grid.tasks import compute_together
 from xda.io.netcdf import keeping_files_open
 from xda.obs.status import Status
 
@@ -70,7 +71,7 @@ class Analysis:
 
     def compute(self, **kwargs: Any) -> "Analysis":
         """All parts in memory, from one pass. Computing them one by one repeats the analysis."""
-        return self._through(dask.compute, kwargs)
+        return self._through(compute_together, kwargs)
 
     def persist(self, **kwargs: Any) -> "Analysis":
         """All parts computed in one pass and kept as dask arrays, on the cluster if any."""
@@ -86,7 +87,7 @@ class Analysis:
 
     def summary(self) -> str:
         """A few lines on what was used, rejected, skipped and clamped. This computes them."""
-        obs, counts = dask.compute(self.observations, self.counts)
+        obs, counts = compute_together(self.observations, self.counts)
         return "\n".join(describe_observations(obs) + describe_counts(counts))
 
 

@@ -13,6 +13,8 @@ from typing import Any, TypeAlias
 import dask
 import dask.array as da
 import numpy as np
+import xarray as xr
+from dask.base import unpack_collections
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
 from dask.task_spec import Alias, List, Task, TaskRef
@@ -26,6 +28,24 @@ _SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 
 def is_lazy(array: object) -> bool:
     return isinstance(array, da.Array)
+
+
+def compute_together(*things: Any, **options: Any) -> tuple:
+    """`dask.compute`, which itself fails on a Dataset with one variable derived from another."""
+    collections, repack = unpack_collections(*things)
+    arrays = [
+        {name: each.data for name, each in one.variables.items() if each.chunks is not None}
+        if isinstance(one, xr.Dataset)
+        else one
+        for one in collections
+    ]
+    results = list(dask.compute(*arrays, **options))
+    for index, one in enumerate(collections):
+        if isinstance(one, xr.Dataset):
+            values, results[index] = results[index], one.copy()
+            for name, data in values.items():
+                results[index].variables[name].data = data
+    return tuple(repack(results))
 
 
 class Tasks:

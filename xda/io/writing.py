@@ -20,6 +20,7 @@ from xarray.backends import NetCDF4DataStore, ZarrStore
 
 from xda.errors import FileError
 from xda.grid.encoding import forget_storage
+from xda.grid.tasks import compute_together
 from xda.io.cluster import require_visible, write_lock
 from xda.io.netcdf import NETCDF_LOCK, keeping_files_open, raw_variable
 
@@ -57,7 +58,7 @@ def write_datasets(pairs: Sequence[tuple[xr.Dataset, Path]], also: Iterable[Any]
             writes.append(da.store(source, block_writer, lock=False, compute=False))
     with keeping_files_open(), _own_threads() as options:
         # Fusing each output's tasks on their own would repeat the tasks they share.
-        results = dask.compute(*extras, *writes, optimize_graph=False, **options)
+        results = compute_together(*extras, *writes, optimize_graph=False, **options)
     return tuple(results[: len(extras)])
 
 

@@ -14,6 +14,7 @@ from xda.grid.components import SOLE, Components, Form, components_of, is_couple
 from xda.grid.gather import only_reads
 from xda.grid.labels import is_time, member_dimension, same_values, time_coordinate
 from xda.grid.masks import is_mask
+from xda.grid.tasks import compute_together
 from xda.grid.times import elapsed
 from xda.grid.unchecked import is_chunked
 from xda.models.protocol import Model
@@ -59,7 +60,7 @@ class Forecaster:
         if not lazy:
             return parts
         if parts.keys() <= set(self.in_memory):
-            return dask.compute(parts)[0]
+            return compute_together(parts)[0]
         if not all(map(only_reads, lazy)):  # in one pass, since the components share their graph
             (parts,) = dask.persist(parts)
         return {n: part.compute() if n in self.in_memory else part for n, part in parts.items()}
