@@ -14,7 +14,7 @@ from xda.grid.labels import attribute
 
 # What is often 0 over a whole region of its own domain, or at its walls.
 _OFTEN_ZERO_NAME = (
-    r"[uvw]\w{0,4}|q[a-z]{1,5}|si[a-z]{1,5}|h[is]|[ct]?p|pr(ate|ec\w*|c|sn|ra|w)?|a[c]?pcp|swe|s[df]"
+    r"[uvw]\w{0,4}|q[a-z]{1,5}|si[a-z]{1,5}|h[is]|[ahv]t?_[is]p?|[ct]?p|pr(ate|ec\w*|c|sn|ra|w)?|a[c]?pcp|swe|s[df]"
     r"|(h2o|f|frac_|dz)?sn[ocdw]\w*|[tlmh]cc|cl[a-z]?|[te]?[ls]ai|[gn]pp|ci|cape|cin|ssrd?|[rf]sds"
 )
 _OFTEN_ZERO_WORD = (

@@ -5,6 +5,7 @@ Here every call holds one lock, and every file is closed explicitly under it, so
 for the garbage collector.
 """
 
+import re
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -105,7 +106,15 @@ def open_netcdf(path: Path, group: str | None = None, **decoding: Any) -> xr.Dat
     """A lazy dataset whose variables hold no handle on the file."""
     with netcdf_handle(path) as handle:
         header = _Header(path, handle, group)
+    if "decode_times" not in decoding and (undated := _without_epoch(header)):
+        decoding["decode_times"] = dict.fromkeys(undated, False)
     return xr.open_dataset(header, engine="store", **decoding)
+
+
+def _without_epoch(header: "_Header") -> list[str]:
+    """Variables that count from a time of day, as FVCOM's "msec since 00:00:00" does."""
+    units = {name: str(each.attrs.get("units")) for name, each in header.get_variables().items()}
+    return [name for name, text in units.items() if re.search(r" since \d+:\d", text)]
 
 
 def group_paths(path: Path) -> list[str]:

@@ -36,6 +36,29 @@ def nemo():
     return restart, mesh, "tn", "utau_b", "kt"
 
 
+def nemo_with_several_grids():
+    t, u = (("y_grid_T", "x_grid_T"), ("y_grid_U", "x_grid_U"))
+    output = {
+        "deptht": ("deptht", [4.0, 12], {"units": "m", "positive": "down"}),
+        "thetao": (("deptht", *t), TRACER),
+        "e3t": (("deptht", *t), 10 * ONES),
+        "ssu": (u, (LON + 0.5) * WET),
+    }
+    return output, nemo()[1], "thetao", "ssu", None
+
+
+def pop_history():
+    """Opened from a file for each member, its constants lie along the members."""
+    flat, centimetres = ("nlat", "nlon"), {"units": "centimeters", "positive": "down"}
+    history = {
+        "z_t": ("z_t", [500.0, 2000], centimetres),
+        "dz": (("member", "z_t"), [[1000.0, 2000]] * 2, {"units": "centimeters"}),
+        "TEMP": (("z_t", *flat), TRACER),
+    }
+    mesh = {"TLONG": LON, "TLAT": LAT, "KMT": 2 * WET, "HT": 2000 * WET}
+    return history, {name: (flat, each) for name, each in mesh.items()}, "TEMP", None, None
+
+
 def mom6():
     cells = ("Time", "Layer", "lath", "lonh")
     nominal = {"lonh": ("lonh", LON[0] + 9, EAST), "lonq": ("lonq", LON[0] + 9.5, EAST)}
@@ -136,7 +159,10 @@ def mitgcm():
     return output, mesh, "THETA", None, None
 
 
-@pytest.mark.parametrize("model", [nemo, mom6, pop, cice, cice_c_grid, fesom, icon, mitgcm])
+@pytest.mark.parametrize(
+    "model",
+    [nemo, nemo_with_several_grids, mom6, pop, pop_history, cice, cice_c_grid, fesom, icon, mitgcm],
+)
 def test_a_whole_restart_is_analysed(model):
     restart, mesh, tracer, current, kept = model()
     state, factor = xr.Dataset(restart), xr.DataArray([0.9, 1.1], dims="member")
@@ -156,3 +182,27 @@ def test_a_whole_restart_is_analysed(model):
     assert_array_equal(posterior[tracer] == 0, state[tracer] == 0)
     if kept:
         assert_array_equal(posterior[kept], state[kept])
+
+
+def test_a_land_model_is_read_at_its_active_columns():
+    lon, lat = (np.repeat(each.ravel(), 3) for each in (LON, LAT))
+    active = np.tile([0, 1, 0], LON.size)
+    state = xr.Dataset(
+        {"T_GRND": ("column", lon * active), "cols1d_active": ("column", active)},
+        {"cols1d_lon": ("column", lon), "cols1d_lat": ("column", lat), "grid1d_lon": LON.ravel()},
+    )
+    obs = xda.observations(quantity="T_GRND", value=0.0, error=1.0, lon=[0.3, 1, 3.6], lat=42.0)
+    assert_allclose(xda.observe(state, obs), obs.lon, atol=1e-3)
+
+
+def test_a_time_of_day_without_a_date_stays_a_number(tmp_path):
+    for member in range(2):
+        xr.Dataset(
+            {"zeta": (("time", "node"), [[member, 1.0]])},
+            {"time": ("time", [58000], {"units": "days since 1858-11-17 00:00:00"})},
+        ).assign(Itime2=("time", [3600], {"units": "msec since 00:00:00"})).to_netcdf(
+            tmp_path / f"{member}.nc"
+        )
+    ensemble = xda.open_ensemble(tmp_path / "*.nc")
+    assert (ensemble.Itime2 == 3600).all()
+    assert ensemble.time == np.datetime64("2017-09-04")

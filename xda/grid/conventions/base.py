@@ -103,7 +103,7 @@ class Convention:
         mesh_levels: For each vertical dimension of a mesh file, its name in a state. In that name,
             `{point}` stands for t, u or v.
         mesh_dims: For other dimensions of a mesh file, a regular expression for their names in a
-            state, where sizes alone cannot tell.
+            state, where sizes alone cannot tell. It too may hold `{point}`.
         masks: `masks(state)` gives further masks that are true where the state is valid, each
             under the name of the variable at whose points it lies.
         recognised_by: A function that says whether a state is of this family, or a list of signs

@@ -37,6 +37,14 @@ MIDDLES = Formula("depth", "thickness", "thickness", middles, "thickness", summe
 DEPTHS = Formula("depth", "depth", "depth", lambda t: (abs(t["depth"]), 0.0))
 
 
+def profile(state: xr.Dataset, name: str, dim: str) -> np.ndarray | None:
+    """A constant along just this dimension, of which each member's file may have brought a copy."""
+    variable = state.variables.get(name)
+    if variable is None or set(variable.dims) - {"member"} != {dim}:
+        return None
+    return variable.isel(member=0, missing_dims="ignore").values
+
+
 def relabelled(values: xr.Variable, dim: Hashable, t: Terms) -> xr.Variable:
     """`values`, with `dim` renamed to the dimension of the levels that are being computed."""
     return xr.Variable([t["k"].dims[0] if d == dim else d for d in values.dims], values.data)

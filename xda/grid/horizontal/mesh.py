@@ -181,7 +181,8 @@ def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
         wanted = wanted or has_role(name, "geometry", mesh)
         if not wanted or name in state.variables:
             continue
-        dims = [renamed.get(d) or _level_dim(state, mesh, str(name), d) for d in variable.dims]
+        own = renamed | _point_dims(state, mesh, str(name))
+        dims = [own.get(d) or _level_dim(state, mesh, str(name), d) for d in variable.dims]
         for theirs, dim in zip(variable.dims, dims, strict=True):
             if (theirs, dim) not in levels:
                 levels[theirs, dim] = _matching_levels(state, mesh, theirs, dim)
@@ -204,7 +205,8 @@ def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
                     index = np.arange(state.sizes[dim])
                 if index is not None and NUMBERS.format(dim) not in state.variables:
                     added[NUMBERS.format(dim)] = xr.Variable(dim, index)
-    if not any({renamed.get(d, d) for d in mesh[n].dims} & set(state.dims) for n in positions):
+    placed = (added[name].dims if name in added else mesh[name].dims for name in positions)
+    if not any({renamed.get(dim, dim) for dim in dims} & set(state.dims) for dims in placed):
         raise StateError(
             f"The mesh has no positions along the state's dimensions {dict(state.sizes)}. "
             "Give the mesh file of this run, or rename the dimensions to agree."
@@ -259,6 +261,19 @@ def _matching_dims(
     dims = {dim for name in positions for dim in mesh[name].dims} - {*state.dims, *named}
     pairs = [(dim, own) for dim in dims for own in free if mesh.sizes[dim] == state.sizes[own]]
     return {a: b for a, b in pairs if sum(a == c or b == d for c, d in pairs) == 1} | named
+
+
+def _point_dims(state: xr.Dataset, mesh: xr.Dataset, name: str) -> dict[Hashable, Hashable]:
+    """The dimensions of a mesh's variable, in a state that has its own for each kind of point."""
+    forms = [rule for each in conventions() for rule in each.mesh_dims.items()]
+    return {
+        theirs: dim
+        for point in ("t", grid_point(name))  # its own, if the state has them
+        for theirs, form in forms
+        for dim in state.dims
+        if "{point}" in form and theirs in mesh.dims and theirs not in state.dims
+        if re.fullmatch(form.replace("{point}", point), str(dim), re.IGNORECASE)
+    }
 
 
 def _level_dim(state: xr.Dataset, mesh: xr.Dataset, name: str, dim: Hashable) -> Hashable:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.errors import StateError, suggest, warn
-from xda.grid.conventions import has_role
+from xda.grid.conventions import has_role, recognised
 from xda.grid.conventions.atmosphere.fv3 import counts_cells
 from xda.grid.horizontal.base import Grid, Rectilinear
 from xda.grid.horizontal.cells import combine
@@ -154,7 +154,18 @@ class PositionFinder:
                 return Mesh(self.space, (dim,), positions, faces)
             if dim in topology.tables and self._along(topology.nodes):
                 return self._on_elements(topology, dim, positions)
-        return Mesh(self.space, (dim,), positions)
+        return Mesh(self.space, (dim,), self._without_idle(dim, positions))
+
+    def _without_idle(self, dim: str, positions: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+        """No place for a masked point that shares its own with a valid one, as in CLM's lists."""
+        rules = (each.masks for each in recognised(self.state) if each.masks)
+        for mask in (mask for rule in rules for mask in rule(self.state).values()):
+            if set(mask.dims) - {self.member} == {dim}:
+                valid = mask.transpose(..., dim).values.reshape(-1, mask.sizes[dim]).any(axis=0)
+                _, place = np.unique(np.column_stack(positions), axis=0, return_inverse=True)
+                idle = ~valid & (np.bincount(place.ravel(), valid)[place.ravel()] > 0)
+                positions = tuple(np.where(idle, np.nan, each) for each in positions)
+        return positions
 
     def horizontal_dims(self) -> set[Hashable]:
         return {

@@ -5,15 +5,16 @@ from typing import Any
 
 import xarray as xr
 
-from xda.grid.conventions.base import Convention
+from xda.grid.conventions.base import Convention, StaggeredDimension
 from xda.grid.conventions.formulas import Formula, Recipe, Terms
-from xda.grid.conventions.layers import DEPTHS
+from xda.grid.conventions.layers import DEPTHS, profile
 
 
 def _open_middles(t: Terms) -> tuple[Any, Any]:
     """A cell is closed from below by the sea floor, or from above by an ice shelf."""
     dim, share = t["k"].dims[0], t["share"]
-    step = 1 if t["z"].values[0] >= t["z"].values[-1] else -1
+    z = t["z"].transpose(..., dim).values.ravel()
+    step = 1 if z[0] >= z[-1] else -1
     roofed = share.shift({dim: step}, fill_value=1.0) == 0
     closed = (t["thickness"] * (1 - share) / 2).where(share > 0, 0.0)
     return -t["z"] + xr.where(roofed, closed, -closed), 0.0
@@ -23,10 +24,10 @@ _PARTIAL = Formula("depth", "z thickness share", "", _open_middles)
 
 
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
-    held = state.variables
-    if not all(name in held and held[name].dims == (dim,) for name in ("Z", "drF")):
+    held, z = state.variables, profile(state, "Z", dim)
+    if z is None or profile(state, "drF", dim) is None:
         return
-    if (held["Z"].values > 0).any():  # pressures, or the heights of an atmosphere
+    if (z > 0).any():  # pressures, or the heights of an atmosphere
         return
     for name in ("hFacC", "hFacW", "hFacS", "HFacC", "HFacW", "HFacS"):
         if name in held and dim in held[name].dims:
@@ -47,6 +48,7 @@ CONVENTION = Convention(
         "|R_low|Ro_surf|fCoriG?|(Angle)?(CS|SN)|iter|diag_levels",
     },
     generic_names={"geometry": "Z"},
+    staggered=[StaggeredDimension("([ij])_g", r"\1", -0.5)],
     mesh_dims={"Z": r"Zmd\d{6}"},
     levels=_levels,
     notes="The masks `maskC`, `maskW` and `maskS`, or the open fractions `hFacC`, `hFacW` and "

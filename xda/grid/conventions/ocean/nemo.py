@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xda.grid.conventions.base import Convention
+from xda.grid.conventions.base import Convention, StaggeredDimension
 from xda.grid.conventions.formulas import Formula, Recipe, Terms
 from xda.grid.conventions.layers import from_thickness, stack_of
 
@@ -82,11 +82,19 @@ CONVENTION = Convention(
         "v": r"depthv|v(tau|n|v|bb?|b2)(_\w+)?|ssv_m|e3v_[nb]",
         "bookkeeping": "kt(_ice)?|ndastp|adatrj|ntime|rdt(tra1)?|rn_Dt|nn_fsbc",
     },
+    # XIOS gives each kind of point its own dimensions, if one file holds several.
+    staggered=[
+        StaggeredDimension("x_grid_[UF]", "x_grid_T", 0.5),
+        StaggeredDimension("y_grid_[VF]", "y_grid_T", 0.5),
+        StaggeredDimension("x_grid_[VW]", "x_grid_T", 0.0),
+        StaggeredDimension("y_grid_[UW]", "y_grid_T", 0.0),
+    ],
     point_offsets={"u": (0, 1), "v": (1, 0)},
     floor_counts={"bottom_level": 0},
     first_layers={"bottom_level": "top_level"},
     floor_dims=dict.fromkeys(_POINTS, 0),
     levels=_levels,
+    mesh_dims={"x": "x_grid_{point}", "y": "y_grid_{point}"},
     mesh_levels={"z": "depth{point}", "nav_lev": "depth{point}"},
     notes="Positions and masks of each kind of point, from `mesh_mask.nc` or `domain_cfg.nc`. "
     "Depths from `gdept_0` or `e3w_0`, stretched by `e3t`, or from `e3t` alone.",

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Formula, Recipe, Terms
-from xda.grid.conventions.layers import DEPTHS
+from xda.grid.conventions.layers import DEPTHS, profile
 
 
 def _partial_cells(t: Terms) -> tuple[Any, Any]:
@@ -27,12 +27,18 @@ _PARTIAL = Formula("depth", "depth z dz", "depth", _partial_cells)
 _BOTTOMS = ({"cells": "DZT"}, {"bottom": "DZBC", "count": "KMT"}, {"floor": "HT"})
 
 
+def _unit(variable: xr.Variable) -> str:
+    return str(variable.attrs.get("units")).removesuffix("s")
+
+
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     held = state.variables
-    if "z_t" not in held or held["z_t"].dims != (dim,) or not CONVENTION.recognises(state):
+    z = profile(state, "z_t", dim)
+    if z is None or not CONVENTION.recognises(state):
         return
-    if "dz" in held and held["dz"].attrs.get("units") == held["z_t"].attrs.get("units"):
-        whole = np.allclose(held["dz"].values.cumsum(), held["z_t"] + held["dz"].values / 2)
+    dz = profile(state, "dz", dim)
+    if dz is not None and _unit(held["dz"]) == _unit(held["z_t"]):
+        whole = np.allclose(dz.cumsum(), z + dz / 2)
         for terms in _BOTTOMS:
             if all(name in held for name in terms.values()) and (whole or "count" not in terms):
                 yield Recipe(dim, _PARTIAL, {"depth": "z_t", "z": "z_t", "dz": "dz", **terms})

@@ -42,7 +42,10 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     formula = replace(_DEPTH, needs="depth", evaluate=lambda t: _depths({**t, **given}))
     terms = {term: name for term, name in terms.items() if term not in given}
     constants = ("theta_s", "theta_b", "Tcline")
-    yield Recipe(dim, formula, {**terms, "eta": "zeta"}, constants, final=True)
+    # A perfect restart holds several time levels of it, and the name says so in the warning.
+    is_perfect = "zeta" in state.variables and "three" in state.variables["zeta"].dims
+    eta = "zeta at one time level" if is_perfect else "zeta"
+    yield Recipe(dim, formula, {**terms, "eta": eta}, constants, final=True)
 
 
 def _from_attributes(state: xr.Dataset, dim: str) -> dict[str, Any]:
