@@ -218,7 +218,9 @@ class _Drawing:
             parts["horizontal"] = taper = xda.GaspariCohn(problem.distance(1))
             if "by_quantity" in options:
                 shorter = xda.GaspariCohn(problem.distance(0.7))
-                parts["horizontal"] = {"ssh": shorter, "default": taper}
+                has_twin = any("twin" in state for state in problem.states.values())
+                alike = ("ssh", "twin") if has_twin else ("ssh",)
+                parts["horizontal"] = dict.fromkeys(alike, shorter) | {"default": taper}
         if "vertical" in options:
             parts["vertical"] = xda.GaspariCohn("140 m")
         if "time" in options:

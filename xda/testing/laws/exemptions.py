@@ -107,7 +107,7 @@ EXEMPTIONS = [
     *_independence("rotate log|bounds cycled", "distribution", _ROTATED),
     Exemption(f"{_ADDED} {_UNCORRELATED}", "rank", None, "All variables compete for the modes."),
     Exemption(
-        _ADDED, "ObservationImpact RTPS|MinimumSpread|capped|when|GainMethod|variables", None,
+        _ADDED, "ObservationImpact RTPS|RTPP|MinimumSpread|capped|when|GainMethod|variables", None,
         "Its gain is then a fit, and what that misses of the whole change is shared among all.",
     ),
     Exemption(_ADDED, "RunningInPlace", None, "It stops by the misfit of all observations."),
@@ -186,6 +186,10 @@ EXEMPTIONS = [
         "H of the noise that is added to the posterior cannot be found from H(x) alone.",
     ),
     Exemption(
+        "posterior_at_observations", "hx AdditiveInflation when log !cycled", None,
+        "Noise that is added to a logarithm moves the mean too.",
+    ),
+    Exemption(
         "counts", "IAU|Iterated|Var4D", "mean",
         "The model runs again, and carries the increment to points that no observation reached.",
     ),
@@ -212,7 +216,7 @@ EXEMPTIONS = [
         "wrong model, 100 particles end with 0.0001 to 5 times their spread.",
     ),
     Exemption(
-        "unobserved_spread", "WEnKF", None,
+        "unobserved_spread", "WEnKF|ImplicitPF", None,
         "Its weights are uneven in every cycle, so even 1,000 members may keep only 0.3 of it.",
     ),
     Exemption(
