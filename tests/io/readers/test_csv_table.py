@@ -172,7 +172,8 @@ def test_erddap(sample_data):
 
 def test_station_reports(sample_data):
     path = sample_data / "station_csv" / "2020100106_metars.csv"
-    obs = open_observations(path, quantities={"Temp": "t2m"}, error=1, units="degC")
+    with pytest.warns(XdaWarning, match="'QcFlag' is not applied"):
+        obs = open_observations(path, quantities={"Temp": "t2m"}, error=1, units="degC")
     assert obs.sizes["obs"] == 8361
     row = obs.isel(obs=0)
     assert (row.value, row.lat, row.ICAO) == (4.0, 55.27, "CYGW")
@@ -190,3 +191,61 @@ def test_a_spreadsheets_total_draws_a_warning(read):
     with pytest.warns(XdaWarning, match="line 4: the row 'Total'"):
         read(text, quantities="t", error=1)
     assert read(text.replace("B,", "Total,"), quantities="t", error=1).sizes["obs"] == 3
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "sst,1,1,1,1,2020-02-30,A",
+        "sst,1,1,1,1,2020-13-01,A",
+        "sst,1,5,1,1,1,2020-02-01,A",
+        "sst,1,1",
+        'sst,1,1,1,1,2020-02-01,"A',
+    ],
+)
+def test_one_bad_row_is_flagged(read, row):
+    with pytest.warns(XdaWarning, match="line 4.*flagged") as caught:
+        obs = read(CLEAN + row)
+    assert (len(caught), obs.status.values.tolist()) == (1, [0, 0, 12])
+    assert obs.value.values[:2].tolist() == [12.5, 35]
+    with pytest.raises(XdaError, match="line 4"):
+        read(CLEAN + f"{row}\n" * 2 + ROWS * 10 if '"' not in row else f"{CLEAN}{row}\n{ROWS}")
+
+
+def test_a_row_without_a_quantity_is_left_out(read):
+    with pytest.warns(XdaWarning, match="line 4"):
+        assert read(CLEAN + "ss").sizes["obs"] == 2
+
+
+def test_an_impossible_date_does_not_settle_the_order(read):
+    with pytest.raises(XdaError, match="dayfirst"):
+        read("x,t,date\n" + "1,2,01/02/2020\n" * 30 + "1,2,31/02/2020\n", quantities="t", error=1)
+
+
+def test_ndbcs_text(read):
+    text = "#YY MM DD hh mm LAT LON PRES t\n#yr mo dy hr mn deg deg hPa degC\n"
+    obs = read(text + "2020 01 02 03 30 30.0 -70.0 1013.2 20.1\n", quantities="t", error=1)
+    assert (obs.time.values[0], obs.units.item()) == (np.datetime64("2020-01-02T03:30"), "degC")
+
+
+def test_decibars_are_a_level(read):
+    obs = read("lon,lat,pres (decibar),t\n1,2,500,4\n", quantities="t", error=1)
+    assert (obs.pressure.item(), obs.pressure.attrs["units"]) == (500, "decibar")
+
+
+@pytest.mark.parametrize(
+    ("titles", "cells", "role"),
+    [
+        ("z (m)", "-10", "depth"),
+        ("Depth water [m]", "10", "depth"),
+        ("pres (hPa)", "300", "pressure"),
+        ("DEPTH,CTDPRS (DBAR)", "4000,10", "depth"),
+        ("depth,height_above_sensor", "100,10", "depth"),
+        ("obs_time", "2020-01-01", "time"),
+    ],
+)
+def test_a_level_or_time_that_is_not_used_is_reported(read, titles, cells, role):
+    text = f"lon,lat,t,{titles}\n1,2,3,{cells}\n"
+    with pytest.warns(XdaWarning, match="columns="):
+        read(text, quantities="t", error=1)
+    read(text, quantities="t", error=1, columns={role: ""})

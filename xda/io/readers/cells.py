@@ -1,8 +1,9 @@
 """Numbers and times from the text of a table's cells. What is ambiguous is refused."""
 
 import re
+from calendar import monthrange
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.errors import ObservationError, warn
+from xda.io.readers.rows import MOST_STRAY, are_stray
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"})
 
@@ -23,6 +25,8 @@ class Column:
     cells: Sequence[str]
     lines: Sequence[int]
     path: Path
+    #: The lines that could not be read, which all the columns of a table share.
+    faulty: set[int] = field(default_factory=set)
 
     def refuse(self, cell: str, problem: str) -> ObservationError:
         line = self.lines[self.cells.index(cell)]
@@ -30,10 +34,28 @@ class Column:
             f"{self.path}, line {line}: {cell!r} in column {self.name!r} {problem}"
         )
 
+    def flag(self, odd: set[str], problem: str, advice: str) -> None:
+        """Note the few rows that hold these cells as faulty. Many are refused."""
+        rows = [row for row, cell in enumerate(self.cells) if cell in odd]
+        if not rows:
+            return
+        first = self.cells[rows[0]]
+        if not are_stray(len(rows), len(self.cells)):
+            raise self.refuse(first, f"{problem}. {advice}")
+        self.faulty.update(self.lines[row] for row in rows)
+        warn(str(self.refuse(first, f"{problem}. {flagged_lines([self.lines[r] for r in rows])}")))
+
     def blanked(self, markers: Iterable[str | float] = ()) -> "Column":
         """This column with each marker of a missing value emptied."""
         gaps = MISSING | {str(marker).lower() for marker in markers}
         return replace(self, cells=["" if cell.lower() in gaps else cell for cell in self.cells])
+
+
+def flagged_lines(lines: Sequence[int]) -> str:
+    if len(lines) == 1:
+        return "The row is flagged as out of range."
+    more = ", ".join(map(str, lines[1:6])) + " and more" * (len(lines) > 6)
+    return f"{len(lines)} such rows are flagged as out of range, also on line {more}."
 
 
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -61,12 +83,14 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return set()
 
 
-def numbers(column: Column, decimal: str | None, usual: str | None, stray: float = 0) -> np.ndarray:
+def numbers(
+    column: Column, decimal: str | None, usual: str | None, stray: bool = False
+) -> np.ndarray:
     """A blanked column as floats.
 
     `decimal` is the user's decimal mark, and `usual` the one that the rest of the file suggests.
     The latter can show that 1.234 is a fraction, but is too weak to make it a thousand.
-    A share of the cells, up to `stray`, may be no numbers, and is then missing.
+    With `stray`, a few cells may be no numbers, and are then missing.
     """
     certain = decimal or next(iter(decimal_marks(column.cells)), None)
     mark = certain or usual
@@ -82,7 +106,7 @@ def numbers(column: Column, decimal: str | None, usual: str | None, stray: float
         for cell in column.cells
         if cell and not any(p.fullmatch(cell) for p in _NUMBER.values())
     ]
-    if 0 < len(odd) <= stray * len(column.cells):
+    if stray and odd and are_stray(len(odd), len(column.cells)):
         warn(str(column.refuse(odd[0], f"is not a number. {len(odd)} such are taken as missing.")))
         parsed |= dict.fromkeys(odd, np.nan)
     for cell in column.cells:
@@ -140,11 +164,15 @@ def dates(column: Column, time_format: str | None, dayfirst: bool | None) -> np.
             dayfirst = _is_day_first(column, cells)
         texts = [_unambiguous(cell, dayfirst) for cell in cells]
         times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-        if any(text and absent for text, absent in zip(texts, times.isna(), strict=True)):
-            times = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
-    for cell, absent in zip(cells, times.isna(), strict=True):
-        if cell and absent:
-            raise column.refuse(cell, f"is not a date that xda can read. {_GIVE_FORMAT}")
+        if (again := np.flatnonzero(times.isna() & np.array(texts, bool))).size:
+            mixed = pd.Series(times).dt.as_unit("us")
+            retried = pd.to_datetime(
+                [texts[i] for i in again], format="mixed", utc=True, errors="coerce"
+            )
+            mixed.iloc[again] = retried.as_unit("us")
+            times = pd.DatetimeIndex(mixed)
+    unread = {cell for cell, absent in zip(cells, times.isna(), strict=True) if cell and absent}
+    column.flag(unread, "is not a date that xda can read", _GIVE_FORMAT)
     return _common_resolution(times.tz_localize(None).to_numpy())[codes]
 
 
@@ -166,11 +194,20 @@ def _common_resolution(times: np.ndarray) -> np.ndarray:
     return times.astype("datetime64[ns]") if np.all((years > 1677) & (years < 2262)) else times
 
 
+def _is_date(year: str, month: str, day: str) -> bool:
+    return 1 <= int(month) <= 12 and 1 <= int(day) <= monthrange(int(year), int(month))[1]
+
+
 def _is_day_first(column: Column, cells: list[str]) -> bool:
     matches = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
-    day_first = next((match[0] for match in matches if int(match[1]) > 12), None)
-    month_first = next((match[0] for match in matches if int(match[2]) > 12), None)
+    # An impossible date shows nothing of the order.
+    matches = [m for m in matches if _is_date(m[3], m[1], m[2]) or _is_date(m[3], m[2], m[1])]
+    days, months = ({m[0] for m in matches if int(m[place]) > 12} for place in (1, 2))
+    day_first, month_first = (next((c for c in cells if c in s), None) for s in (days, months))
     if day_first and month_first:
+        counts = [sum(cell in one for cell in column.cells) for one in (days, months)]
+        if min(counts) == 1 and max(counts) >= 1 / MOST_STRAY:  # a slip, which is flagged later
+            return counts[0] > counts[1]
         raise column.refuse(month_first, f"has the month first, unlike {day_first!r}.")
     doubtful = next((match[0] for match in matches if int(match[1]) != int(match[2])), None)
     if doubtful and not (day_first or month_first):

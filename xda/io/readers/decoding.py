@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.errors import ObservationError, warn
 from xda.grid.labels import attribute
-from xda.grid.units import conversion
+from xda.grid.units import conversion, convertible
 
 # The smallest of the customary fill values 1e20, 1e30, 9.97e36 and 3.4e38, in single precision.
 _FILL = float(np.float32(1e20))
@@ -53,6 +53,41 @@ def numbers(variable: xr.DataArray, label: str | None = None) -> xr.Variable:
     values = values * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
     units = attribute(variable, "units")
     return xr.Variable(variable.dims, values, {"units": units} if units else {})
+
+
+def special_codes(variable: xr.DataArray) -> np.ndarray:
+    """The `flag_values` that stand for no value in a measured quantity, as land does in sea ice.
+
+    They are unpacked. A variable that holds nothing but codes has none.
+    """
+    attrs = variable.encoding | variable.attrs
+    codes = np.atleast_1d(attrs.get("flag_values", ()))
+    if not codes.size or codes.dtype.kind not in "fiu" or "flag_masks" in attrs:
+        return np.array([])
+    if codes.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+        codes = codes.astype(attrs.get("dtype", variable.dtype))
+    keys = {"scale_factor", "add_offset", "_Unsigned", "valid_range", "valid_min", "valid_max"}
+    listed = xr.DataArray(codes, attrs={key: attrs[key] for key in keys & attrs.keys()})
+    outside = outside_valid_range(listed).values
+    units, standard = attribute(variable, "units"), attribute(variable, "standard_name")
+    is_measured = (
+        outside.all()
+        or attrs.get("scale_factor", 1) != 1
+        or standard.endswith("_fraction")
+        or any(convertible(units, kind) for kind in ("m", "K", "m s-1", "Pa", "kg m-2") if units)
+        or units in ("%", "percent")
+    )
+    if not is_measured:
+        return np.array([])
+    return numbers(listed).values[outside if outside.any() else slice(None)]
+
+
+def measurements(variable: xr.DataArray, label: str) -> xr.Variable:
+    """As `numbers`, with the special codes missing too."""
+    values = numbers(variable, label)
+    for code in special_codes(variable):
+        values.values[np.isclose(values.values, code, rtol=1e-6, atol=0)] = np.nan
+    return values
 
 
 def outside_valid_range(variable: xr.DataArray) -> xr.Variable:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from xda.errors import ObservationError, warn
-from xda.io.readers.cells import Column
+from xda.io.readers.cells import Column, flagged_lines
+from xda.io.readers.rows import are_stray
 
 _DELIMITERS = ",;\t| "
 _LONGEST_PREAMBLE = 500
@@ -23,17 +24,34 @@ def split_table(
     """
     lines = text.split("\n")
     start, delimiter, header = _find_header(path, lines, recognised, delimiter)
-    width, rows, numbers = len(header), [], []
+    width, numbers = len(header), []
+    rows: list[tuple[str, ...]] = []
+    ragged: list[int] = []
+    if lines[start].startswith("#") and start + 1 < len(lines):
+        # NDBC starts both its header and its row of units with '#'.
+        below = lines[start + 1]
+        titles = below.split(None if delimiter == " " else delimiter)
+        if re.match(r"#[A-Za-z]", below) and len(titles) == width:
+            lines[start + 1] = below[1:] if not any(t[:1].isdigit() for t in titles) else below
     for number, row in _records(path, lines, start + 1, delimiter, width):
         if row[:width] == header or not any(row):  # Files joined end to end repeat the header.
             continue
         if len(row) < width or any(row[width:]):
-            raise ObservationError(
-                f"{path}, line {number}: {lines[number - 1][:80]!r} has {len(row)} cells, but the "
-                f"header on line {start + 1} has {width}. Correct the line, or start it with '# '."
-            )
+            ragged.append(len(rows))
         rows.append(tuple(row))
         numbers.append(number)
+    faulty = {numbers[index] for index in ragged}
+    if ragged:
+        number, row_one = numbers[ragged[0]], rows[ragged[0]]
+        problem = (
+            f"{path}, line {number}: {lines[number - 1][:80]!r} has {len(row_one)} cells, but the "
+            f"header on line {start + 1} has {width}."
+        )
+        are_units = ragged[0] == 0 and not any(re.match(r"-?\d\d|\d\.", one) for one in row_one)
+        if are_units or not are_stray(len(ragged), len(rows)):
+            raise ObservationError(f"{problem} Correct the line, or start it with '# '.")
+        warn(f"{problem} {flagged_lines(sorted(faulty))}")
+        _empty(rows, set(ragged), width)
     if len(rows) > 1 and _SUMMARY.fullmatch(rows[-1][0]) and rows[-1][0] != rows[-2][0]:
         warn(
             f"{path}, line {numbers[-1]}: the row {rows[-1][0]!r} was read as an observation. "
@@ -44,8 +62,19 @@ def split_table(
         name, units = _name_and_units(title)
         cells = [row[index] for row in rows]
         if name or any(cells):
-            columns.append(Column(name or f"column_{index + 1}", units, cells, numbers, path))
+            columns.append(
+                Column(name or f"column_{index + 1}", units, cells, numbers, path, faulty)
+            )
     return columns, delimiter
+
+
+def _empty(rows: list[tuple[str, ...]], ragged: set[int], width: int) -> None:
+    """Cells that may be cut or shifted are dropped, but for names that their column has anyway."""
+    sound = [row for index, row in enumerate(rows) if index not in ragged]
+    names = [{row[place] for row in sound if row[place][:1].isalpha()} for place in range(width)]
+    for index in ragged:
+        padded = zip(rows[index] + ("",) * width, names, strict=False)
+        rows[index] = tuple(cell if cell in known else "" for cell, known in padded)
 
 
 def _name_and_units(title: str) -> tuple[str, str]:
@@ -107,7 +136,9 @@ def _records(
     unclosed = "a quotation mark is never closed. Close or remove it."
     try:
         for row in csv.reader(uncommented(), delimiter=delimiter, skipinitialspace=True):
-            if exhausted:
+            if exhausted and not "".join(lines[first:]).strip():  # cut within its last line
+                row = row[:-1]
+            elif exhausted:
                 raise ObservationError(f"{path}, line {first}: {unclosed}")
             yield first, [cell.rstrip("\0").strip() for cell in row]
             first = 0

@@ -1,7 +1,7 @@
 """Providers' quality flags: what their meanings say, what the user accepts, and what was done."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Literal, NamedTuple, TypeAlias
@@ -11,7 +11,9 @@ import xarray as xr
 
 from xda.errors import SettingsError, suggest
 from xda.grid.labels import attribute
+from xda.io.readers.decoding import special_codes
 from xda.io.readers.legends import (
+    PMEL_FLAG,
     Meaning,
     flag_codes,
     has_entries,
@@ -28,7 +30,9 @@ _BAD = re.compile(
     r"(?<![a-z])(?<!not_)(?<!no_)"
     r"(bad|fail|suspect|missing|questionable|doubtful|invalid|reject|erroneous|poor|spike|worst"
     r"|unusable|unreliable|do_not_use|low_quality|in_excess|uncertain(?!t)|degraded|wrong|^error$"
-    r"|no_(good|(input_)?data|value|retrieval|solution)|(un|not_?)processed|incorrect|dubious"
+    r"|no_(good|valid|(input_)?data(?!_(incons|problem|issue))|value|retrieval|solution)"
+    r"|no_convergence|(un|not_?)processed|incorrect|dubious"
+    r"|(un|non_?)physical|(exceed[a-z]*|outside|beyond)_(the_)?(physical|valid)"
     r"|(?<!flag_)not_(good|ok|pass|valid|usable(?!_for)|enough|successful|recommended|accept)"
     r"|too_(large|high|low)|(less|greater)_than_(the_)?valid"
     r"|out_of_range|outside_valid_range|non_?functional)(?!.*_applied$)(?![a-z]*_free)"
@@ -36,12 +40,22 @@ _BAD = re.compile(
 _MENDED = re.compile(r"(?<!not)_(interpolated|corrected|filled|replaced)$")
 _GOOD = re.compile(
     r"(?<![a-z])(good|ok|pass|valid|accept|best|excellent|high_quality|nominal|normal(?!i)"
-    r"|(?<!conditionally_)usable|reliable|recommended|success|correct(?![a-z])|clear|free$)"
+    r"|(?<!conditionally_)usable|reliable|recommended|success|correct(?![a-z])|clear|free$"
+    r"|(highest|default|standard)_quality)"
 )
 _NEGATED = re.compile(r"(?<![a-z])(not?|non|less|greater|below|above|outside|exceed\w*)(?![a-z])")
 _HARMLESS = re.compile(
     r"^(no|not|none)(_|$)|unknown|un(checked|qualified)|changed|interpolat|estimated|_applied$"
+    r"|^adjusted$"
 )
+# These tell of the scene or of a step in the processing, and pass no judgement.
+_DESCRIPTIVE = re.compile(
+    r"_(interp|filtered|climo)$|^lake$|spill_?over|high_t2m|melt_(start|onset)|advisory"
+    r"|^(ascending|descending|day|night)(_?time|_pass|_orbit)?$"
+)
+# Where a bit gives the provider's overall verdict, as KNMI's does, the others only describe.
+_OVERALL = re.compile(r"quality_control_fails")
+_ALARM = re.compile(r"event|warning|alarm")
 # SMAP names its bits for the good outcome, but sets them for the bad. These sum up the rest.
 _SET_IF_NOT = ("soil_moisture_retrieval_recommended", "qual_flag_sss_usable")
 _SET_EITHER_WAY = re.compile(r"usable|recommended|success")
@@ -49,27 +63,50 @@ _QUALITY_NAME = re.compile(r"(^|_)(qc|qa|d?qf|qual|quality|qartod)(_|$)")
 _FLAG_NAME = re.compile(
     r"(^|_)(qc|qa|d?qf|qual|flags?|qa_value|quality_(code|control|level|score))$|^qc_|^quality$"
 )
-_FLAG_TITLE = re.compile(r"\b(quality|qc) (flags?|codes?|check results|summary)\b")
+# These make a flag only of what has no units. IOOS's _qc_tests and OOI's _executed list tests.
+_LOOSE_FLAG_NAME = re.compile(
+    r"(^|_)(qc|qv|qartod|flags?|qcflag)(_|$)(?!tests$|executed$)|(?<!^air)(?<!^water)_quality$"
+)
+_FLAG_TITLE = re.compile(
+    r"\b(quality|qc) (flags?|codes?|check results|summary|indicator)\b"
+    r"|(?<!^air )(?<!^water )\bquality$"
+)
 _BOUND = re.compile(r" *([<>]=?) *(-?\d*\.?\d+) *")
 _COMPARE = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 
 
-def has_flag_name(name: str) -> bool:
-    return _FLAG_NAME.search(re.sub(r"\W+", "_", name.lower())) is not None
+def has_flag_name(name: str, units: str = "") -> bool:
+    plain = re.sub(r"\W+|(?<=[a-z])(?=QC|Flag)", "_", name).lower()
+    loose = _is_unitless(units) and _LOOSE_FLAG_NAME.search(plain)
+    return bool(_FLAG_NAME.search(plain) or loose or PMEL_FLAG.fullmatch(name))
+
+
+def numbered_subject(flag: str, names: Iterable[str]) -> str | None:
+    """The variable whose number is in the name of one of PMEL's flags."""
+    if not (match := PMEL_FLAG.fullmatch(flag)):
+        return None
+    return next((name for name in names if name.endswith(f"_{int(match[1])}")), None)
+
+
+def _is_unitless(units: str) -> bool:
+    return units.lower() in ("", "1", "none", "unitless", "dimensionless", "n/a")
 
 
 def _has_flag_title(variable: xr.DataArray) -> bool:
-    plain = attribute(variable, "units").lower() in ("", "1", "none", "unitless")
-    return plain and _FLAG_TITLE.search(attribute(variable, "long_name").lower()) is not None
+    title = attribute(variable, "long_name").lower()
+    return _is_unitless(attribute(variable, "units")) and _FLAG_TITLE.search(title) is not None
 
 
 def is_flag(variable: xr.DataArray) -> bool:
     return bool(
-        {"flag_values", "flag_masks", "flag_meanings"} & variable.attrs.keys()
-        or attribute(variable, "standard_name").endswith(("status_flag", "quality_flag"))
-        or has_flag_name(str(variable.name))
+        attribute(variable, "standard_name").endswith(("status_flag", "quality_flag"))
+        or has_flag_name(str(variable.name), attribute(variable, "units"))
         or _has_flag_title(variable)
         or has_entries(variable)
+        or (
+            {"flag_values", "flag_masks", "flag_meanings"} & variable.attrs.keys()
+            and not special_codes(variable).size
+        )
     )
 
 
@@ -80,8 +117,14 @@ def tells_quality(flag: xr.DataArray) -> bool:
     if _QUALITY_NAME.search(name) or _has_flag_title(flag):
         return True
     if not meanings:
-        return has_flag_name(str(flag.name))
+        return has_flag_name(str(flag.name), attribute(flag, "units"))
     return any(_grade(one) == "bad" for one in meanings)
+
+
+def has_quality_flags(dataset: xr.Dataset) -> bool:
+    """Whether a file judges its values, as no model's does. There, `qc` is cloud water."""
+    flags = (one for one in dataset.data_vars.values() if is_flag(one) and tells_quality(one))
+    return any(legend(flag) or _has_flag_title(flag) for flag in flags)
 
 
 def _grade(meaning: Meaning) -> Literal["good", "bad", "open"]:
@@ -94,6 +137,17 @@ def _grade(meaning: Meaning) -> Literal["good", "bad", "open"]:
         return "open"
     good = _GOOD.search(word) and not _NEGATED.search(word)
     return "good" if good or _HARMLESS.search(word) else "open"
+
+
+def _descriptive(meanings: list[Meaning]) -> list[Meaning]:
+    """Those that neither approve nor reject, and leave no doubt either."""
+    summed_up = any(one.mask and _OVERALL.search(one.word) for one in meanings)
+    return [
+        one
+        for one in meanings
+        if _grade(one) == "open"
+        and (_DESCRIPTIVE.search(one.word) or (summed_up and not _ALARM.search(one.word)))
+    ]
 
 
 def _meanings(flag: xr.DataArray, codes: np.ndarray) -> list[Meaning]:
@@ -115,7 +169,8 @@ def _interpret(flag: xr.DataArray, codes: np.ndarray) -> tuple[np.ndarray | None
     if meanings and meanings[0].word == "accepted" and meanings[0].mask is None and legend(flag):
         # The World Ocean Database names the test that failed, beside the one word "accepted".
         return ~explained & ~meanings[0].holds(codes), nowhere
-    grades = [_grade(one) for one in meanings]
+    descriptive = _descriptive(meanings)
+    grades = ["good" if one in descriptive else _grade(one) for one in meanings]
     where = dict.fromkeys(("good", "bad", "open"), nowhere)
     for meaning, grade in zip(meanings, grades, strict=True):
         where[grade] = where[grade] | meaning.holds(codes)
@@ -240,7 +295,7 @@ class Flags:
         (self.kept if bad is None else self.applied).add(name)
         if not quiet:
             self.doubt(name, doubtful)
-        column = codes if bad is None or doubtful.any() else None
+        column = codes if bad is None or doubtful.any() or _descriptive(legend(flag)) else None
         rejected = xr.Variable(codes.dims, nowhere if bad is None else bad)
         return Verdict(rejected, xr.Variable(codes.dims, doubtful), column)
 

@@ -8,6 +8,10 @@ import xarray as xr
 
 from xda.errors import ObservationError, SettingsError, suggest
 from xda.io.readers.cells import Column
+from xda.io.readers.cf.datums import datum
+from xda.io.readers.cf.variables import name_words
+from xda.io.readers.cf.verticals import names_a_level
+from xda.io.readers.flags import has_flag_name
 from xda.io.readers.protocol import Source, match_name
 from xda.obs.table import VERTICAL_COLUMNS
 
@@ -29,7 +33,18 @@ SPELLINGS = {
 }
 NUMERIC = ("value", "error", "lon", "lat", *VERTICAL_COLUMNS)
 RESERVED = ("obs", "status", "longitude", "latitude", "vertical_units")
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+#: The headings of the parts of a time. NDBC's MM is the month, and its mm the minute.
+_CALENDAR = {
+    "year": ("year", "yr", "yyyy", "yy"),
+    "month": ("month", "mon", "mo"),
+    "day": ("day", "dy", "dd"),
+    "hour": ("hour", "hr", "hh"),
+    "minute": ("minute", "min", "mn", "mi"),
+    "second": ("second", "sec", "ss"),
+}
+_DECIBARS = re.compile(r"(?i)d(eci)?bars?|db")
+_SEA_PRESSURE = r"(ctd|sea|water|seawater)pre?s(sure)?"
+_WHEN = {"time", "date", "datetime", "timestamp", "year", "yyyy", "yyyymmdd", "doy", "juld", "mjd"}
 
 
 def heading_key(name: str) -> str:
@@ -37,11 +52,25 @@ def heading_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
+def calendar_parts(names: Iterable[str]) -> dict[str, str | None]:
+    """The heading, if any, of each part of a time from the year down; nothing without a day."""
+    names = list(names)
+    twins = [name for name in names if heading_key(name) == "mm"]
+    parts: dict[str, str | None] = {}
+    for part, spellings in _CALENDAR.items():
+        name = next((n for one in spellings for n in names if heading_key(n) == one), None)
+        if name is None and part in ("month", "minute") and twins:
+            name = twins.pop(0)
+        # Without an hour, "min" is a minimum.
+        parts[part] = name if all(parts.values()) else None
+    return parts if parts["day"] else {}
+
+
 class Headings:
     """A table's columns, sorted by what they hold."""
 
     def __init__(self, source: Source, columns: list[Column], named: dict[str, str]) -> None:
-        self.source = source
+        self.source, self.named = source, named
         self.rest: dict[str, Column] = {}
         for column in columns:
             if self.rest.setdefault(column.name, column) is not column:
@@ -61,6 +90,7 @@ class Headings:
         self, shared: dict[str, Any], numbers: Callable[[Column], xr.Variable]
     ) -> Iterator[xr.Dataset]:
         """The one table, or one for each measured column. All have the columns `shared`."""
+        self._report_unused(shared)
         if "value" in self.roles:
             yield xr.Dataset(shared | _long_quantity(self.source, self.roles))
         for name, column in self.measured.items():
@@ -68,6 +98,68 @@ class Headings:
             if name in self.errors:
                 table["error"] = numbers(self.errors[name])
             yield xr.Dataset(shared | table)
+
+    def place_by_pressure(self) -> None:
+        """A pressure in decibars is a level in the sea. Call this once the units are known."""
+        if {*self.roles, *self.named} & {*VERTICAL_COLUMNS}:
+            return
+        columns = (self.rest | self.measured).values()
+        found = list(filter(_is_sea_pressure, columns))
+        if len(found) == 1:
+            self.roles["pressure"] = found[0]
+            self.rest.pop(found[0].name, None)
+
+    def _report_unused(self, shared: dict[str, Any]) -> None:
+        """Say if the rows lack a level or a time that some column seems to hold."""
+        settled = {*shared, *self.named}
+        names = [name for name in self.rest if not has_flag_name(name, self.rest[name].units)]
+        if "lon" in shared and not settled & {*VERTICAL_COLUMNS} and "z" not in self.named:
+            levels = [name for name in names if _may_be_level(name, shared.get(name))]
+            if levels:
+                self.source.remark(
+                    f"xda cannot tell whether the column {levels[0]!r} is the data's position, "
+                    f'so they have no level. Say so, as in columns={{"depth": "{levels[0]}"}}, '
+                    '"height" (up from sea level) or "pressure", or give a name of "".'
+                )
+        for role in self.roles.keys() & {"depth", "height"} - self.named.keys():
+            for name in names:
+                if _contradicts(self.rest[name], shared.get(name), shared[role]):
+                    self.source.remark(
+                        f"{self.roles[role].name!r} is taken as the {role} of the data, but by "
+                        f"{name!r} it may be that of the sensor or the sea floor. Name the level, "
+                        f'as in columns={{"{role}": "{self.roles[role].name}"}} or "pressure".'
+                    )
+        dates = [name for name in names if name_words(name) & _WHEN]
+        if dates and not settled & {"time", "date"}:
+            self.source.remark(
+                f"the observations have no time, though the column {dates[0]!r} may hold it. Say "
+                f'so, as in columns={{"time": "{dates[0]}"}}, or give a name of "".'
+            )
+
+
+def _is_sea_pressure(column: Column) -> bool:
+    is_named = names_a_level(column.name) or re.fullmatch(_SEA_PRESSURE, heading_key(column.name))
+    return bool(is_named and _DECIBARS.fullmatch(column.units))
+
+
+def _contradicts(column: Column, values: xr.Variable | None, level: xr.Variable) -> bool:
+    """Whether a column shows that the level is not the data's. WOCE's DEPTH is the sea floor's."""
+    if values is None or values.dtype.kind not in "fiu":
+        return False
+    if _is_sea_pressure(column):
+        return bool((abs(abs(level) - values) > 15 + 0.1 * values).mean() > 0.5)
+    return datum(xr.DataArray(0, name=column.name)) == "sensor"
+
+
+def _may_be_level(name: str, column: xr.Variable | None) -> bool:
+    if column is None or column.dtype.kind not in "fiu":
+        return False
+    if name_words(name) & {"pres", "press", "pressure"} and names_a_level(name):
+        # A barometer on the ground reads over 500 hPa, or about 30 inches of mercury.
+        scale = 100 if column.attrs.get("units") == "Pa" else 1
+        return bool(((column > 35 * scale) & (column < 500 * scale)).any() or (column < 20).any())
+    # PANGAEA's "Depth water" and ISMN's depth_from may be levels; "water depth" is not.
+    return bool(re.match(r"(?i)z$|(depth|height|altitude)[\W_]", name)) or names_a_level(name)
 
 
 def _assign_roles(
@@ -121,11 +213,12 @@ def _holds_numbers(column: Column) -> bool:
 def _wide_quantities(source: Source, rest: dict[str, Column]) -> list[str]:
     """The columns that hold observations, in a table with one for each quantity."""
     if source.survey:
-        others = {_error_heading(name, rest) for name in rest}
+        others = {_error_heading(name, rest) for name in rest} | {*calendar_parts(rest).values()}
+        others |= {name for name, column in rest.items() if has_flag_name(name, column.units)}
         return [
             name
             for name, column in rest.items()
-            if name not in others and heading_key(name) not in CALENDAR and _holds_numbers(column)
+            if name not in others and heading_key(name) not in _CALENDAR and _holds_numbers(column)
         ]
     if source.wanted is None:
         raise ObservationError(
@@ -137,8 +230,6 @@ def _wide_quantities(source: Source, rest: dict[str, Column]) -> list[str]:
 
 def _long_quantity(source: Source, roles: dict[str, Column]) -> dict[str, Any]:
     if "quantity" in roles:
-        if "" in roles["quantity"].cells:
-            raise roles["quantity"].refuse("", "does not name a quantity. Fill it in.")
         return {}
     if source.wanted is None or len(source.wanted) != 1:
         raise ObservationError(

@@ -17,8 +17,15 @@ OCEAN_SCALE = {
     "missing",
 }
 _ON_OCEAN_SCALE = re.compile(
-    r"aggregate_quality_flag|_test_quality_flag|qartod|oceansites|(?<![a-z])argo|copernicus"
+    r"aggregate_quality_flag|_test_quality_flag|qartod|_qc_agg\b|oceansites|(?<![a-z])argo"
+    r"|copernicus"
 )
+#: PMEL's moorings (TAO, PIRATA, RAMA) number their variables: QT_5020 is the quality of T_20.
+PMEL_FLAG = re.compile(r"Q[A-Z]+_5(\d{3})")
+_PMEL_SCALE = {
+    "flag_values": [0, 1, 2, 3, 4, 5],
+    "flag_meanings": "missing highest_quality default_quality adjusted questionable sensor_failed",
+}
 # ARM's bit_1_description, or flag_1_description for whole numbers; MADIS's value_X.
 _ENTRY = re.compile(r"(bit|flag)_(\d+)_(?:description|assessment)|value_(\w)")
 _IN_PROSE = re.compile(r"(?<![\w.])(-?\d+) *[=:] *([a-z][a-z _-]*)")
@@ -110,6 +117,8 @@ def _prose(flag: xr.DataArray) -> list[str]:
 
 
 def _by_scale(flag: xr.DataArray) -> list[Meaning]:
+    if PMEL_FLAG.fullmatch(str(flag.name)):
+        return _by_cf(xr.DataArray(0, attrs=_PMEL_SCALE))
     said = [attribute(flag, key) for key in ("standard_name", "conventions", "Conventions")]
     if (
         _ON_OCEAN_SCALE.search(" ".join([str(flag.name), *said]).lower())

@@ -15,7 +15,7 @@ import xarray as xr
 
 from xda.errors import FileError, ObservationError, SettingsError, XdaError, suggest
 from xda.io.readers import formats
-from xda.io.readers.flags import has_flag_name
+from xda.io.readers.flags import has_flag_name, numbered_subject
 from xda.io.readers.formats import frame
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flagged_rows, status_column
@@ -27,8 +27,8 @@ Format: TypeAlias = str | Read | None
 
 # Those of `open_observations` itself.
 _COMMON_OPTIONS = ("quantities", "error", "units", "qc", "format", "default_error", "accept_flags")
-# What is not the quantity in a heading such as qc_temp, temp_qc or temp_quality_flag.
-_FLAG_WORDS = re.compile(r"^qc[\W_]+|([\W_]+(qc|qa|quality))?[\W_]+[a-z]+$")
+# What is not the quantity in a heading such as qc_temp, temp_qc_agg or temp_quality_flag.
+_FLAG_WORDS = re.compile(r"^(qc|flag)[\W_]+|[\W_]*(qc|qartod|quality|flag).*|[\W_]+[a-z]+$")
 _registered: dict[str, Reader] = {}
 
 
@@ -162,10 +162,13 @@ def _judge_columns(source: Source, table: xr.Dataset) -> xr.Dataset:
     size = table.sizes["obs"]
     quantity = np.broadcast_to(table["quantity"].values.astype(str), size)
     for name in map(str, list(table.variables)):
-        if not (has_flag_name(name) or name in source.flags.accepted):
+        if not (
+            has_flag_name(name, table[name].attrs.get("units", "")) or name in source.flags.accepted
+        ):
             continue
         # In a table with a column for each quantity, TEMP_QC is for TEMP alone.
-        subject = _FLAG_WORDS.sub("", name.lower(), count=1)
+        subject = numbered_subject(name, source.offered) or _FLAG_WORDS.sub("", name.lower(), 1)
+        subject = subject.lower()
         own = np.char.lower(quantity) == subject
         if not own.any():
             others = {str(key).lower() for key in (*source.offered, *table.variables)}
@@ -176,7 +179,10 @@ def _judge_columns(source: Source, table: xr.Dataset) -> xr.Dataset:
         flag = table[name].broadcast_like(table["value"]).rename(name)
         bad = own & source.flags.judge(flag).bad.values
         if bad.any():
-            table = table.assign(status=status_column(flagged_rows(table) | bad))
+            status = status_column(bad)
+            if "status" in table:
+                status = status.where(~flagged_rows(table), table["status"].variable)
+            table = table.assign(status=status)
     return table
 
 

@@ -11,12 +11,19 @@ from xda.obs.status import Status, flag_attributes
 
 #: For each ragged dimension, the dimension of its owners and each element's place along that.
 Links = Mapping[Hashable, tuple[Hashable, np.ndarray]]
+#: Gives a variable's value at each row.
+Gather = Callable[[xr.Variable], xr.Variable]
 #: The share of a table's rows that can be faulty by accident.
 MOST_STRAY = 0.05
 
 
-def status_column(flagged: np.ndarray) -> xr.Variable:
-    status = np.where(flagged, Status.PROVIDER_FLAG, Status.USED).astype(np.int8)
+def are_stray(faulty: int, total: int) -> bool:
+    """Whether so few rows are faulty that it is an accident, and no misreading of the file."""
+    return faulty <= max(1, MOST_STRAY * total) and 2 * faulty < total
+
+
+def status_column(flagged: np.ndarray, reason: Status = Status.PROVIDER_FLAG) -> xr.Variable:
+    status = np.where(flagged, reason, Status.USED).astype(np.int8)
     return xr.Variable("obs", status, flag_attributes())
 
 
@@ -29,7 +36,7 @@ def reachable(dims: Iterable[Hashable], links: Links) -> list[Hashable]:
     return found
 
 
-def gatherer(present: xr.Variable, links: Links) -> Callable[[xr.Variable], xr.Variable]:
+def gatherer(present: xr.Variable, links: Links) -> Gather:
     """A function that gives a variable's value at each element that is `present`.
 
     It indexes and never broadcasts, so padding costs nothing.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import xarray as xr
 
 from xda.grid.labels import attribute
-from xda.io.readers.cf.variables import Variables, group, linked, own_name
-from xda.io.readers.flags import tells_quality
+from xda.io.readers.cf.variables import Variables, group, linked, name_words, own_name
+from xda.io.readers.flags import numbered_subject, tells_quality
 
 # A flag such as wind_qc names a variable, which a subset of the file may no longer have.
 _FOR_ANOTHER = re.compile(r"(?!(data|obs|overall|value|profile)_)\w+_qc|qc_(?!flag)\w+")
@@ -42,6 +42,11 @@ class Ownership:
         }
         self.linked = {name for one in file.all.values() for name in linked(one)}
         self.loose = {name: self._subject(name) for name in self.flags if name not in self.linked}
+        # The speed's quality may well concern the components, which have none of their own.
+        self.titled = {}
+        for name in [name for name, subject in self.loose.items() if subject is None]:
+            if subject := self._titled_subject(name):
+                self.loose[name] = self.titled[name] = subject
         self.judging = {name for name in self.loose if tells_quality(self.flags[name])}
 
     def _subject(self, flag: str) -> str | None:
@@ -58,6 +63,17 @@ class Ownership:
         ]
         return max(named, key=len, default=None)
 
+    def _titled_subject(self, flag: str) -> str | None:
+        """The variable that a flag's number or long name, such as "Salinity Quality", points to."""
+
+        def title(one: xr.DataArray) -> frozenset[str]:
+            return name_words(attribute(one, "long_name").partition("(")[0].replace("/", " "))
+
+        others = [name for name in self.file.all if name not in self.file.flags]
+        about = title(self.flags[flag]) - {"quality", "qc", "flag", "flags", "code", "for", "of"}
+        alike = [name for name in others if about and title(self.file.all[name]) == about]
+        return numbered_subject(flag, others) or (alike[0] if len(alike) == 1 else None)
+
     def claims(self, data: xr.DataArray, placing: list[xr.DataArray]) -> Iterator[Claim]:
         """The flags of a variable and of its coordinates."""
         owner = data
@@ -67,6 +83,7 @@ class Ownership:
         of_place = {name: str(one.name) for one in placing for name in linked(one)}
         # Where a file links flags to its variables, one that is linked to none is not for all.
         unlinked = not self.linked & self.flags.keys() - of_place.keys()
+        unflagged = not self.flags.keys() & own and owner.name not in self.loose.values()
         for name, flag in self.flags.items():
             if not self.file.fits(flag, data):
                 continue
@@ -79,6 +96,8 @@ class Ownership:
                 values = flag.values
                 constant = bool(values.size and (values == values.flat[0]).all())
                 yield Claim(flag, quiet=constant, of=of_place.get(name, subject))
+            elif name in self.titled and unflagged:
+                yield Claim(flag, apply=False, quiet=not judges)
             elif subject is None and name in self.file.source.flags.accepted:
                 yield Claim(flag)
             elif subject is None and self._is_for(flag, data):

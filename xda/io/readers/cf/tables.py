@@ -8,13 +8,13 @@ import xarray as xr
 
 from xda.errors import ObservationError
 from xda.grid.labels import attribute
-from xda.io.readers.cf.coordinates import coordinate, is_time_offset, time_columns
+from xda.io.readers.cf.coordinates import coordinates, is_time_offset, time_columns, undated_columns
 from xda.io.readers.cf.ownership import Ownership
 from xda.io.readers.cf.variables import Variables, column_name, linked
 from xda.io.readers.cf.verticals import Verticals
-from xda.io.readers.decoding import numbers, outside_valid_range, text
+from xda.io.readers.decoding import measurements, numbers, outside_valid_range, text, times
 from xda.io.readers.protocol import Source
-from xda.io.readers.rows import Links, flagged_rows, flatten, gatherer, status_column
+from xda.io.readers.rows import Gather, Links, flagged_rows, flatten, gatherer, status_column
 
 _IDENTIFIERS = {"timeseries_id": "platform", "trajectory_id": "platform", "profile_id": "profile"}
 _STRUCTURAL = {"cf_role", "sample_dimension", "instance_dimension", "grid_mapping_name"}
@@ -78,44 +78,51 @@ class Tables:
         file = self.file
         columns: dict[str, Any] = {
             "quantity": str(data.name),
-            "value": numbers(data, file.label),
+            "value": measurements(data, file.label),
             "standard_name": attribute(data, "standard_name"),
         }
         if errors := self._errors(data):
             columns["error"] = numbers(errors[0], file.label)
-        found = {role: coordinate(file, data, role) for role in ("lon", "lat", "time")}
-        placing = {role: one for role, one in found.items() if one is not None}
+        gather = gatherer(columns["value"].notnull(), file.links)
+        found = {role: coordinates(file, data, role) for role in ("lon", "lat", "time")}
+        placing = {role: ranked[0] for role, ranked in found.items() if ranked}
         horizontal = {role: placing[role] for role in ("lon", "lat") if role in placing}
         columns.update({role: numbers(one, file.label) for role, one in horizontal.items()})
         if "time" in placing:
             columns.update(time_columns(file, data, placing["time"]))
+        else:
+            columns.update(undated_columns(file, data))
         dims = {dim for one in horizontal.values() for dim in one.dims if one.sizes[dim] > 1}
-        positions, levels = self.verticals.columns(data, on_map=len(dims) > 1)
-        columns.update(positions)
+        positions, levels = self.verticals.columns(data, dims, gather)
         used = {dim for one in placing.values() for dim in one.dims}
-        used.update(one.name for one in (placing | levels).values())
+        used.update(one.name for one in (*levels, *(o for ones in found.values() for o in ones)))
         for name, one in file.all.items():
             if (key := _IDENTIFIERS.get(attribute(one, "cf_role"))) and file.fits(one, data):
                 columns[key] = text(one, data.dims)
             elif name in data.dims and name not in used and one.dtype.kind in "fiu":
                 columns.setdefault(column_name(one), numbers(one))  # a level or a channel
-        return self._flagged(data, columns, list(placing.values()), levels)
+        table = flatten(columns, [outside_valid_range(data)], links=file.links).assign(positions)
+        for role, ranked in found.items():
+            if len(ranked) > 1 and (gaps := table[role].isnull().values).any():
+                nominal = gather((times if role == "time" else numbers)(ranked[1], file.label))
+                if nominal.dtype.kind == table[role].dtype.kind:
+                    table[role] = table[role].variable.where(~gaps, nominal)
+        return self._flagged(data, table, gather, list(placing.values()), levels)
 
     def _flagged(
         self,
         data: xr.DataArray,
-        columns: dict[str, Any],
+        table: xr.Dataset,
+        gather: Gather,
         placing: list[xr.DataArray],
-        levels: dict[str, xr.DataArray],
+        levels: list[xr.DataArray],
     ) -> xr.Dataset:
-        """The columns as rows, with the verdicts of the flags."""
-        flags, links = self.file.source.flags, self.file.links
-        table = flatten(columns, [outside_valid_range(data)], links=links)
-        gather = gatherer(columns["value"].notnull(), links)
-        known = {str(one.name): table[key].notnull().values for key, one in levels.items()}
+        """The table with the verdicts of the flags."""
+        flags = self.file.source.flags
+        known = {str(one.name): gather(numbers(one).notnull()).values for one in levels}
         placed = np.any(list(known.values()), axis=0)
         flagged, doubts = flagged_rows(table), {}
-        for flag, apply, quiet, of in self.ownership.claims(data, [*placing, *levels.values()]):
+        for flag, apply, quiet, of in self.ownership.claims(data, [*placing, *levels]):
             verdict = flags.judge(flag, keep=data.dims, apply=apply, quiet=True)
             # A missing depth, flagged as such, does no harm where there is a pressure.
             counts = known[of] | ~placed if of in known else True

@@ -27,6 +27,7 @@ NAMES = {
     "vertical": ("depth", "deph", "height", "altitude", "alt", "z"),
 }
 _UNITS = {"lon": r"degrees?_?e(ast)?", "lat": r"degrees?_?n(orth)?", "time": r"\w+ since .*"}
+_NOMINAL = {"nominal", "planned", "target", "intended"}
 _RESERVED = ("quantity", "value", "error", "units", "status", "obs", "lon", "lat", "time")
 
 
@@ -40,6 +41,12 @@ def name_words(name: str) -> frozenset[str]:
     """The words of a name such as `sensor_depth` or `sensorDepth`, without its group."""
     parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name.rpartition("/")[2])
     return frozenset(re.findall(r"[a-z]+|\d+", parted.lower()))
+
+
+def description(one: xr.DataArray) -> frozenset[str]:
+    """The words of all its names."""
+    titles = f"{attribute(one, 'long_name')} {attribute(one, 'standard_name')}"
+    return name_words(str(one.name)) | name_words(titles.replace("/", " "))
 
 
 def column_name(variable: xr.DataArray) -> str:
@@ -125,6 +132,14 @@ class Variables:
         found = (self.all[name] for name in dict.fromkeys(names) if name in self.all)
         others = (one for one in found if one.name != data.name and one.name not in self.bounds)
         return [one for one in others if self.fits(one, data)]
+
+    def supersedes(self, one: xr.DataArray, other: xr.DataArray) -> bool:
+        """Whether `one` is the measured position or time, and `other` only the nominal one."""
+        if description(one) & _NOMINAL or not self.fits(other, one):
+            return False
+        if description(other) & _NOMINAL or own_name(one).startswith("precise_"):
+            return one.name != other.name
+        return "nominal" in attribute(other, "comment").lower() and not self.fits(one, other)
 
     def chosen(self, data: xr.DataArray, roles: Iterable[str]) -> list[xr.DataArray] | None:
         """What the user named for these roles, if anything. A name of "" leaves a role unfilled."""

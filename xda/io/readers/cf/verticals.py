@@ -1,7 +1,7 @@
 """Which variables give an observed variable its depth, height or pressure."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import xarray as xr
@@ -9,10 +9,12 @@ import xarray as xr
 from xda.errors import UnitsError
 from xda.grid.labels import attribute
 from xda.grid.units import conversion, convertible
+from xda.io.readers.cf.datums import datum, in_metres, is_range, lift_into_air, upwards
 from xda.io.readers.cf.variables import (
     Variables,
     column_name,
     could_be_z,
+    description,
     has_units_of,
     is_attached,
     likelihood,
@@ -20,7 +22,7 @@ from xda.io.readers.cf.variables import (
     own_name,
 )
 from xda.io.readers.decoding import numbers
-from xda.io.readers.rows import MOST_STRAY
+from xda.io.readers.rows import MOST_STRAY, Gather
 from xda.obs.table import LENGTH_COLUMNS, VERTICAL_COLUMNS
 
 # Standard names of what can be observed itself, and also places other quantities.
@@ -45,12 +47,6 @@ _GROUND = re.compile(r"(station_?)?elev(ation)?|surface_altitude|station_?(altit
 _NO_POSITION = {"bottom", "floor", "bathymetry", "water", "surface", "satellite", "sensor"}
 
 
-def _description(one: xr.DataArray) -> frozenset[str]:
-    """The words of all its names."""
-    titles = f"{attribute(one, 'long_name')} {attribute(one, 'standard_name')}"
-    return name_words(str(one.name)) | name_words(titles.replace("/", " "))
-
-
 def _beyond_vertical(name: str) -> frozenset[str] | None:
     """The words of a name beside those for a vertical position; None if it has none of those."""
     words = name_words(name)
@@ -58,6 +54,11 @@ def _beyond_vertical(name: str) -> frozenset[str] | None:
     if not words & (_LENGTHS | _PRESSURES) or of_satellite:
         return None
     return words - _LENGTHS - _PRESSURES - _QUALIFIERS
+
+
+def names_a_level(name: str) -> bool:
+    """Whether a name is that of a vertical position and no more, unlike `snow_depth`."""
+    return _beyond_vertical(name) == frozenset()
 
 
 def _units(one: xr.DataArray) -> str:
@@ -78,7 +79,7 @@ def _is_titled(one: xr.DataArray) -> bool:
 
 
 def _is_named(one: xr.DataArray) -> bool:
-    return _beyond_vertical(str(one.name)) == frozenset() or _is_titled(one)
+    return names_a_level(str(one.name)) or _is_titled(one)
 
 
 def _is_its_own(one: xr.DataArray, data: xr.DataArray) -> bool:
@@ -87,6 +88,17 @@ def _is_its_own(one: xr.DataArray, data: xr.DataArray) -> bool:
     # Beside snow_density, snow_depth is a quantity.
     certain = name_words(str(one.name)) & _OF_SENSOR or is_attached(one, data)
     return bool(rest and rest <= words and certain)
+
+
+def _is_cells(one: xr.DataArray) -> bool:
+    """Whether it is an axis of distances from a profiler."""
+    is_placed = description(one) & _LENGTHS
+    return one.dims == (one.name,) and has_units_of(one, "m") and is_range(one) and not is_placed
+
+
+def _may_measure(one: xr.DataArray, other: xr.DataArray) -> bool:
+    standard = attribute(one, "standard_name")
+    return other.size == 1 < one.size and standard == attribute(other, "standard_name") != ""
 
 
 class Verticals:
@@ -112,8 +124,13 @@ class Verticals:
             name
             for name, one in self.numeric.items()
             if _is_named(one) and not attribute(one, "standard_name")
-            if _description(one) & {"depth", "deph", *_OF_SENSOR}
+            if description(one) & {"depth", "deph", *_OF_SENSOR}
         }
+        self.floors = [
+            name
+            for name, one in self.numeric.items()
+            if attribute(one, "standard_name").startswith("sea_floor_depth")
+        ]
         self.grounds = [
             name
             for name, one in self.numeric.items()
@@ -121,13 +138,13 @@ class Verticals:
         ]
 
     def columns(
-        self, data: xr.DataArray, on_map: bool
-    ) -> tuple[dict[str, xr.Variable], dict[str, xr.DataArray]]:
-        """A column for each kind of position, and the variable behind each of those.
+        self, data: xr.DataArray, horizontal: set[Hashable], gather: Gather
+    ) -> tuple[dict[str, xr.Variable], list[xr.DataArray]]:
+        """A column of rows for each kind of position, and the variables behind those.
 
         Rivals, and coordinates that xda cannot tell, ride along under their own names.
         """
-        file, sources = self.file, {}
+        file, sources, on_map = self.file, {}, len(horizontal) > 1
         columns: dict[str, xr.Variable] = {}
         chosen = file.chosen(data, VERTICAL_COLUMNS)
         for one in self._ranked(data, on_map) if chosen is None else chosen:
@@ -142,21 +159,127 @@ class Verticals:
             if kind is None or (rival and file.named.get(kind) != one.name):
                 kind = column_name(one)
             if kind not in columns:
-                columns[kind], sources[kind] = numbers(one, file.label), one
-                columns[kind].attrs = {"units": units} if (units := _units(one)) else {}
-        if chosen is None:
-            columns = dict(self._others(data, list(sources.values()), on_map)) | columns
+                columns[kind], sources[kind] = self._rows(one, gather), one
         first = next(iter(sources), None)
-        return columns, {k: one for k, one in sources.items() if k in (first, *VERTICAL_COLUMNS)}
+        levels = [one for key, one in sources.items() if key in (first, *VERTICAL_COLUMNS)]
+        if chosen is None:
+            levels += self._prefer_measured(columns, sources)
+            found = list(sources.values())
+            for one in self._relative(data, horizontal):
+                if self._is_needed(one, data, levels):
+                    self._add_datum(one, data, columns, sources, gather)
+                    levels.append(one)
+                columns[column_name(one)] = self._rows(one, gather)
+                found.append(one)
+            columns = {key: gather(one) for key, one in self._others(data, found, on_map)} | columns
+        lift_into_air(columns, data)
+        return columns, levels
+
+    def _rows(self, one: xr.DataArray, gather: Gather) -> xr.Variable:
+        column = gather(numbers(one, self.file.label))
+        column.attrs = {"units": units} if (units := _units(one)) else {}
+        return column
+
+    def _supersedes(self, one: xr.DataArray, other: xr.DataArray) -> bool:
+        """Whether `one` is the measurement of the nominal position `other`."""
+        if not self.file.supersedes(one, other) or has_units_of(other, "Pa"):
+            return False
+        is_depth = [bool(description(each) & {"depth", "deph"}) for each in (one, other)]
+        if not has_units_of(one, "Pa"):
+            return is_depth[0] == is_depth[1]
+        standard = attribute(one, "standard_name")
+        if "IMOS" in str(self.file.source.dataset.attrs.get("Conventions")):
+            return is_depth[1] and "due_to_sea_water" in standard  # The other includes the air's.
+        return is_depth[1] and standard.startswith("sea_water_pressure")
+
+    def _prefer_measured(
+        self, columns: dict[str, xr.Variable], sources: dict[str, xr.DataArray]
+    ) -> list[xr.DataArray]:
+        """Let nominal positions fill the gaps of measured ones and no more. Returns those."""
+        nominal = []
+        for kind in (kind for kind in VERTICAL_COLUMNS if kind in sources):
+            for key, one in sources.items():
+                if self._supersedes(sources[kind], one):
+                    gaps = columns[kind].isnull()
+                    if kind == "pressure" and key == "depth":
+                        columns[column_name(one)] = columns[key]
+                        columns[key] = columns[key].copy(data=columns[key].where(gaps).values)
+                    elif kind != "pressure" and gaps.any():
+                        filled = in_metres(columns[kind]).where(~gaps, in_metres(columns[key]))
+                        columns[kind] = xr.Variable("obs", filled.values, {"units": "m"})
+                        nominal.append(one)
+                elif key != kind and _may_measure(one, sources[kind]):
+                    self.file.source.remark(
+                        f"the one value of {sources[kind].name!r} is every row's {kind}, though "
+                        f'{one.name!r} varies. Choose, as in columns={{"{kind}": "{one.name}"}}.'
+                    )
+        return nominal
+
+    def _relative(self, data: xr.DataArray, horizontal: set[Hashable]) -> list[xr.DataArray]:
+        """The lengths that place `data` from a sensor or the sea floor."""
+        declared = [*self.file.roles["vertical"], *self._attached(data)]
+        return [
+            one
+            for one in self.file.along(data, [*declared, *filter(names_a_level, self.hinted)])
+            if one.dtype.kind in "fiu" and convertible(_units(one) or "m", "m")
+            if datum(one) or (_is_cells(one) and not horizontal & set(one.dims))
+        ]
+
+    def _is_needed(self, one: xr.DataArray, data: xr.DataArray, levels: list[xr.DataArray]) -> bool:
+        """Whether the `levels` are at best the instrument's, so that a relative position counts."""
+        covering = [level for level in levels if self.file.fits(one, level)]
+        if datum(one) not in ("sensor", None):
+            return not covering and (is_attached(one, data) or not levels)
+        if one.size == 1:
+            return is_attached(one, data) or not levels
+        if covering and covering[0].dims == one.dims == data.dims and data.dims != (one.name,):
+            self.file.source.remark(
+                f"{covering[0].name!r} is taken as the data's position. If it is the sensor's, "
+                f"correct it by the column {one.name!r}."
+            )
+        return not covering
+
+    def _add_datum(
+        self,
+        one: xr.DataArray,
+        data: xr.DataArray,
+        columns: dict[str, xr.Variable],
+        sources: dict[str, xr.DataArray],
+        gather: Gather,
+    ) -> None:
+        """Place the rows by a relative position. The other positions are the instrument's."""
+        origin, up = datum(one) or "sensor", upwards(one)
+        own = {kind: columns.pop(kind) for kind in VERTICAL_COLUMNS if kind in columns}
+        for kind in own.keys() & sources.keys():
+            columns.setdefault(column_name(sources[kind]), own[kind])
+        bases = {}
+        if origin == "sensor":
+            bases = {k: v for k, v in own.items() if k != "pressure" and v.notnull().any()}
+        elif origin == "sea floor":
+            floors = self.file.along(data, self.floors)
+            bases = {"depth": self._rows(floors[0], gather)} if floors else {}
+        if up and bases:
+            rise = up * in_metres(self._rows(one, gather)).values
+            for kind, base in bases.items():
+                position = in_metres(base).values + (-rise if kind == "depth" else rise)
+                columns[kind] = xr.Variable("obs", position, {"units": "m"})
+        else:
+            self.file.source.remark(
+                f"{one.name!r} counts from the {origin}, and the file does not say "
+                f"{'where that is' if up else 'in which direction'}. It is kept as a column, and "
+                "the rows have no vertical position. Work out their depth or height and assign it."
+            )
 
     def _ranked(self, data: xr.DataArray, on_map: bool) -> list[xr.DataArray]:
-        """The variables that place `data`, the likeliest first."""
+        """The variables that place `data` by themselves, the likeliest first."""
         file, declared = self.file, self.file.roles["vertical"]
         found = [
             one
             for one in file.along(data, [*declared, *self.hinted, *self._attached(data)])
             if one.name in declared or self._places(one, data, on_map)
+            if has_units_of(one, "Pa") or not (datum(one) or _is_cells(one))
         ]
+        nominal = {one.name for one in found if any(self._supersedes(o, one) for o in found)}
         variant = name_words(str(data.name)) & _VARIANTS
 
         def rank(one: xr.DataArray) -> tuple[bool, ...]:
@@ -164,6 +287,7 @@ class Verticals:
             return (
                 _is_its_own(one, data),
                 bool(variant) and alike,  # PRES_ADJUSTED is for TEMP_ADJUSTED
+                one.name not in nominal,
                 *likelihood(one, data, "vertical"),
                 one.name in declared,
                 alike,
@@ -188,7 +312,7 @@ class Verticals:
         by_name = _is_named(one) or _is_its_own(one, data)
         if not (standard in _PLACING_ALOFT if standard else by_name):
             return False
-        units, words = _units(one), _description(one)
+        units, words = _units(one), description(one)
         if units and convertible(units, "Pa"):
             if attached or np.isclose(conversion(units, "dbar")[0], 1):
                 return True
@@ -216,7 +340,7 @@ class Verticals:
                 found = [data]
                 yield kind, xr.Variable((), float(amount.item()), {"units": "m"})
         for one in file.along(data, self._attached(data)):
-            words = _description(one)
+            words = description(one)
             vertical = words & {*_LENGTHS, "z", "level", "elevation", "vertical"}
             if one.name in used or not vertical or not has_units_of(one, "m"):
                 continue
@@ -249,6 +373,11 @@ class Verticals:
                 )
                 return "depth"
             if positive == "up" or re.search("height|hgt|alt", words):
+                if "ellipsoid" in description(one):
+                    self.file.source.remark(
+                        f"{one.name!r} counts from the ellipsoid, but is read as a height above "
+                        "sea level. The two differ by up to 100 m: subtract the geoid's height."
+                    )
                 return "height_above_ground" if _is_above_ground(one, data) else "height"
             if units:
                 self.file.source.remark(
@@ -266,7 +395,7 @@ class Verticals:
 
 def _is_above_ground(one: xr.DataArray, data: xr.DataArray) -> bool:
     """CF's `height` is above the surface, which for what is in the sea is sea level."""
-    words = _description(one)
+    words = description(one)
     standard = attribute(one, "standard_name")
     implied = words & {"agl", *_OF_SENSOR} and not words & {"sea", "asl", "msl", "amsl", "altitude"}
     stated = (

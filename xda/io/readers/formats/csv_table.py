@@ -14,7 +14,8 @@ from xda.io.readers.cells import Column
 from xda.io.readers.delimited import split_table
 from xda.io.readers.headings import heading_key
 from xda.io.readers.protocol import Reader, Source
-from xda.io.readers.rows import MOST_STRAY
+from xda.io.readers.rows import are_stray, status_column
+from xda.obs.status import Status
 
 _HEMISPHERES = {"lon": "EW", "lat": "NS"}
 _LIKELY_FILLS = (-999.0, -999.9, -9999.0, -99999.0)
@@ -46,10 +47,13 @@ def read(
     numeric = [table.roles[role] for role in headings.NUMERIC if role in table.roles]
     numeric += table.measured.values()
     markers = [missing] if isinstance(missing, str | int | float) else list(missing)
+    lines = found[0].lines
     if _has_units_row(found, numeric, markers):
+        lines = lines[1:]
         for group in (table.roles, table.measured, table.errors, table.rest):
             group.update({name: _lift_units(column) for name, column in group.items()})
 
+    table.place_by_pressure()
     marks = set().union(*(cells.decimal_marks(column.cells) for column in numeric))
     usual = None if delimiter == ";" else "."  # semicolons often go with decimal commas
     if len(marks) > 1 and decimal is None:  # NOAA's ISD writes 12.3 with the flag 1 as "+0123,1".
@@ -62,12 +66,27 @@ def read(
     if marks:
         usual = marks.pop()
     parser = _Parser(decimal, usual, markers, time_format, dayfirst)
-    yield from table.tables(_shared_columns(table.roles, table.rest, parser), parser.variable)
+    shared = _shared_columns(table.roles, table.rest, parser)
+    unnamed = _unnamed_rows(table.roles["quantity"]) if "quantity" in table.roles else []
+    if found[0].faulty:
+        shared["status"] = status_column(np.isin(lines, [*found[0].faulty]), Status.OUT_OF_RANGE)
+    for one in table.tables(shared, parser.variable):
+        yield one.drop_isel(obs=unnamed) if unnamed else one
+
+
+def _unnamed_rows(column: Column) -> list[int]:
+    """The few rows that name no quantity, and so have no place in a table."""
+    rows = [row for row, cell in enumerate(column.cells) if not cell]
+    if rows and not are_stray(len(rows), len(column.cells)):
+        raise column.refuse("", "does not name a quantity. Fill it in.")
+    if rows:
+        warn(str(column.refuse("", f"does not name a quantity. {len(rows)} such are left out.")))
+    return rows
 
 
 def _has_units_row(found: list[Column], numeric: list[Column], missing: list[Any]) -> bool:
     """Whether the first row has no number or date, and has words where there should be numbers."""
-    if not found[0].cells:
+    if not found[0].cells or found[0].lines[0] in found[0].faulty:
         return False
     for column in found:
         cell = column.cells[0]
@@ -97,7 +116,7 @@ class _Parser:
     time_format: str | None
     dayfirst: bool | None
 
-    def numbers(self, column: Column, stray: float = 0) -> np.ndarray:
+    def numbers(self, column: Column, stray: bool = False) -> np.ndarray:
         values = cells.numbers(
             column.blanked(self.missing), self.decimal, self.usual_decimal, stray
         )
@@ -105,7 +124,7 @@ class _Parser:
         return np.where(np.isin(values, fills), np.nan, values)
 
     def variable(self, column: Column) -> xr.Variable:
-        values = self.numbers(column, MOST_STRAY)
+        values = self.numbers(column, stray=True)
         if (suspects := np.flatnonzero(np.isin(values, _LIKELY_FILLS))).size:
             advice = (
                 f"was read as a number. If it means none, set missing=[{values[suspects[0]]:g}]."
@@ -132,12 +151,12 @@ class _Parser:
         if is_unix and not self.time_format and " since " not in units:
             units = "seconds since 1970-01-01"
         if " since " in units:
-            return cells.elapsed(column, self.numbers(column), units)
+            return cells.elapsed(column, self.numbers(column, stray=True), units)
         column = column.blanked(self.missing)
         first = next(filter(None, column.cells), "")
         is_date = self.time_format or "date" in heading_key(column.name)
         if not is_date and re.fullmatch(r"-?\d+([.,]\d*)?(e.\d+)?", first):
-            return self.numbers(column)  # A model's own clock.
+            return self.numbers(column, stray=True)  # A model's own clock.
         return cells.dates(column, self.time_format, self.dayfirst)
 
 
@@ -176,14 +195,15 @@ def _time_column(roles: dict[str, Column], rest: dict[str, Column]) -> Column | 
             return time
         pairs = zip(date.blanked().cells, time.blanked().cells, strict=True)
         return replace(date, cells=[f"{day} {hour}" if day and hour else "" for day, hour in pairs])
-    parts = {heading_key(name): column for name, column in rest.items()}
-    if date or time or not parts.keys() >= set(headings.CALENDAR[:3]):
+    parts = headings.calendar_parts(rest)
+    if date or time or not parts:
         return date or time
-    zeros = ["0"] * len(parts["year"].cells)
-    fields = [parts[name].blanked().cells if name in parts else zeros for name in headings.CALENDAR]
+    year = rest[str(parts["year"])]
+    zeros = ["0"] * len(year.cells)
+    fields = [rest[name].blanked().cells if name else zeros for name in parts.values()]
     layout = "{}-{:0>2}-{:0>2} {:0>2}:{:0>2}:{:0>2}"
     rows = zip(*fields, strict=True)
-    return replace(parts["year"], cells=[layout.format(*row) if all(row) else "" for row in rows])
+    return replace(year, cells=[layout.format(*row) if all(row) else "" for row in rows])
 
 
 READER = Reader("csv", lambda source: source.is_text, read, generality=100)
