@@ -9,6 +9,7 @@ import xda
 from tests.io.readers.test_argo import argo, floats, letters
 from tests.io.readers.test_flags import flag, points, rejected
 from tests.io.readers.test_layouts import EAST, NORTH, dates, read
+from xda.cli.commands.inspect import inspect_files
 from xda.errors import ObservationError, XdaWarning
 
 OWN, LEVELS, METRES = {"ancillary_variables": "f"}, ("N_PROF", "N_LEVELS"), {"units": "m"}
@@ -234,3 +235,54 @@ def test_marks_of_quality_in_bufr(tmp_path):
     (path := tmp_path / "buoy").write_bytes(eccodes.codes_get_message(message))
     eccodes.codes_release(message)
     assert rejected(path) == [True, False, False, True]
+
+
+def test_pmels_flags_go_by_number():
+    data = points(T_20=("n", [1.0, 2, 3]), QT_5020=("n", [3.0, 4, 5]))
+    for form in (data, data.to_dataframe()):
+        assert rejected(form, quantities="T_20") == [False, True, True]
+    with pytest.warns(XdaWarning, match="'QT_5020' is not applied to 2"):
+        assert rejected(data, quantities="v") == [False] * 3
+
+
+def test_a_flag_known_only_by_its_long_name():
+    title = {"long_name": "TEMPERATURE QUALITY"}
+    data = points({"long_name": "TEMPERATURE (C)"}, q=("n", [1.0, 2, 4], title))
+    with pytest.warns(XdaWarning, match="'q' is not applied"):
+        assert read(data, None).q.values.tolist() == [1, 2, 4]
+
+
+def test_erddaps_aggregate_flag_in_a_table():
+    frame = pd.DataFrame({"lon": 1.0, "lat": 1.0, "t": [1.0, 2], "s": 3.0, "t_qc_agg": [1, 4]})
+    frame["t_qc_tests"] = 22212222
+    assert rejected(frame, quantities=["t", "s"]) == [False, True, False, False]
+
+
+@pytest.mark.parametrize("limits", [{}, {"valid_range": np.int8([0, 100])}])
+def test_sea_ice_with_codes_for_land(limits):
+    attrs = flag("pole_hole land", listed=np.int8([-5, -2]))[2] | limits
+    attrs |= {"_Unsigned": "true", "scale_factor": np.float32(0.01)}
+    data = points().assign(v=("n", np.int8([0, -5, 100]), attrs))
+    for form in (data, xr.decode_cf(data)):
+        np.testing.assert_allclose(read(form, "v").value, [0, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("meanings", "kind", "expected"),
+    [
+        ("no_data_inconsistency_detected no_valid_sm exceeds_physical_boundary", "values", [1, 2]),
+        ("lake spatial_interp open_water_filtered", "masks", []),
+        ("small_wind over_ice knmi_quality_control_fails", "masks", [2]),
+    ],
+)
+def test_meanings_that_reject_and_that_only_describe(meanings, kind, expected):
+    data = points(OWN, f=flag(meanings, f"flag_{kind}", (1, 2, 4), (1, 2, 4)))
+    assert np.flatnonzero(rejected(data)).tolist() == expected
+
+
+@pytest.mark.parametrize(("name", "kind"), [("QT_5020", "observations"), ("qc", "a single state")])
+def test_inspect_takes_a_grid_with_quality_flags_for_observations(tmp_path, name, kind):
+    field = ("lat", "lon"), np.ones((2, 2))
+    data = xr.Dataset({"T_20": field, name: field, "lon": [0.0, 1], "lat": [0.0, 1]})
+    data.to_netcdf(path := tmp_path / "grid.nc")
+    assert inspect_files([path], None, False).startswith(f"{path}: {kind}")

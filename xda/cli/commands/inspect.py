@@ -16,6 +16,7 @@ from xda.grid.labels import attribute, member_dimension
 from xda.grid.topology import table_names
 from xda.io.files import expand_paths, open_file
 from xda.io.grib import is_grib
+from xda.io.readers.flags import has_quality_flags
 from xda.io.readers.opening import open_observations
 from xda.io.readers.protocol import Source
 from xda.io.readers.registry import reader_for
@@ -66,7 +67,8 @@ def _is_state(path: Path) -> bool:
     if recognised(stored) and "featureType" not in stored.attrs:  # such as ICON's list of cells
         return True
     try:
-        return reader_for(Source(path, None, survey=True), None).name == "gridded"
+        gridded = reader_for(Source(path, None, survey=True), None).name == "gridded"
+        return gridded and not has_quality_flags(stored)
     except XdaError:
         return True
 
