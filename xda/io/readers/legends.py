@@ -17,7 +17,7 @@ OCEAN_SCALE = {
     "missing",
 }
 _ON_OCEAN_SCALE = re.compile(
-    r"aggregate_quality_flag|_test_quality_flag|qartod|_qc_agg\b|oceansites|(?<![a-z])argo"
+    r"aggregate_quality_flag|_test_quality_flag|qartod|[ _]qc[ _]agg\b|oceansites|(?<![a-z])argo"
     r"|copernicus"
 )
 #: PMEL's moorings (TAO, PIRATA, RAMA) number their variables: QT_5020 is the quality of T_20.
