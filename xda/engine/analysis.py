@@ -14,6 +14,7 @@ from xda.display import brief, table_html, without_controls
 from xda.engine.options import Options
 from xda.errors import SettingsError
 from xda.grid.components import split
+from xda.grid.tasks import compute_together
 from xda.io.netcdf import keeping_files_open
 from xda.obs.status import Status
 
@@ -73,7 +74,7 @@ class Analysis:
 
     def compute(self, **kwargs: Any) -> "Analysis":
         """All parts in memory, from one pass. Computing them one by one repeats the analysis."""
-        computed = self._through(dask.compute, kwargs)
+        computed = self._through(compute_together, kwargs)
         if self._check:
             self._check(computed.observations)
         return replace(computed, _check=None)
@@ -92,7 +93,7 @@ class Analysis:
 
     def summary(self) -> str:
         """A few lines on what was used, rejected, skipped and clamped. This computes them."""
-        obs, counts = dask.compute(self.observations, self.counts)
+        obs, counts = compute_together(self.observations, self.counts)
         if self._check:
             self._check(obs)
         return "\n".join(describe_observations(obs) + describe_counts(counts))
