@@ -1,5 +1,6 @@
 """Holding a store, so that one process at a time changes it."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,12 +32,47 @@ def held(root: Path) -> Iterator[None]:
         lock.release()
 
 
+def is_held(root: Path) -> bool | None:
+    """Whether a driver holds a store; None if that cannot be told."""
+    path = root / FILES / LOCK
+    if not path.exists():
+        return False
+    try:
+        if not _has_flock(path.parent):
+            return None
+        with filelock.FileLock(path, timeout=0):
+            return False
+    except filelock.Timeout:
+        return True
+    except OSError:
+        return None
+
+
 def _acquired(path: Path, root: Path) -> filelock.BaseFileLock:
-    lock = filelock.FileLock(path, timeout=_PATIENCE)
+    has_flock = _has_flock(path.parent)
+    lock = (filelock.FileLock if has_flock else filelock.SoftFileLock)(path, timeout=_PATIENCE)
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise StoreError(
-            f"{root} is in use by another driver. Wait for it, stop it, or use a new store."
-        ) from None
+        message = f"{root} is in use by another driver. Wait for it, stop it, or use a new store."
+        if not has_flock:
+            message += (
+                " Its file system has no flock, so the lock of a driver that was killed stays. "
+                f"If you are sure that none is running, remove {path}."
+            )
+        raise StoreError(message) from None
     return lock
+
+
+def _has_flock(folder: Path) -> bool:
+    """Lustre may be mounted without it, and NFS may lack its lock service."""
+    try:
+        import fcntl
+    except ImportError:  # Windows has locks of its own
+        return True
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True

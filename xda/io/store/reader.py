@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 import dask.array as da
-import filelock
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
@@ -16,7 +15,8 @@ from xarray.core import indexing
 
 from xda.errors import SettingsError, StoreError
 from xda.io.store.arrays import StoredArray
-from xda.io.store.manifest import FILES, LOCK, STORE_PREFIX, Manifest, details
+from xda.io.store.lock import is_held
+from xda.io.store.manifest import FILES, STORE_PREFIX, Manifest, details
 from xda.io.store.moving import found_again
 from xda.io.store.values import restored
 
@@ -71,7 +71,7 @@ def run_status(store: str | os.PathLike[str]) -> RunStatus:
     run, times = manifest.run, read_times(manifest)
     return RunStatus(
         path=root,
-        running=_is_held(root / FILES / LOCK),
+        running=is_held(root),
         start=run["notes"].get("start"),
         times=times,
         planned=run["notes"].get("planned"),
@@ -173,15 +173,3 @@ def _absolute(paths: np.ndarray, manifest: Manifest) -> np.ndarray:
         for name in paths.ravel().tolist()
     ]
     return np.array(names, paths.dtype.kind).reshape(paths.shape)
-
-
-def _is_held(lock: Path) -> bool | None:
-    try:
-        if lock.exists():
-            with filelock.FileLock(lock, timeout=0):
-                pass
-    except filelock.Timeout:
-        return True
-    except OSError:
-        return None
-    return False
