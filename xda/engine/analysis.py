@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.display import brief, table_html
+from xda.display import brief, table_html, without_controls
 from xda.engine.options import Options
 from xda.errors import SettingsError
 from xda.grid.components import split
+from xda.grid.tasks import compute_together
 from xda.io.netcdf import keeping_files_open
 from xda.obs.status import Status
 
@@ -73,7 +74,7 @@ class Analysis:
 
     def compute(self, **kwargs: Any) -> "Analysis":
         """All parts in memory, from one pass. Computing them one by one repeats the analysis."""
-        computed = self._through(dask.compute, kwargs)
+        computed = self._through(compute_together, kwargs)
         if self._check:
             self._check(computed.observations)
         return replace(computed, _check=None)
@@ -92,7 +93,7 @@ class Analysis:
 
     def summary(self) -> str:
         """A few lines on what was used, rejected, skipped and clamped. This computes them."""
-        obs, counts = dask.compute(self.observations, self.counts)
+        obs, counts = compute_together(self.observations, self.counts)
         if self._check:
             self._check(obs)
         return "\n".join(describe_observations(obs) + describe_counts(counts))
@@ -104,7 +105,7 @@ def describe_observations(obs: xr.Dataset) -> list[str]:
     codes, quantities = pd.factorize(obs["quantity"].values)
     for code, quantity in enumerate(quantities):
         own, used = codes == code, (codes == code) & (status == 0)
-        line = f"  {quantity}: {used.sum():,} used"
+        line = f"  {without_controls(str(quantity))}: {used.sum():,} used"
         if used.any():
             before, after = (
                 np.sqrt(np.mean((obs["value"].values[used] - obs[name].values[used]) ** 2))
@@ -124,5 +125,5 @@ def describe_counts(counts: xr.Dataset) -> list[str]:
         numbers = {key: int(counts[key][index]) for key in counts.data_vars}
         parts = [f"{numbers.pop('updated'):,} points updated"]
         parts += [f"{number:,} {key}" for key, number in numbers.items() if number]
-        lines.append(f"{name}: {', '.join(parts)}")
+        lines.append(f"{without_controls(str(name))}: {', '.join(parts)}")
     return lines

@@ -18,8 +18,10 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from xarray.backends import NetCDF4DataStore, ZarrStore
 
+from xda.display import as_cell
 from xda.errors import FileError
 from xda.grid.encoding import forget_storage
+from xda.grid.tasks import compute_together
 from xda.io.cluster import require_visible, write_lock
 from xda.io.netcdf import NETCDF_LOCK, keeping_files_open, raw_variable
 
@@ -57,7 +59,7 @@ def write_datasets(pairs: Sequence[tuple[xr.Dataset, Path]], also: Iterable[Any]
             writes.append(da.store(source, block_writer, lock=False, compute=False))
     with keeping_files_open(), _own_threads() as options:
         # Fusing each output's tasks on their own would repeat the tasks they share.
-        results = dask.compute(*extras, *writes, optimize_graph=False, **options)
+        results = compute_together(*extras, *writes, optimize_graph=False, **options)
     return tuple(results[: len(extras)])
 
 
@@ -74,7 +76,17 @@ def write_csv(table: xr.Dataset, path: Path) -> None:
             values = values.replace(dict(meanings))
         has_units = attrs.get("units") and name not in ("lon", "lat")
         columns[f"{name} ({attrs['units']})" if has_units else name] = values
-    pd.DataFrame(columns).to_csv(path, index=False)
+    write_frame(pd.DataFrame(columns), path)
+
+
+def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    """Write a table as CSV, in which no text can act as a spreadsheet's formula."""
+    frame = frame.rename(columns=as_cell)
+    for name, column in frame.items():
+        if column.dtype.kind not in "fiubmM":
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            frame[name] = np.fromiter(map(as_cell, distinct), object)[codes]
+    frame.to_csv(path, index=False)
 
 
 @contextmanager
