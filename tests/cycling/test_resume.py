@@ -181,7 +181,7 @@ def test_a_cluster_writes_the_fields_itself(tmp_path, monkeypatch):
 
 
 def fixture_run(store, cycles):
-    """The call that made run-format-1.zip, with 3 cycles. Neither may change."""
+    """The call that made run-format-1.zip and -2.zip, with 3 cycles. None may change."""
     days = xr.date_range("2000-02-27", periods=6, calendar="noleap", use_cftime=True).values
     x = xr.Variable("x", np.arange(12.0), {"modulo": 12})
     values = np.sin(np.arange(48.0) ** 2).reshape(4, 12)
@@ -197,8 +197,9 @@ def fixture_run(store, cycles):
     )  # fmt: skip
 
 
-def test_a_store_of_format_1_opens_and_resumes(tmp_path):
-    shutil.unpack_archive(FIXTURES / "run-format-1.zip", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_store_of_each_format_opens_and_resumes(tmp_path, version):
+    shutil.unpack_archive(FIXTURES / f"run-format-{version}.zip", tmp_path)
     kept = xda.open_run(tmp_path).compute()
     assert len(kept.children) == 7
     assert kept["observations"].station.values.tolist() == ["a", "bouée", "c"]
