@@ -21,7 +21,7 @@ T = TypeVar("T")
 OBSERVED = "H(x)"  # names the variable that holds the ensemble at observations
 
 COUNTS = {
-    "updated": "points that an observation reached",
+    "updated": "points that an observation reached, but for those without spread, which stay",
     "skipped": "points left as they were, being missing in some members or unfit for a logarithm",
     "masked": "points left as they were, being masked or missing in every member",
     "clamped": "values of members that were moved to a bound",
@@ -130,7 +130,8 @@ class BlockVariable:
         result = values.reshape(original.shape).astype(original.dtype, copy=False)
         if not changed.all():
             np.copyto(result, original, where=~changed.reshape(original.shape[1:]))
-        counts = np.count_nonzero(updated), self._invalid - self._masked, self._masked, clamped
+        count = np.count_nonzero(updated) - _passed_through(original, result, updated)
+        counts = count, self._invalid - self._masked, self._masked, clamped
         return result, np.array(counts)
 
 
@@ -163,6 +164,16 @@ def measure_of(vertical: Vertical) -> str:
     if vertical.above_ground:
         return "height_above_ground"
     return vertical.name if vertical.kind == "level" or vertical.is_sea_pressure else vertical.kind
+
+
+def _passed_through(original: np.ndarray, result: np.ndarray, reached: np.ndarray) -> int:
+    """How many of the points reached are the same in two members, and come out as they went in."""
+    if len(original) < 2:
+        return 0
+    same = (original[0] == original[1]) & reached.reshape(original.shape[1:])
+    if not same.any():
+        return 0
+    return int((result[:, same] == original[:, same]).all(axis=0).sum())
 
 
 def _unanalysed(values: np.ndarray, inflations: Sequence[Inflation]) -> np.ndarray:
