@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -119,6 +120,27 @@ def time_coordinate(state: xr.Dataset, dim: Hashable) -> str | None:
     return None
 
 
+def written_dates(state: xr.Dataset, dim: Hashable | None = None) -> np.ndarray | None:
+    """The dates along `dim`, or the only one, that a model writes in a form that xarray leaves.
+
+    These are the text of WRF and MPAS, and the numbers of ICON and CDO, such as 20200101.25.
+    """
+    for name, variable in state.variables.items():
+        if not (variable.size == 1 if dim is None else variable.dims == (dim,)):
+            continue
+        with suppress(ValueError):  # such as 30 February
+            if name in ("Times", "xtime") and variable.dtype.kind in "OSU":
+                texts = np.char.strip(variable.values.ravel().astype(str))
+                return np.char.replace(texts, "_", "T").astype("M8[us]")
+            if variable.attrs.get("units") == "day as %Y%m%d.%f" and variable.dtype.kind in "fi":
+                share, days = np.modf(variable.values.ravel())
+                dates = [
+                    f"{d // 10000:04}-{d // 100 % 100:02}-{d % 100:02}" for d in map(int, days)
+                ]
+                return np.array(dates, "M8[us]") + np.rint(share * 86400).astype("m8[s]")
+    return None
+
+
 def is_time(state: xr.Dataset, dim: Hashable) -> bool:
     return named_as(dim, "time") or time_coordinate(state, dim) is not None
 
@@ -135,7 +157,10 @@ def single_time(state: xr.Dataset) -> Any:
     def rank(name: str) -> tuple[bool, bool]:
         return attribute(single[name], "standard_name") == "forecast_reference_time", name != "time"
 
-    return single[min(single, key=rank)].values.ravel()[0] if single else None
+    time = single[min(single, key=rank)].values.ravel()[0] if single else None
+    if not holds_dates(np.asarray(time)) and (dates := written_dates(state)) is not None:
+        return dates[0]
+    return time
 
 
 def placed_like(state: xr.Dataset, name: str) -> str:

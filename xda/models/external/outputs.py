@@ -11,7 +11,7 @@ from dask.base import tokenize
 
 from xda.errors import ModelError, ObservationError, suggest, warn
 from xda.grid.components import SOLE, components_of, naming_component
-from xda.grid.labels import attribute, is_time, time_coordinate
+from xda.grid.labels import attribute, holds_dates, is_time, time_coordinate, written_dates
 from xda.grid.layout import floating_variables
 from xda.grid.times import elapsed
 from xda.io.ensembles.agreement import same_units, same_values
@@ -187,6 +187,9 @@ def _times(dataset: xr.Dataset, dim: Hashable | None) -> np.ndarray | None:
     if name is None:
         found = (n for n, v in dataset.variables.items() if v.size == 1 and holds_valid_time(n, v))
         name = next(found, None)
+    dated = name is not None and holds_dates(dataset.variables[name])
+    if not dated and (dates := written_dates(dataset, dim)) is not None:
+        return dates
     if name is None or counts_records(dataset.variables[name]):
         return None
     return dataset.variables[name].values.ravel()
