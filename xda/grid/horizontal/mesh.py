@@ -22,6 +22,7 @@ from xda.grid.masks import is_mask
 from xda.grid.stencil import Stencil
 from xda.grid.topology import table_names
 from xda.grid.vertical.coordinate import is_vertical
+from xda.grid.vertical.parametric import coefficients
 
 _GAP = 2.5  # a triangle with an edge this many times the spacing of its corners bridges a gap
 
@@ -174,11 +175,12 @@ def attach_mesh(state: xr.Dataset, mesh: xr.Dataset) -> xr.Dataset:
     )
     positions = _position_names(mesh)
     renamed = _matching_dims(state, mesh, positions)
+    terms = coefficients(state)
     added: dict[Hashable, xr.Variable] = {}
     levels: dict[tuple, np.ndarray | None] = {}
     for name, variable in mesh.variables.items():
         wanted = name in positions or name in state.dims or _describes_grid(str(name), variable)
-        wanted = wanted or has_role(name, "geometry", mesh)
+        wanted = wanted or has_role(name, "geometry", mesh) or name in terms
         if not wanted or name in state.variables:
             continue
         own = renamed | _point_dims(state, mesh, str(name))
