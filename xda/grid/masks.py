@@ -47,6 +47,8 @@ def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable |
         return None
     if chosen is None or chosen is True:
         found = [_own_mask(state, name), _above_floor(state, name), *_derived(state, name)]
+        if any(has_role(dim, "on_land") for dim in variable.dims):
+            found = [_land(state, variable)]
         masks = [mask for mask in found if mask is not None]
         return reduce(and_, masks) if masks else None
     if isinstance(chosen, str):
@@ -78,6 +80,14 @@ def find_mask(state: xr.Dataset, name: str, choice: MaskChoice) -> xr.Variable |
 def _nonzero(mask: xr.Variable) -> xr.Variable:
     # Packing leaves a mask's zeros near 0 rather than on it.
     return abs(mask) > 1e-4 if mask.dtype.kind == "f" else mask != 0
+
+
+def _land(state: xr.Dataset, variable: xr.Variable) -> xr.Variable | None:
+    """The land, for a field of the soil. Over water it holds placeholders."""
+    for key, mask in state.variables.items():
+        if mask.ndim and fits(mask, variable) and _polarity(str(key), mask, state) == "land":
+            return ~_valid(mask, "land")
+    return None
 
 
 def _derived(state: xr.Dataset, name: str) -> list[xr.Variable]:

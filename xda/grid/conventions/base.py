@@ -14,7 +14,7 @@ Role: TypeAlias = Literal[
     "longitude", "latitude", "X", "Y", "time", "radians",
     "depth", "height", "pressure", "level", "level_field", "in_water",
     "sea_mask", "land_mask", "u", "v", "other_point", "geometry", "constant", "wet_fraction",
-    "wet_now", "bookkeeping",
+    "wet_now", "bookkeeping", "on_land",
 ]  # fmt: skip
 
 
@@ -80,6 +80,7 @@ class Convention:
             - "level_field": data variables that hold the levels of others;
             - "in_water": those of them that are depths even if they are labelled as heights;
             - "sea_mask", "land_mask": masks that are 1 on water, and 1 on land;
+            - "on_land": dimensions, such as soil layers, whose variables a land mask keeps on land;
             - "wet_fraction": the open share of each cell, which is a mask where it is 0;
             - "wet_now": masks of wetting and drying, which differ between times and members;
             - "u", "v", "other_point": variables, masks and positions that are off the cells'
