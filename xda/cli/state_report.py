@@ -14,6 +14,7 @@ from xda.grid.labels import attribute, is_time, member_dimension, series_dims
 from xda.grid.layout import Field, Layout
 from xda.grid.mask_points import grid_point
 from xda.grid.masks import find_mask
+from xda.grid.vertical.coordinate import Vertical
 from xda.grid.vertical.levels import LevelFinder
 from xda.io.ensembles.meshes import mask_variables, with_meshes
 from xda.io.ensembles.opening import open_ensemble
@@ -149,13 +150,14 @@ class _Variables:
             self.notes[f"{title}: {error}"], self.lacks_levels = None, True
             return "no known position"
         known = [each for each in (best, *best.others) if each.kind != "level"]
+        known = known[:1] if best.in_soil else known
         sources = [
-            f"{each.kind}{' above ground' * each.above_ground} from "
+            f"{_kind(each)}{' above ground' * (each.above_ground and not each.in_soil)} from "
             + ", ".join(each.reads or [each.name])
             for each in known
         ]
         self.notes[f"{title}: {'; '.join(sources) or 'only their own numbers'}"] = None
-        return " or ".join(each.kind for each in known) or "no known position"
+        return " or ".join(map(_kind, known)) or "no known position"
 
     def _mask(self, field: Field) -> str:
         """The variable that alone gives the field's mask, and the share of points that it keeps."""
@@ -179,6 +181,10 @@ class _Variables:
             found = next(filter(gives_it, sorted(self._masks, key=unlikeness)), "several")
             self._mask_names[key] = f"{found} ({mask.values.mean():.0%} valid)"
         return self._mask_names[key]
+
+
+def _kind(vertical: Vertical) -> str:
+    return "depth" if vertical.in_soil else vertical.kind
 
 
 def _single_level(array: xr.DataArray) -> str:

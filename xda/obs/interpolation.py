@@ -11,7 +11,7 @@ import pandas as pd
 from xda.errors import ObservationError, StateError, UnitsError, warn
 from xda.grid.gather import gather
 from xda.grid.horizontal.space import Sphere
-from xda.grid.labels import is_time, time_coordinate
+from xda.grid.labels import holds_dates, is_time, time_coordinate, written_dates
 from xda.grid.layout import Arrays, Field, Layout
 from xda.grid.stencil import Stencil, axis_stencil
 from xda.grid.tasks import Result, Tasks
@@ -172,7 +172,8 @@ class Interpolation:
         if targets is None:
             if size == 1:
                 return Stencil.single(len(self._table))
-            raise self._lacking(vertical.name if vertical.kind == "level" else vertical.kind)
+            kind = "depth" if vertical.in_soil else vertical.kind
+            raise self._lacking(vertical.name if vertical.kind == "level" else kind)
         if vertical.levels is None:
             return self._by_any([vertical], size)
         stencil, missing = vertical.locate(targets), np.isnan(targets)
@@ -196,10 +197,15 @@ class Interpolation:
     def _in_time(self, dim: str, size: int) -> Stencil:
         if size == 1:
             return Stencil.single(len(self._table))
-        name = time_coordinate(self._layout.template, dim)
-        if "time" not in self._table or name is None:
+        state = self._layout.template
+        name = time_coordinate(state, dim)
+        times = None if name is None else state[name].values
+        dated = "time" in self._table and self._table["time"].dtype.kind in "MO"
+        if dated and (times is None or not holds_dates(times)):
+            times = times if (dates := written_dates(state, dim)) is None else dates
+        if "time" not in self._table or times is None:
             raise self._lacking(f"time (or select one {dim!r} from the state)")
-        times, given = self._layout.template[name].values, self._table["time"]
+        given = self._table["time"]
         targets = elapsed(given, times[0])
         flag(self.status, pd.isna(given), Status.MISSING_POSITION)
         flag(self.status, np.isnan(targets), Status.DATE_NOT_IN_CALENDAR)

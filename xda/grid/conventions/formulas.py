@@ -57,6 +57,7 @@ class Recipe:
         final: Whether to ignore all later recipes, such as those of the file's `formula_terms`.
         along: Another vertical dimension, along which terms reach the formula as they are.
         in_place: Whether it serves only variables that lie at the points of its terms.
+        in_soil: Whether its depths lie below the ground, and not in water.
     """
 
     name: str
@@ -66,6 +67,7 @@ class Recipe:
     final: bool = False
     along: str = ""
     in_place: bool = False
+    in_soil: bool = False
 
 
 def _sigma_pressure(t: Terms) -> tuple[Any, Any]:

@@ -55,6 +55,7 @@ class Vertical:
     measure: Callable[[Any], Any] = np.asarray  # from the coordinate's own values
     others: tuple["Vertical", ...] = ()  # the same levels, for observations that lack this kind
     above_ground: bool = False  # whether heights are measured from the ground, not from sea level
+    in_soil: bool = False  # whether they lie below the ground; as heights, they are negative
     # The ground's altitude in each column of a state, if it is known.
     ground: Callable[[xr.Dataset], xr.Variable] | None = None
     # The variables that `compute` reads, each with the shifts that bring it to the levels' points.
@@ -66,7 +67,7 @@ class Vertical:
     def is_below_surface(self) -> bool:
         """Whether the levels lie in water, so that a pressure means sea pressure."""
         sunk = self.kind == "height" and self.levels is not None and np.nanmax(self.levels) <= 0
-        return self.kind == "depth" or bool(sunk)
+        return self.kind == "depth" or (bool(sunk) and not self.in_soil)
 
     @property
     def interface(self) -> float:
@@ -145,6 +146,10 @@ def classify(name: str, coordinate: xr.Variable, by_values: bool = True) -> Vert
         return labelled(kind, measure=lambda p: log_pressure(p * scale))
     if kind in ("depth", "height"):
         scale = 1.0 if units in ("", "gpm") else unit_scale(name, units, "m")
+        if attribute(coordinate, "long_name") == "depth_below_land":  # ICON's and CDO's soil
+            return labelled(
+                "height", measure=lambda z: -abs(z) * scale, above_ground=True, in_soil=True
+            )
         reversed_ = positive == ("up" if kind == "depth" else "down")
         if by_values and coordinate.ndim == 1 and kind == "depth":
             # Files disagree with their own `positive` often enough that the values decide.

@@ -1,15 +1,17 @@
 """The ground beneath levels in air, and heights that are measured from it."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import xarray as xr
 
-from xda.grid.conventions.atmosphere.air import surface_variables
+from xda.grid.conventions.atmosphere.air import present, surface_variables
 from xda.grid.earth import GRAVITY
-from xda.grid.vertical.coordinate import Vertical, term_scale
+from xda.grid.vertical.coordinate import Vertical, is_vertical, term_scale
 from xda.grid.vertical.stagger import Shift, shifted, shifts
+
+_INTERFACES = "z_ifc HHL zghalf"  # ICON's heights of interfaces, of which the lowest is the ground
 
 
 def surface_reader(
@@ -26,11 +28,20 @@ def surface_reader(
             if (steps := shifts(state, variable.dims, dims, dim)) is not None:
                 scale = term_scale(name, variable, units) if units else 1 / GRAVITY
                 return partial(_read_moved, name, scale, steps)
+    for name in present(state, _INTERFACES if kind == "height" else ""):
+        variable = state.variables[name]
+        levels = [d for d in variable.dims if is_vertical(state, d)]
+        steps = shifts(state, [d for d in variable.dims if d not in levels], dims, dim)
+        if levels and steps is not None:
+            return partial(_read_moved, name, term_scale(name, variable, "m"), steps, over=levels)
     return None
 
 
-def _read_moved(name: Hashable, scale: float, steps: list[Shift], now: xr.Dataset) -> xr.Variable:
-    return shifted(now.variables[name].to_base_variable().astype(float) * scale, steps)
+def _read_moved(
+    name: Hashable, scale: float, steps: list[Shift], now: xr.Dataset, over: Sequence[Hashable] = ()
+) -> xr.Variable:
+    variable = now.variables[name].to_base_variable().astype(float)
+    return shifted((variable.min(over, skipna=False) if over else variable) * scale, steps)
 
 
 def with_other_datum(
@@ -69,6 +80,7 @@ def _both_datums(
         "height",
         compute=compute,
         above_ground=not own.above_ground,
+        in_soil=own.in_soil,
         ground=ground,
         reads=reads,
     )

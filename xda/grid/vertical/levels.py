@@ -148,7 +148,10 @@ class LevelFinder:
         if chosen is not None and (chosen in state.variables or chosen in state.dims):
             spanned = [dim for dim in dims if dim in state[chosen].dims]
             candidates = [dim for dim in spanned if dim in candidates] or spanned or candidates
-        spanned = [d for d in dims if any(d in state.variables[n].dims for n in self._holders)]
+        # A field of levels that has a known vertical says nothing of its other dimensions.
+        holders = [state.variables[n].dims for n in self._holders]
+        holders = [each for each in holders if not any(is_vertical(state, d) for d in each)]
+        spanned = [d for d in dims if any(d in each for each in holders)]
         candidates = candidates or [d for d in dims if any(recipes(state, d))] or spanned
         if len(candidates) > 1:
             raise StateError(
@@ -175,7 +178,12 @@ class LevelFinder:
                     f"({', '.join(dims)}). Give a mapping of names by variable."
                 )
         offers, problem = self._offers(dim, dims, listed, own)
-        if chosen in _KINDS and chosen not in state.variables:
+        if any(each[0].in_soil for each in offers.values()):
+            own = replace(own, in_soil=True)
+        # A kind that is chosen for all variables is not meant for the soil, or a field at 2 m.
+        spared = own.in_soil or (own.above_ground and state.sizes[dim] == 1)
+        spared = spared and isinstance(self._choice, str)
+        if chosen in _KINDS and chosen not in state.variables and not spared:
             if chosen not in offers:
                 raise problem or StateError(f"vertical: nothing gives the {chosen} along {dim!r}.")
             usable = [offers[chosen]]

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda.errors import StateError, warn
 from xda.grid.conventions import conventions
+from xda.grid.conventions.atmosphere.hybrid import behind_nominal
 from xda.grid.conventions.formulas import FORMULAS, Recipe
 from xda.grid.labels import attribute, is_time, member_dimension
 from xda.grid.units import convertible
@@ -22,6 +23,13 @@ class OtherPointsError(StateError):
 
 def recipes(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     """Every formula for the levels along `dim`, the most trusted first."""
+    found = list(_stated_recipes(state, dim))
+    yield from found
+    if all(recipe.formula.kind != "pressure" for recipe in found):
+        yield from behind_nominal(state, dim)
+
+
+def _stated_recipes(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     for rule in filter(None, (each.levels for each in conventions())):
         for recipe in rule(state, dim):
             yield recipe
@@ -103,10 +111,14 @@ def parametric_vertical(
         surface = surface if isinstance(surface, xr.Variable) else xr.Variable((), surface)
         if formula.kind == "pressure":
             return log_pressure(levels), log_pressure(surface)
-        return levels, surface
+        return -levels if recipe.in_soil else levels, surface
 
     reads = {name: steps[term] or () for term, name in terms.items()}
     label = f"{formula.kind} of {recipe.name}"
+    if recipe.in_soil:  # so that they join the air's levels at the ground
+        return Vertical(
+            dim, label, "height", compute=compute, above_ground=True, in_soil=True, reads=reads
+        )
     summed = {terms[term]: recipe.along or dim for term in formula.summed.split()}
     grounded = formula.kind == "height" and not terms.keys().isdisjoint(("orog", "zsurf1"))
     ground = (lambda now: compute(now)[1]) if grounded else None

@@ -7,6 +7,7 @@ from os.path import commonprefix
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import cKDTree
 
 from xda.grid.conventions import conventions
 from xda.grid.labels import is_time, marked_as, member_dimension, named_as
@@ -73,9 +74,23 @@ def shifts(
 
 def _on_mesh(state: xr.Dataset, source: str, target: str) -> Shift | None:
     if (index := neighbours(state, source, target)) is None:
-        return None
+        return _between_columns(state, source, target)
     # The first point stands in for those that are lacking, as beyond a coast.
     return Shift(source, target, np.where(index < 0, index[:, :1].clip(0), index), None)
+
+
+def _between_columns(state: xr.Dataset, source: str, target: str) -> Shift | None:
+    """CAM-SE's dynamics and physics each list their columns. One takes the nearest of the other."""
+    names = {"ncol": ("lon", "lat"), "ncol_d": ("lon_d", "lat_d")}
+    if {source, target} != names.keys():
+        return None
+    points = []
+    for dim in (source, target):
+        if not all(name in state.variables and state[name].dims == (dim,) for name in names[dim]):
+            return None
+        lon, lat = (np.radians(state[name].values.astype(float)) for name in names[dim])
+        points.append(np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return Shift(source, target, cKDTree(points[0]).query(points[1], k=[1])[1], None)
 
 
 def _stated_offset(dim: str) -> float | None:

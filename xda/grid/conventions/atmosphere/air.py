@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.errors import warn
 from xda.grid.conventions.formulas import FORMULAS, Formula, Recipe, Terms
-from xda.grid.conventions.layers import MIDDLES, middles
+from xda.grid.conventions.layers import DEPTHS, MIDDLES, middles
 from xda.grid.earth import GRAVITY
 from xda.grid.units import convertible
 
@@ -36,7 +36,9 @@ def surface_variables(state: xr.Dataset, what: str) -> list[str]:
     """The variables that may hold the surface's "pressure", "altitude" or "geopotential"."""
     standard, usual = _SURFACE[what]
     marked = [n for n, v in state.variables.items() if v.attrs.get("standard_name") == standard]
-    return [*map(str, marked), *present(state, usual)]
+    # Altitudes keep their case, as NCEP's `hgt` is a field of levels.
+    named = present(state, usual) if what == "altitude" else in_any_case(state, usual)
+    return [*map(str, marked), *named]
 
 
 def surface_term(state: xr.Dataset, term: str) -> dict[str, str]:
@@ -58,9 +60,15 @@ def present(state: xr.Dataset, names: str) -> list[str]:
     return [name for name in names.split() if name in state.variables]
 
 
+def in_any_case(state: xr.Dataset, names: str) -> list[str]:
+    """As `present`, then those in the other letter case, which tools change. Not single letters."""
+    others = (f"{name.lower()} {name.upper()}" for name in names.split() if len(name) > 1)
+    return list(dict.fromkeys(present(state, " ".join([names, *others]))))
+
+
 def along(state: xr.Dataset, names: str, dim: str) -> list[str]:
     """Those of some names that are variables along a dimension."""
-    return [name for name in present(state, names) if dim in state.variables[name].dims]
+    return [name for name in in_any_case(state, names) if dim in state.variables[name].dims]
 
 
 def from_thickness(top: float | None) -> Formula:
@@ -82,10 +90,16 @@ def _ground(t: Terms) -> Any:
     return t["phis"] / GRAVITY if "phis" in t else t.get("orog", np.nan)
 
 
-def height_fields(state: xr.Dataset, names: str, dim: str) -> Iterator[Recipe]:
-    """Heights that a model diagnoses, over its ground."""
+def soil_depths(state: xr.Dataset, name: str, thickness: str, dim: str) -> Iterator[Recipe]:
+    """The middles of soil layers, where a variable holds their depths."""
+    if name in state.variables and dim in state.variables[name].dims:
+        yield Recipe(dim, DEPTHS, {"depth": name}, (thickness,), in_soil=True)
+
+
+def height_fields(state: xr.Dataset, names: str, dim: str, layers: str = "") -> Iterator[Recipe]:
+    """Heights that a model diagnoses, over its ground. Interfaces take those of their `layers`."""
     formula = replace(MOVING_HEIGHT, evaluate=lambda t: (t["z"], _ground(t)))
-    for name in along(state, names, dim):
+    for name in along(state, names, dim) or along(state, names, layers):
         yield Recipe(dim, formula, {"z": name, **ground_term(state)})
 
 

@@ -5,7 +5,13 @@ from dataclasses import replace
 
 import xarray as xr
 
-from xda.grid.conventions.atmosphere.air import HYBRID, height_fields, is_pressure, surface_term
+from xda.grid.conventions.atmosphere.air import (
+    HYBRID,
+    height_fields,
+    in_any_case,
+    is_pressure,
+    surface_term,
+)
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
 
@@ -19,6 +25,7 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if dim not in ("lev", "ilev"):
         return
     a, b = ("hyam", "hybm") if dim == "lev" else ("hyai", "hybi")
+    a, b, p0 = ([*in_any_case(state, name), name][0] for name in (a, b, "P0"))
     if a in state.variables:
         if dim not in state.variables[a].dims or is_pressure(state.variables[a]):
             return  # as CDO and GEOS-Chem write them
@@ -26,11 +33,11 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
         return
     constants = ("hyam", "hybm", "hyai", "hybi")
     terms = {"b": b, "ps": "PS", **surface_term(state, "ps")}
-    if "P0" in state.variables:
-        yield Recipe(dim, HYBRID, {"a": a, "p0": "P0", **terms}, constants)
+    if p0 in state.variables:
+        yield Recipe(dim, HYBRID, {"a": a, "p0": p0, **terms}, constants)
     else:
         yield Recipe(dim, _WITHOUT_P0, {"share": a, **terms}, constants)
-    yield from height_fields(state, "Z3", dim)
+    yield from height_fields(state, "Z3", dim, layers="lev")
 
 
 CONVENTION = Convention(

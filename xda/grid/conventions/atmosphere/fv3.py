@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,11 +13,13 @@ from xda.grid.conventions.atmosphere.air import (
     along,
     from_thickness,
     ground_term,
+    in_any_case,
     present,
     surface_term,
 )
+from xda.grid.conventions.atmosphere.hybrid import from_attributes, layer_numbers
 from xda.grid.conventions.base import Convention
-from xda.grid.conventions.formulas import Recipe, Terms
+from xda.grid.conventions.formulas import Recipe
 from xda.grid.units import conversion
 
 
@@ -28,38 +28,31 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if dim not in ("pfull", "phalf") and not (dim.startswith("zaxis_") and thickness):
         return
     surface = surface_term(state, "ps")
-    a = (present(state, "ak pk") or ["pk"])[0]
-    hybrid = Recipe(dim, HYBRID, {"ap": a, "b": "bk", "ps": "ps", **surface})
+    a, b = ([*in_any_case(state, names), names[-2:]][0] for names in ("ak pk", "bk"))
+    hybrid = Recipe(dim, HYBRID, {"ap": a, "b": b, "ps": "ps", **surface})
     downward = bool((np.diff(state[dim].values) > 0).all())
     summable = downward and _is_whole(state, dim)
     if len(present(state, " ".join(hybrid.terms.values()))) == 3:
         yield hybrid
-    elif downward and surface and (listed := _from_attributes(state, dim, surface)):
+    elif surface and (listed := from_attributes(state, dim)):
         yield listed
     elif summable and thickness:
         yield Recipe(dim, from_thickness(_top(state, a)), {"thickness": thickness[0]})
     else:
         yield hybrid  # it says what is missing
-    if summable:
-        ground = ground_term(state) or {"orog": "hgtsfc" if dim == "pfull" else "phis"}
-        for name in along(state, "DZ delz", dim):
-            yield Recipe(dim, STACKED, {"thickness": name, **ground})
+    ground = ground_term(state) or {"orog": "hgtsfc" if dim == "pfull" else "phis"}
+    if not (summable or _reaches_ground(state, dim)):
+        ground["layers"] = "every layer in order down to the ground"  # named as what is missing
+    for name in along(state, "DZ delz", dim):
+        yield Recipe(dim, STACKED, {"thickness": name, **ground})
 
 
-def _from_attributes(state: xr.Dataset, dim: str, surface: dict[str, str]) -> Recipe | None:
-    """The UFS lists the coefficients of the interfaces as global attributes."""
-    a, b = (np.atleast_1d(state.attrs.get(name, ())) for name in ("ak", "bk"))
-    if not len(a) == len(b) == state.sizes[dim] + (dim != "phalf"):
-        return None
-    if b[0] > b[-1]:
-        a, b = a[::-1], b[::-1]
-    if dim != "phalf":
-        a, b = ((each[1:] + each[:-1].astype(float)) / 2 for each in (a, b))
-
-    def pressures(t: Terms) -> tuple[Any, Any]:
-        return xr.Variable(dim, a) + xr.Variable(dim, b) * t["ps"], t["ps"]
-
-    return Recipe(dim, replace(HYBRID, needs="ps", evaluate=pressures), surface)
+def _reaches_ground(state: xr.Dataset, dim: str) -> bool:
+    """Whether only layers at the top have been cut off. A cut `phalf` cannot show it."""
+    numbers, count = layer_numbers(state, dim), state.sizes.get("phalf", 0) - 1
+    if numbers is None or np.size(state.attrs.get("ak", ())) not in (0, count + 1):
+        return False
+    return np.array_equal(numbers, np.arange(count - len(numbers), count))
 
 
 def _is_whole(state: xr.Dataset, dim: str) -> bool:

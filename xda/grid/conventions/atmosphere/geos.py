@@ -13,10 +13,9 @@ from xda.grid.conventions.atmosphere.air import (
     is_pressure,
     surface_term,
 )
+from xda.grid.conventions.atmosphere.hybrid import model_top
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
-
-_TOP = 1.0  # Pa
 
 
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
@@ -33,8 +32,8 @@ def _pressures(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     numbers = state[dim].values
     whole = np.array_equal(numbers, np.arange(len(numbers)) + (dim in state.variables))
     if whole and state[dim].attrs.get("positive") != "up":
-        for name in along(state, "DELP delp", dim):
-            yield Recipe(dim, from_thickness(_TOP), {"thickness": name})
+        for name in along(state, "DELP", dim):
+            yield Recipe(dim, from_thickness(model_top(state)), {"thickness": name})
 
 
 CONVENTION = Convention(
@@ -44,11 +43,12 @@ CONVENTION = Convention(
     recognised_by=[
         "nf Xdim Ydim",
         "DELP lev",
+        "delp lev",
         "PL lev",
         "Source=GEOS",
         "Institution=Global.Modeling",
     ],
-    notes="Cubed sphere along `nf`. Pressure from `PL`, or `DELP` summed from 1 Pa; "
-    "height from `H` or `ZL`.",
+    notes="Cubed sphere along `nf`. Pressure from `PL`, or `DELP` summed from 1 Pa, or "
+    "the attributes `ak` and `bk` where `lev` is a nominal pressure; height from `H` or `ZL`.",
     tried_on="a C12 history file on pressure levels",
 )

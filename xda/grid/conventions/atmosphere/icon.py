@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import xarray as xr
 
 from xda.errors import StateError
-from xda.grid.conventions.atmosphere.air import FIXED_HEIGHT, along, present, surface_term
+from xda.grid.conventions.atmosphere.air import FIXED_HEIGHT, PRESSURE, along, present, surface_term
 from xda.grid.conventions.base import Convention
 from xda.grid.conventions.formulas import Recipe
 
@@ -27,6 +27,9 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     ground |= surface_term(state, "orog")
     heights = along(state, "z_mc zg", dim) or interfaces or present(state, "z_mc zg") or ["z_ifc"]
     yield Recipe(dim, FIXED_HEIGHT, {"z": heights[0], **ground})
+    layers = [d for d in map(str, state.dims) if state.sizes[d] == state.sizes[dim] - 1]
+    if any(_is_numbered(state, d) and d in state.get("pres", state[dim]).dims for d in layers):
+        yield Recipe(dim, PRESSURE, {"p": "pres", **surface_term(state, "ps")})
 
 
 def _is_icon(state: xr.Dataset) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.grid.conventions.atmosphere.air import soil_depths
 from xda.grid.conventions.base import Convention, StaggeredDimension
 from xda.grid.conventions.formulas import Formula, Recipe, Terms
 
@@ -30,6 +31,8 @@ _HEIGHT = Formula("height", "phi base", "orog", _heights, predicted="phi")
 
 
 def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
+    if dim == "soil_layers_stag":
+        yield from soil_depths(state, "ZS", "DZS", dim)
     if dim not in ("bottom_top", "bottom_top_stag"):
         return
     geopotential = "PH_2" if "PH_2" in state.variables else "PH"  # a restart keeps two times
@@ -46,11 +49,13 @@ CONVENTION = Convention(
     "WRF",
     names={
         "level": "(?i)bottom_top(_stag)?",
-        "geometry": "(SIN|COS)ALPHA|HGT",
+        "geometry": "(SIN|COS)ALPHA|HGT|ZS",
+        "on_land": "soil_layers_stag",
         "constant": _CONSTANTS,
     },
     recognised_by=["west_east south_north", "TITLE=WRF"],
     notes="C grid. Pressure from `P` and `PB`; height from `PHB` and `PH`, or a restart's `PH_2`. "
+    "Soil depths from `ZS`, on the land of `LANDMASK`. "
     "`T` is left as stored: potential temperature less 300 K.",
     tried_on="a WRF 3.8 history file",
     staggered=[StaggeredDimension(r"(\w+)_stag", r"\1", -0.5)],
