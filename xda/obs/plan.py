@@ -197,6 +197,7 @@ def _deciding_columns(layout: Layout, table: Table) -> list[str]:
     """The columns on which a plan depends."""
     state = layout.template
     deciding = {"quantity", "units", *VERTICAL_COLUMNS, *layout.space.axes}
+    deciding |= {"level", "elevation", "scale_height"}  # DART's other vertical positions
     deciding |= {str(name) for name in (*state.dims, *state.coords)} - {"time", "obs"}
     if series_dims(state):
         deciding.add("time")

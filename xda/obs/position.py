@@ -131,8 +131,20 @@ def levels_along(table: Table, vertical: Vertical, layout: Layout) -> np.ndarray
 def has_level(table: Table, layout: Layout) -> np.ndarray:
     """Whether each row (n,) has any vertical position."""
     named = {*VERTICAL_COLUMNS, *(each.name for each in layout.verticals(table.columns))}
+    named |= {name for name in ("level", "scale_height") if _holds_numbers(table, name)}
     columns = [in_units(table, name, "") for name in named if name in table]
     return np.isfinite(columns).reshape(len(columns), len(table)).sum(axis=0) > 0
+
+
+def at_surface(table: Table, layout: Layout) -> np.ndarray:
+    """Whether all that is known of each row's (n,) level is the ground's, as of a station."""
+    if not _holds_numbers(table, "elevation"):
+        return np.zeros(len(table), bool)
+    return np.isfinite(table["elevation"]) & ~has_level(table, layout)
+
+
+def _holds_numbers(table: Table, name: str) -> bool:
+    return name in table and table[name].dtype.kind in "fiu"
 
 
 def _own_position(table: Table, other: Vertical, wanted: Vertical) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Which pieces of observations reach which blocks, decided from positions alone."""
 
 import math
+import weakref
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, reduce
@@ -20,11 +21,13 @@ from xda.grid.horizontal.base import Grid
 from xda.grid.horizontal.coarse import Coarse
 from xda.grid.horizontal.space import Space
 from xda.grid.labels import holds_dates, with_biases
-from xda.grid.layout import Field
+from xda.grid.layout import Arrays, Field
 from xda.grid.times import duration, elapsed
+from xda.grid.vertical.coordinate import Vertical
 from xda.kernels.spatial.taper import taper as taper_at
+from xda.obs.column import through_column
 from xda.obs.plan import Piece, Plan
-from xda.obs.position import has_level, levels_along
+from xda.obs.position import at_surface, has_level, levels_along
 from xda.obs.sources import Interpolated
 from xda.obs.status import Status
 from xda.settings import names
@@ -46,14 +49,25 @@ class Reach:
     @classmethod
     def of(cls, step: Step, localization: Localization, stride: int = 1) -> "Reach":
         inputs = step.plan, localization, stride
-        return step.setup.cached(cls, lambda: cls(step.setup, *inputs), *inputs)
+        reach = step.setup.cached(cls, lambda: cls(step.setup, *inputs, step.prior), *inputs)
+        if reach._read is not None and reach._read() is not step.prior:  # levels may have moved
+            return step.setup.cached(
+                (cls, "state"), lambda: cls(step.setup, *inputs, step.prior), *inputs, step.prior
+            )
+        return reach
 
     def __init__(
-        self, setup: Setup, plan: Plan, localization: Localization, stride: int = 1
+        self,
+        setup: Setup,
+        plan: Plan,
+        localization: Localization,
+        stride: int = 1,
+        state: Arrays | None = None,
     ) -> None:
         self.setup, self.plan, self.localization, self.stride = setup, plan, localization, stride
+        self._read: weakref.ref[Arrays] | None = None  # the state, if its levels placed any row
         self._check()
-        profiles, levels = self._verticals()
+        profiles, levels = self._verticals(state or Arrays(setup.layout, setup.layout.template))
         self.selector = Selector(profiles, localization.max_observations)
         self.locations = [self._locations(piece, levels) for piece in plan.pieces]
         self.placed = [i for i, piece in enumerate(self.locations) if piece.points is not None]
@@ -132,7 +146,7 @@ class Reach:
                 "Dataset whose fields are observed."
             )
 
-    def _verticals(self) -> tuple[dict[str, Profile], dict[str, np.ndarray]]:
+    def _verticals(self, state: Arrays) -> tuple[dict[str, Profile], dict[str, np.ndarray]]:
         """By vertical measure: the taper, and the level (n,) of each observation."""
         taper, table = self.localization.vertical, self.plan.table
         if taper is None:
@@ -152,14 +166,28 @@ class Reach:
                 "Localization.vertical is set, but no analysed variable has levels."
             )
         layout, profiles, levels = self.setup.layout, {}, {}
-        placed = has_level(table, layout)
+        surface = at_surface(table, layout)
+        placed, soil = has_level(table, layout) | surface, np.zeros(len(table), bool)
+        for piece in self.plan.pieces:
+            soil[piece.rows] = any(each.in_soil for each in _observed_along(piece))
+        # The taper must suit the measure that most of the state is in.
+        main = max(measures, key=lambda m: sum(math.prod(field.shape) for field in measures[m]))
+        unsuited: list[str] = []
         for measure, fields in measures.items():
             # Each set of levels may be the one that some observations are placed by.
             verticals = list(dict.fromkeys(field.vertical for field in fields if field.vertical))
-            profiles[measure] = taper.profile(verticals[0].length)
-            levels[measure] = reduce(
-                _first_known, (levels_along(table, v, layout) for v in verticals)
-            )
+            try:
+                profiles[measure] = taper.profile(verticals[0].length)
+            except SettingsError:
+                if measure == main:
+                    raise
+                profiles[measure], levels[measure] = EVERYWHERE, np.full(len(table), np.nan)
+                unsuited += [field.name for field in fields]
+                continue
+            found = reduce(_first_known, (levels_along(table, v, layout) for v in verticals))
+            if not verticals[0].above_ground:  # only this measure serves both soil and air
+                found = np.where(soil == verticals[0].in_soil, found, np.nan)
+            levels[measure] = self._by_columns(found, fields, placed, surface | soil, state)
             lost = placed & np.isnan(levels[measure])
             for piece in self.plan.pieces:
                 updates = self._updates(piece)
@@ -172,7 +200,41 @@ class Reach:
                         f"{verticals[0].name!r}, so in {updated[0]!r} they are localised "
                         "horizontally only. Add that position, or see Localization.variables."
                     )
+        if unsuited and placed.any():
+            warn(
+                f"Localization.vertical is a distance in {main}, which does not measure the levels "
+                f"of {', '.join(unsuited)}, so those are localised horizontally only. To keep "
+                "observations from them, see Localization.variables."
+            )
         return profiles, levels
+
+    def _by_columns(
+        self,
+        levels: np.ndarray,
+        fields: list[Field],
+        placed: np.ndarray,
+        on_ground: np.ndarray,
+        state: Arrays,
+    ) -> np.ndarray:
+        """`levels`, with those that are lacking found from other positions in the same column."""
+        if not (placed & np.isnan(levels)).any():
+            return levels
+        levels, table = levels.copy(), self.plan.table
+        by_vertical = {field.vertical: field for field in fields}
+        own = {vertical: np.zeros(len(table), bool) for vertical in by_vertical}
+        for piece in self.plan.pieces:
+            for vertical in own.keys() & _observed_along(piece):
+                own[vertical][piece.rows] = True
+        # A model level counts along the observed variable, so that has the first turn.
+        rest = [(each, on_ground if each and each.in_soil else placed) for each in own]
+        for vertical, among in [*own.items(), *rest]:
+            rows = np.flatnonzero(among & placed & np.isnan(levels))
+            if len(rows):
+                field = by_vertical[vertical]
+                found = through_column(table.take(rows), field, state, on_ground[rows])
+                if found is not None:
+                    levels[rows], self._read = found, weakref.ref(state)
+        return levels
 
     def _updates(self, piece: Piece) -> frozenset[str] | None:
         updates, state = by_quantity(self.localization.variables, piece), self.setup.layout.template
@@ -202,7 +264,8 @@ class Reach:
         own_levels = {measure: values[piece.rows] for measure, values in levels.items()}
         if piece.source.from_other_component and levels:  # they lie at the interface
             for vertical in filter(None, (field.vertical for field in self.setup.fields)):
-                own_levels[measure_of(vertical)] = np.full(len(piece.rows), vertical.interface)
+                if self.selector.vertical[measure := measure_of(vertical)] != EVERYWHERE:
+                    own_levels[measure] = np.full(len(piece.rows), vertical.interface)
         return Locations(piece.rows, piece.points, profile, own_levels, updates, status)
 
     def _needs_place(self, piece: Piece) -> bool:
@@ -254,6 +317,11 @@ class Reach:
 
         every = 1 if most is None or self.stride > 1 else math.ceil(grid.size / most)
         return self.setup.cached(("tree", grid, self.stride, every), build)
+
+
+def _observed_along(piece: Piece) -> list[Vertical]:
+    field = piece.source.field
+    return [field.vertical] if field is not None and field.vertical is not None else []
 
 
 def _within(tree: Any, points: np.ndarray, radius: float) -> np.ndarray:
