@@ -18,10 +18,13 @@ from tests.grid.conventions.test_atmosphere import (
     on_pressure,
     seen,
 )
+from xda.engine.options import Options
+from xda.engine.setup import Setup
 from xda.errors import SettingsError, StateError, XdaWarning
 from xda.extend import Convention, Formula, Recipe, register_convention, unregister_convention
 from xda.grid.horizontal.mesh import attach_mesh
 from xda.grid.labels import single_time
+from xda.obs.table import Table
 
 HEIGHTS = GROUND + np.array([0.0, 100, 1000, 2000, 4000])[:, None, None]
 PRESSURES = PS * np.exp(-(mid(HEIGHTS) - GROUND) / 8000)
@@ -243,3 +246,13 @@ def test_a_mesh_gives_the_terms_of_any_recipe():
         assert seen(attach_mesh(state, mesh), depth=20.0) == pytest.approx(2)
     finally:
         unregister_convention("Mine")
+
+
+def test_a_plan_is_not_reused_for_other_model_levels():
+    obs = xda.observations(quantity="T", value=0.0, error=1.0, level=[2.0, 2, 3], **CORNER)
+    obs["level"].attrs["counted_from"] = 1
+    table = Table.of(obs)
+    setup = Setup(wrf(), table.columns, Options())
+    first, same, other = (setup.plan(table.take(np.array([row]))) for row in range(3))
+    assert first is same
+    assert first is not other
