@@ -85,7 +85,9 @@ def test_a_run_extended_from_elsewhere_equals_one_in_python(case, monkeypatch, c
 
 def test_a_free_run_reports_misfits_and_dropped_members(case):
     path = case(METHOD, "")
-    path.write_text(path.read_text().replace("mine.py:forecast", "mine:loses_one"))
+    # Under a name of its own, since the folders of other tests stay on the import path.
+    path.with_name("losing.py").write_text(MODEL)
+    path.write_text(path.read_text().replace("mine.py:forecast", "losing:loses_one"))
     summary = run_cycles(path)
     run = xda.open_run(path.parent / "run.zarr")
     np.testing.assert_array_equal(run["prior"].u, run["posterior"].u)

@@ -99,34 +99,32 @@ def cycle(
     recorder, schedule = Recorder(states, ensembles), Schedule(times, request.table)
     settings = {"model": model, "method": method, "analysis": chosen, "ensembles": ensembles}
 
+    def opening(done: int) -> Window:
+        """What a method begins with, after so many cycles."""
+        return Window(forecaster, setups, done, *schedule.span(done + 1), schedule.table(done + 1))
+
     with _opened(store, settings, checkpoints) as run, progress_bar("Cycling", progress) as report:
         asked, before, digest = len(schedule), 0, ""  # `before` windows precede the given times
         if isinstance(run, RunStore) and run.times:
             schedule, before = whole_schedule(run, schedule, store)
             check_initial(run, states, before, model, store)
-            so_far, free = (
-                run.tree(),
-                isinstance(method, FreeRun) or len(states) > 1 or run.is_branch,
-            )
+            so_far, done = run.tree(), len(run.times)
+            free = isinstance(method, FreeRun) or len(states) > 1 or run.is_branch
             check_observations(so_far, schedule, store, skip=on_late == "skip", may_be_free=free)
+            check_rewound(run.notes.get("rewound", {}), schedule, done)
             recorder.continue_from(so_far["cycles"].to_dataset())
-            check_rewound(run.notes.get("rewound", {}), schedule, len(run.times))
             notes = {k: v for k, v in run.notes.items() if k not in ("observations", "rewound")}
-            checkpoint, done = by_component(run.checkpoint(), states), len(run.times)
+            checkpoint = by_component(run.checkpoint(), states)
             changed = run.is_new_branch and not carries_the_same(run.earlier_settings, run.settings)
             if changed and done < len(schedule):
-                first = Window(
-                    forecaster, setups, done, *schedule.span(done + 1), schedule.table(done + 1)
-                )
-                checkpoint = _begun_again(method, first, checkpoint)
+                checkpoint = _begun_again(method, opening(done), checkpoint)
             if screen:
                 screen.past = {key: Past(*each) for key, each in notes.get("ranges", {}).items()}
         else:
             notes = {"start": time_label(schedule.times[0]), REPEATABLE: True}
             notes["initial"], digest = (None, "") if store is None else summarise(states)
             notes["attrs"] = initial_time(states, schedule.times[0])
-            first = Window(forecaster, setups, 0, *schedule.span(1), schedule.table(1))
-            checkpoint = method.begin(first, states)
+            checkpoint = method.begin(opening(0), states)
         attrs = notes.get("attrs", {}) | {"observations_outside_times": schedule.unscheduled}
         notes = notes | {"attrs": attrs, "planned": len(schedule)}
 
