@@ -54,16 +54,108 @@ def test_a_run_is_extended_with_what_is_new_or_with_a_rolling_file(tmp_path):
 def test_late_and_withdrawn_observations_are_noticed(tmp_path):
     early = OBS.drop_isel(obs=4)
     run(tmp_path, 3, obs=early)
-    with pytest.raises(StoreError, match=r"1 of the .* came late.*rewind\(store, to=2\)"):
+    with pytest.raises(
+        StoreError, match=r"1 of the .* came late.*rewind\(store, to=2\) or .* --to 2`"
+    ):
         run(tmp_path, obs=OBS, times=[3, 4])
     with pytest.warns(xda.XdaWarning, match="are skipped"):
         run(tmp_path, 3, obs=OBS, on_late="skip")
-    with pytest.warns(xda.XdaWarning, match=r"1 of the .* withdrawn.*to=1\)"):
+    with pytest.warns(xda.XdaWarning, match=r"1 of the .* withdrawn.*to the start.*to=0\)"):
         run(tmp_path, 3, obs=early.drop_isel(obs=2))
     deep = between(3, 4).assign_coords(depth=("obs", [1.0, 2.0], {"units": "km"}))
     run(tmp_path, 4, obs=deep)
     with pytest.raises(StoreError, match=r"'depth' is in m, but .* km"):
         run(tmp_path, 5, obs=between(4, 5).assign_coords(depth=("obs", [1, 2], {"units": "m"})))
+
+
+@pytest.mark.parametrize(
+    ("days", "expected"),
+    [
+        (["KLM", 41001, np.nan], ["KLM", "41001", ""]),
+        ([41001, 0.1, "KLM"], ["41001", "0.1", "KLM"]),
+        ([np.nan, "KLM", np.array([7], object)], ["", "KLM", "7"]),
+        (["", 7, ""], [np.nan, 7, np.nan]),
+    ],
+)
+def test_a_column_may_change_its_type_and_a_rewind_undoes_that(tmp_path, days, expected):
+    seen = []
+    for day, station in enumerate(days, 1):
+        obs = single("u", [1.0], x=0, time=day, station=station)
+        found = run(tmp_path, day, obs=obs, method=None, checkpoints=3)
+        seen.append(found["observations"].station.compute())
+    np.testing.assert_array_equal(seen[-1], expected)
+    for day in (2, 1):
+        assert_identical(xda.rewind(tmp_path, day)["observations"].station, seen[day - 1])
+
+
+def test_what_a_commit_would_refuse_is_refused_before_the_forecast(tmp_path):
+    starts = []
+    model = xda.FunctionModel(lambda state, start, end: starts.append(start) or state.roll(x=1))
+    with pytest.raises(StoreError, match="Cannot add 'a'"):
+        run(tmp_path, 1, obs=single("u", x=0, time=1, a=np.array([{}])), model=model)
+    run(tmp_path, 1, obs=single("u", x=0, time=1, a=1).assign(ship="A"), model=model)
+    later = single("u", x=0, time=2)
+    for change in ({"ship": "B"}, {"a": ("obs", np.zeros(1, "M8[s]"))}, {"b": ("obs", ["\udc80"])}):
+        with pytest.raises(StoreError, match="Cannot add"):
+            run(tmp_path, 2, obs=later.assign(change), model=model)
+    assert starts == [0]
+
+
+def test_a_call_from_the_runs_own_ensemble_can_be_repeated(tmp_path):
+    own = run(tmp_path, 1, checkpoints=1)["ensemble"].to_dataset().compute()
+    first = run(tmp_path, initial=own, times=[1, 2]).compute()
+    assert_identical(run(tmp_path, initial=own, times=[1, 2]).compute(), first)
+    with pytest.raises(StoreError, match="another initial state"):
+        run(tmp_path, initial=own, times=[2, 3])
+
+
+@pytest.mark.parametrize(
+    "step", [xda.Passive(fraction=0.5), xda.Thinning(12, axes="x"), xda.Superobs(12, axes="x")]
+)
+def test_a_rolling_file_may_be_selected_from_in_another_way(tmp_path, step):
+    obs = single("u", np.arange(9.0), x=[6, *range(8)], time=[1] * 8 + [2])
+    before = run(tmp_path, 1, obs=xda.quality_control(obs, step))["observations"].status.values
+    rolling = obs.isel(obs=[1, 2, 3, 4, 5, 6, 8])
+    with pytest.warns(xda.XdaWarning, match="depend on a table's other rows"):
+        after = run(tmp_path, 2, obs=xda.quality_control(rolling, step))
+    assert after["observations"].status.values[:-1].tolist() == before.tolist()
+    if not isinstance(step, xda.Passive):
+        better = xr.concat([obs, single("u", [1.0], x=3, time=1, error=0.01)], "obs")
+        with pytest.raises(StoreError, match="To assimilate them"):
+            run(tmp_path, 2, obs=xda.quality_control(better, step))
+
+
+@pytest.mark.filterwarnings("error::xda.XdaWarning")
+def test_only_a_late_row_that_would_change_an_analysis_stops_the_run(tmp_path):
+    run(tmp_path, 1, obs=OBS)
+    late = xr.concat([single("u", [99.0, np.nan], x=3, time=1), OBS[{"obs": [0]}], OBS], "obs")
+    run(tmp_path, 2, obs=xda.quality_control(late, [xda.RangeCheck(-9, 9), xda.DuplicateCheck()]))
+    with pytest.raises(StoreError, match="differ in 'value'"):
+        run(tmp_path, 2, obs=OBS.assign(value=OBS.value.where(OBS.time != 0.5)))
+
+
+def test_a_missed_day_and_another_beginning_are_noticed(tmp_path):
+    run(tmp_path, 1, obs=between(0, 1))
+    with pytest.warns(xda.XdaWarning, match="1 new window lies before all .* from 1 to 2"):
+        run(tmp_path, 3, obs=between(2, 3))
+    xda.branch(tmp_path, other := tmp_path.with_name(tmp_path.name + "b"), at=0)
+    with pytest.warns(xda.XdaWarning, match="get no observation, but had 2; the first ends at 1"):
+        run(other, 2, obs=between(1, 2), method=xda.ETKF())
+    xda.rewind(tmp_path, 0)
+    with pytest.warns(xda.XdaWarning, match="rewound to its start, 0, but `times` begin at 3"):
+        run(tmp_path, obs=between(3, 4), times=[3, 4])
+
+
+@pytest.mark.filterwarnings("ignore:A member is dropped")
+def test_a_resumed_run_labels_its_members_as_a_straight_one_does(tmp_path):
+    def forecast(state, start, end):
+        return state.roll(x=1).where((state.member != 2) | (end != 2), 1e15)
+
+    options = {"model": xda.FunctionModel(forecast), "ensembles": True}
+    options["initial"] = ring().drop_vars("member", errors="ignore")
+    options["forecast_check"] = xda.ForecastCheck(on_failure="drop")
+    run(tmp_path, 1, **options)
+    assert_same_run(run(tmp_path, 2, **options), run(None, 2, **options))
 
 
 @pytest.mark.parametrize("kind", ["numbers", "dates", "noleap"])
@@ -299,6 +391,32 @@ def test_only_a_path_that_has_moved_with_the_store_is_the_same(run):
     assert not is_moved("/old/data/a.nc", "/new/place/data/b.nc", run, root)
     assert not is_moved("/old/v1/a.nc", "/new/place/v2/a.nc", run, root)
     assert not is_moved("/new/place/v1/a.nc", "/new/place/a.nc", run, root)
+
+
+def test_a_restart_that_is_cut_or_lost_is_damage(experiment):
+    restart = external("run", 2)["ensemble"].source_file.values[1]
+    for damage in (lambda: os.truncate(restart, 8), lambda: os.remove(restart)):
+        damage()
+        with pytest.raises(StoreError, match=r"damaged: the restart .* back a cycle"):
+            external("run", 3)
+    assert xda.rewind("run", 1)["cycles"].sizes["time"] == 1
+
+
+def test_migration_takes_in_the_restarts_that_format_1_left_in_scratch(experiment, monkeypatch):
+    with monkeypatch.context() as format_1:
+        format_1.setattr(RunStore, "_in_scratch", lambda *_: [])
+        external("run", 1, scratch="scratch")
+    shutil.copytree("run", "stranded")
+    next(Path("run").glob("checkpoint-*/commit.json")).unlink()
+    external("stranded", 2, scratch="scratch")
+    expected = external("run", 2, scratch="scratch").compute()
+    shutil.rmtree("scratch")
+    for back in (lambda: xda.rewind("stranded", 1), lambda: xda.branch("stranded", "b", 1)):
+        with pytest.raises(StoreError, match="gone from its scratch folder"):
+            back()
+    assert run_status("stranded").cycles == 2
+    xda.rewind("run", 1)
+    assert_same_run(external("run", 2), expected)
 
 
 def test_an_external_run_is_moved_copied_and_branched(experiment):

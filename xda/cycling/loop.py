@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.cycling.blow_up import Past
 from xda.cycling.forecast_check import ForecastCheck, Screen
-from xda.cycling.late import check_observations, check_rewound
+from xda.cycling.late import check_observations, check_storable, warn_of_missed, warn_of_rewound
 from xda.cycling.recorder import Recorder
 from xda.cycling.resume import (
     REPEATABLE,
@@ -20,6 +20,7 @@ from xda.cycling.resume import (
     check_initial,
     summarise,
     time_label,
+    warn_of_other_start,
     whole_schedule,
 )
 from xda.cycling.schedule import Schedule
@@ -105,15 +106,18 @@ def cycle(
 
     with _opened(store, settings, checkpoints) as run, progress_bar("Cycling", progress) as report:
         asked, before, digest = len(schedule), 0, ""  # `before` windows precede the given times
+        was_observed = False
         if isinstance(run, RunStore) and run.times:
             schedule, before = whole_schedule(run, schedule, store)
-            check_initial(run, states, before, model, store)
+            accepted = check_initial(run, states, before, model, store)
             so_far, done = run.tree(), len(run.times)
             free = isinstance(method, FreeRun) or len(states) > 1 or run.is_branch
-            check_observations(so_far, schedule, store, skip=on_late == "skip", may_be_free=free)
-            check_rewound(run.notes.get("rewound", {}), schedule, done)
+            skip = on_late == "skip"
+            check_observations(so_far, schedule, store, run.kept, skip=skip, may_be_free=free)
+            was_observed = bool(so_far.children["cycles"].variables["observations"].values.any())
             recorder.continue_from(so_far["cycles"].to_dataset())
             notes = {k: v for k, v in run.notes.items() if k not in ("observations", "rewound")}
+            notes |= accepted
             checkpoint = by_component(run.checkpoint(), states)
             changed = run.is_new_branch and not carries_the_same(run.earlier_settings, run.settings)
             if changed and done < len(schedule):
@@ -124,11 +128,18 @@ def cycle(
             notes = {"start": time_label(schedule.times[0]), REPEATABLE: True}
             notes["initial"], digest = (None, "") if store is None else summarise(states)
             notes["attrs"] = initial_time(states, schedule.times[0])
+            warn_of_other_start(run.notes, notes["initial"], schedule.times[0])
             checkpoint = method.begin(opening(0), states)
         attrs = notes.get("attrs", {}) | {"observations_outside_times": schedule.unscheduled}
         notes = notes | {"attrs": attrs, "planned": len(schedule)}
 
-        schedule.warn_of_gaps(len(run.times), store is not None and not isinstance(method, FreeRun))
+        if isinstance(run, RunStore):
+            check_storable(run, schedule)
+        is_final = store is not None and not isinstance(method, FreeRun)
+        warned = warn_of_rewound(run.notes.get("rewound", {}), schedule, len(run.times))
+        if is_final and was_observed and not warned:
+            warn_of_missed(schedule, len(run.times))
+        schedule.warn_of_gaps(len(run.times), is_final)
         workspace, missing = None, MissingValueWatch(states.values())
         observed = ObservationWatch(method)
         report(min(len(run.times) - before, asked), asked)

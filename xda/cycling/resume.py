@@ -13,7 +13,7 @@ from xda.engine.method import Checkpoint
 from xda.errors import StoreError, warn
 from xda.grid.components import SOLE, Components, joined_name
 from xda.grid.labels import holds_dates
-from xda.grid.times import elapsed, rounding, shown, time_like
+from xda.grid.times import elapsed, rounding, shown, time_like, time_text
 from xda.io.store import RunStore
 from xda.kernels.spatial.points import LARGEST
 from xda.settings import describe
@@ -22,6 +22,7 @@ REPEATABLE = "repeatable"  # a note of runs whose kernels give the same bits in 
 
 # The settings of a method that decide what it carries from cycle to cycle; others only tune it.
 _FORMS = ("name", "lag", "lead", "rank")
+_ACCEPTED = 10  # of the latest calls that gave the run's own ensemble as `initial`
 _GOLDEN = 0.6180339887498949
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
@@ -123,15 +124,20 @@ def _same_sizes(before: dict[str, Any], now: dict[str, Any]) -> bool:
 
 def check_initial(
     store: RunStore, states: Components, first: int, model: object, path: object
-) -> None:
-    """Refuse all but the run's initial state and, after `first` windows, its own ensemble."""
+) -> dict[str, Any]:
+    """Refuse all but the run's initial state and, after `first` windows, its own ensemble.
+
+    Returns the notes by which the call can be repeated once that checkpoint has gone.
+    """
     notes, now = store.notes, summarise(states)[0]
-    if _same_sums(notes["initial"], now):
-        return
+    accepted = notes.get("accepted", [])
+    known = [notes["initial"], *(sums for cycles, sums in accepted if cycles == first)]
+    if any(_same_sums(sums, now) for sums in known):
+        return {}
     for groups in (store.checkpoint(), store.earlier_checkpoint(first)) if first else ():
         own = {n: c["ensemble"] for n, c in by_component(groups, states).items() if "ensemble" in c}
         if own and _same_sums(summarise(own)[0], now):
-            return
+            return {"accepted": [*accepted, [first, now]][-_ACCEPTED:]}
     fault = f"{path} holds a run from another initial state"
     same_sizes = _same_sizes(notes["initial"], now)
     # Where a store lacks this note, Lorenz96.initial_state() depended on the compile cache and on
@@ -141,11 +147,22 @@ def check_initial(
             f"{fault}, perhaps only because it was begun when Lorenz96's initial state was not "
             "repeatable. The run goes on from its checkpoint, and `initial` is not used."
         )
-        return
+        return {}
     raise StoreError(
         f"{fault}. Give the state that it began with or, with `times` that start at its last "
         "cycle, its `ensemble`. Or use a new store."
     )
+
+
+def warn_of_other_start(notes: dict[str, Any], initial: dict[str, Any], start: Any) -> None:
+    """Notice if a run that was rewound to its start takes the same state for another time."""
+    former = notes.get("former")
+    if former and former["key"] != time_text(start) and _same_sums(former["initial"], initial):
+        warn(
+            f"The run was rewound to its start, {former['start']}, but `times` begin at "
+            f"{shown(start)}, so its initial state is taken to be for that time. Unless that is "
+            f"meant, rewind again and begin `times` at {former['start']}."
+        )
 
 
 def time_label(time: Any) -> str:

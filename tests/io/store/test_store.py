@@ -196,7 +196,11 @@ def test_later_observations_bring_longer_text_wider_types_and_other_columns(path
 
 @pytest.mark.parametrize(
     ("column", "reason"),
-    [("text", "held float64"), (np.array([{}]), "all text"), ((("obs", "k"), [[1]]), "dimensions")],
+    [
+        (np.datetime64("2000-01-01"), "held float64"),
+        (np.array([{}]), "all text"),
+        ((("obs", "k"), [[1]]), "dimensions"),
+    ],
 )
 def test_a_column_that_does_not_fit_is_refused_and_nothing_changes(path, column, reason):
     before = committed(path, record(1, obs=single("u", x=0, extra=1.5))).compute()

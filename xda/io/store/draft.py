@@ -16,6 +16,7 @@ import xarray as xr
 from xda.errors import StoreError
 from xda.grid.tasks import is_lazy
 from xda.io.store.arrays import Destination, StoredArray, sync_folder
+from xda.io.store.columns import common_kind, converted, unmixed
 from xda.io.store.manifest import (
     METADATA,
     STORE_PREFIX,
@@ -58,10 +59,16 @@ class Draft:
             name for name in known if nodes[f"{group}/{name}"]["dimension_names"][:1] == [dim]
         ]
         first = nodes[f"{group}/{growing[0]}"]["shape"][0] if growing else 0
+        if dim == "time":  # an axis keeps its first labels, or its lack of them
+            axes = {axis for name in known for axis in nodes[f"{group}/{name}"]["dimension_names"]}
+            if unlabelled := (axes - set(known)) & dataset.coords.keys():
+                dataset = dataset.drop_vars(unlabelled)
         if not dataset.variables.keys() <= set(known):
             self._group(group, dataset)
         for name, variable in dataset.variables.items():
             path = f"{group}/{name}"
+            if dim == "obs" and dim in variable.dims and variable.dtype.kind == "O":
+                variable = variable.to_base_variable().copy(data=unmixed(variable.values))
             with self._naming(group, name):
                 if name in known and nodes[path]["dimension_names"] != list(variable.dims):
                     raise TypeError(f"its dimensions were {nodes[path]['dimension_names']}")
@@ -112,6 +119,16 @@ class Draft:
             file.unlink(missing_ok=True)
         self._create(path, variable, dask_chunks=variable.chunks)
 
+    def rename_restarts(self, path: str, restarts: Mapping[str, str]) -> None:
+        """The same for a committed `source_file`, whose files stay whole."""
+        self.restarts, old = restarts, self.manifest.array(path)
+        variable = read_variable(self.manifest, path)
+        names = self._relative(variable.values)
+        array = replace(old, kind=Kind.of(names), keys=_other_keys(old))
+        self.manifest.nodes[path] = array_node(array, variable, dask_chunks=variable.chunks)
+        self._folders.add(array.folder)
+        self._write(array, 0, names)
+
     def sync(self) -> None:
         """Make the names of new files as durable as their contents."""
         if self.durable:
@@ -160,20 +177,17 @@ class Draft:
         old, values, nodes = self.manifest.array(path), _values(variable), self.manifest.nodes
         if values.shape[1:] != old.shape[1:]:
             raise TypeError(f"its rows had the shape {old.shape[1:]}, not {values.shape[1:]}")
-        kind = Kind.of(values)
-        # Objects that are all missing do not tell whether they are text or dates.
-        if kind.letter == old.kind.letter == "O" and variable.isnull().all():
-            kind = old.kind
-        elif not len(values) and (kind.letter in "biufc") != (old.kind.letter in "biufc"):
-            kind = old.kind  # nor does a table with no rows
-        elif not (kind.calendar and old.kind == Kind("|O") and not old.read().any()):
-            kind = old.kind.joined(kind)
+        if variable.dims[0] == "obs":
+            kind = common_kind(old, values)
+            values = converted(values, kind)
+        else:
+            kind = old.kind.joined(Kind.of(values))
         array = replace(old, shape=(old.shape[0] + len(values), *old.shape[1:]), kind=kind)
         if kind != old.kind and not (kind.is_text and old.kind.is_text):
             # Under the other chunk names, so that the committed values stay as they are.
             array = replace(array, keys=_other_keys(old))
             nodes[path] = array_node(array, variable)
-            self._write(array, 0, kind.missing(old.shape) if old.kind.is_text else old.read())
+            self._write(array, 0, converted(old.read(), kind))
             self.superseded += old.files()
         elif kind == old.kind:
             nodes[path] = nodes[path] | {"shape": list(array.shape)}
@@ -219,6 +233,18 @@ class Draft:
                 f"Cannot add {name!r} to {group!r} in {self.manifest.root}: {error}. "
                 "Convert, rename or drop it."
             ) from error
+
+
+class Rehearsal(Draft):
+    """Refuses what a draft would, and writes nothing."""
+
+    def _write(self, array: StoredArray, first: int, values: Any) -> None:
+        stored = array.kind.encode(values)
+        if array.kind.is_text:
+            "".join(stored.flat).encode()
+
+    def _make_folder(self, path: str) -> Path:
+        return self.manifest.root / path
 
 
 def _other_keys(array: StoredArray) -> str:

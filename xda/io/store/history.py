@@ -14,7 +14,8 @@ import xarray as xr
 from xda.errors import ObservationError, SettingsError, StoreError
 from xda.grid.times import elapsed, rounding, shown, time_like, time_text
 from xda.io.store.arrays import naming_write_failures, sync_folder
-from xda.io.store.damage import require_whole
+from xda.io.store.columns import converted
+from xda.io.store.damage import require_checkpoint
 from xda.io.store.draft import Draft
 from xda.io.store.lock import held
 from xda.io.store.manifest import FILES, LOCK, METADATA, Manifest, Node, is_checkpoint, stamp, top
@@ -45,7 +46,7 @@ def rewind(store: str | os.PathLike[str], to: Any) -> xr.DataTree:
         remove_discarded(now)
         if (cycles := _cycles_up_to(now, to)) < now.run["cycles"]:
             then, draft = _as_it_was(now, cycles), Draft(now, durable=True)
-            _require_checkpoint(then)
+            require_checkpoint(then)
             for path in [
                 p for p in then.nodes if _is_array(then.nodes[p]) and not is_checkpoint(p)
             ]:
@@ -155,18 +156,16 @@ def _as_it_was(now: Manifest, cycles: int) -> Manifest:
     """The manifest after an earlier cycle, with the checkpoints up to it that are still kept."""
     keep = {"keep": now.run["keep"]} if "keep" in now.run else {}
     if not cycles:
-        return Manifest(now.root, Manifest.new(now.root, now.run["settings"]).run | keep)
+        run = Manifest.new(now.root, now.run["settings"]).run
+        return Manifest(now.root, run | keep | {"notes": _notes_of_start(now)})
     kept = [each for each in now.checkpoints if each["cycles"] <= cycles]
     names = {each["name"] for each in kept}
     then = now.draft() if cycles == now.run["cycles"] else now.at_checkpoint(kept[-1]["name"])
     then.nodes = {p: n for p, n in then.nodes.items() if not is_checkpoint(p)}
     then.nodes |= {p: n for p, n in now.nodes.items() if top(p) in names}
     then.run |= stamp() | keep | {"checkpoints": kept}
-    notes = then.run["notes"] = then.run["notes"] | {"planned": cycles}
-    if "cycles/observations" in now.nodes:
-        later = zip(read_times(now), now.array("cycles/observations").read().tolist(), strict=True)
-        had = {time_text(time): count for time, count in list(later)[cycles:]}
-        notes["rewound"] = now.run["notes"].get("rewound", {}) | had
+    later = {"planned": cycles, "rewound": _observed_after(now, cycles)}
+    then.run["notes"] = then.run["notes"] | later
     if branched := now.run.get("branched"):
         then.run["branched"] = branched | {"cycles": min(cycles, branched["cycles"])}
     if "location" in then.run:  # or else the identity is what finds its scratch folder
@@ -174,12 +173,23 @@ def _as_it_was(now: Manifest, cycles: int) -> Manifest:
     return then
 
 
-def _require_checkpoint(manifest: Manifest) -> None:
-    name = manifest.run["checkpoint"]
-    require_whole(manifest, [path for path in manifest.nodes if top(path) == name])
-    for restart in restarts_of(manifest, name):
-        if Path(restart).is_relative_to(manifest.root) and not os.path.exists(restart):
-            raise StoreError(f"The store is damaged: the restart {restart} is gone. Put it back.")
+def _notes_of_start(now: Manifest) -> dict[str, Any]:
+    """What a run without cycles remembers, so as to notice if it begins in another way."""
+    notes = now.run["notes"]
+    if not now.run["cycles"] or "start" not in notes:
+        return notes
+    start = time_like(notes["start"], read_times(now)[0])
+    former = {"start": shown(start), "key": time_text(start), "initial": notes["initial"]}
+    return {"former": former, "rewound": _observed_after(now, 0)}
+
+
+def _observed_after(now: Manifest, cycles: int) -> dict[str, int]:
+    """How many observations each later window had, by its end."""
+    had = dict(now.run["notes"].get("rewound", {}))
+    if "cycles/observations" in now.nodes:
+        later = zip(read_times(now), now.array("cycles/observations").read().tolist(), strict=True)
+        had |= {time_text(time): count for time, count in list(later)[cycles:]}
+    return had
 
 
 def _is_array(node: Node) -> bool:
@@ -195,10 +205,7 @@ def _has_changed_form(now: Manifest, then: Manifest, path: str) -> bool:
 
 def _earlier_values(now: Manifest, then: Manifest, path: str) -> np.ndarray:
     new, old = now.array(path), then.array(path)
-    if old.kind.is_text and not new.kind.is_text:
-        return old.kind.missing(old.shape)
-    values = new[tuple(map(slice, old.shape))]
-    return (values if old.kind.letter == "c" else values.real).astype(old.dtype)
+    return converted(new[tuple(map(slice, old.shape))], old.kind)
 
 
 def _left_over(now: Manifest, then: Manifest) -> list[Path]:
@@ -237,7 +244,7 @@ def _copied(now: Manifest, target: Path, at: Any) -> bool:
 
 
 def _copy(now: Manifest, then: Manifest, target: Path) -> None:
-    _require_checkpoint(then)
+    require_checkpoint(then)
     draft = Draft(Manifest(target, then.run, then.nodes), durable=False)
     copy = draft.manifest
     # The checkpoints first, as a running driver soon removes them.

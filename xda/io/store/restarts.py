@@ -53,6 +53,12 @@ def take_in(restarts: Iterable[str], root: Path, link: bool) -> dict[str, str]:
     return names
 
 
+def size_of(restart: Path) -> int:
+    """The bytes in a file or a folder."""
+    files = restart.rglob("*") if restart.is_dir() else [restart]
+    return sum(file.stat().st_size for file in files if file.is_file())
+
+
 def remove(path: Path) -> None:
     """Remove a file, a folder or a link, but never what a link leads to."""
     if path.is_dir() and not path.is_symlink():

@@ -19,7 +19,7 @@ from xda.grid.tasks import is_lazy
 from xda.io.store.arrays import naming_write_failures, replace_file, sync_folder
 from xda.io.store.comparison import difference
 from xda.io.store.damage import check_for_resuming
-from xda.io.store.draft import Draft
+from xda.io.store.draft import Draft, Rehearsal
 from xda.io.store.lock import held
 from xda.io.store.manifest import (
     COMMIT,
@@ -35,7 +35,14 @@ from xda.io.store.manifest import (
 from xda.io.store.moving import is_moved, whereabouts
 from xda.io.store.reader import read_checkpoint, read_times, read_tree, store_path
 from xda.io.store.record import Committed, Record, Series, restarts_in, stacked
-from xda.io.store.restarts import forecast_folder, remove, restarts_of, take_in
+from xda.io.store.restarts import (
+    forecast_folder,
+    naming_restarts,
+    remove,
+    restarts_of,
+    size_of,
+    take_in,
+)
 from xda.io.writing import write_datasets
 
 _CHECKPOINTS = 2  # enough to run the latest cycle again
@@ -89,6 +96,15 @@ class RunStore:
         text = f"{self._manifest.run['identity']} {self._root.stat().st_ino}"
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
+    @property
+    def kept(self) -> list[int]:
+        """The number of cycles up to each checkpoint."""
+        return [each["cycles"] for each in self._manifest.checkpoints]
+
+    def rehearse(self, observations: xr.Dataset) -> None:
+        """Raise what committing these rows would, and write nothing."""
+        Rehearsal(self._manifest, durable=False).append("observations", observations, "obs")
+
     def begin(self, inputs: str) -> None:
         cycle, marker = f"cycle-{len(self.times) + 1:06}", self._root / FILES / "attempt"
         with naming_write_failures(self._root):
@@ -120,6 +136,9 @@ class RunStore:
         return (restart for each in self._restarts.values() for restart in each)
 
     def commit(self, record: Record) -> Committed:
+        if not (self._root / self._manifest.run["checkpoint"] / COMMIT).exists():
+            with naming_write_failures(self._root):
+                self._migrate()
         large = sum(dataset.nbytes for dataset in record.checkpoint.values()) > _LARGE
         draft = Draft(self._manifest, large or time.monotonic() - self._committed_at > _SLOW)
         try:
@@ -158,9 +177,9 @@ class RunStore:
         dropped = {each["name"] for each in manifest.checkpoints[: -len(kept) + 1 or None]}
         manifest.nodes = {p: n for p, n in manifest.nodes.items() if top(p) not in dropped}
         with naming_write_failures(self._root):
-            if not (self._root / run["checkpoint"] / COMMIT).exists():  # it is of format 1
-                self._manifest.save_beside_checkpoint(durable=True)
             draft.restarts = take_in(self._in_scratch(record), self._root, link=True)
+            if sizes := self._restart_sizes(record, draft):
+                kept[-1]["sizes"] = sizes
             for name, dataset in record.checkpoint.items():
                 draft.put(f"{folder}/{name}", dataset)
             for name, series in record.series.items():
@@ -186,6 +205,24 @@ class RunStore:
             "notes": record.notes,
         }
         return Committed(counts, results)
+
+    def _migrate(self) -> None:
+        """Give a checkpoint of format 1 its own manifest, and the restarts it left in `scratch`."""
+        old, draft = self._manifest, Draft(self._manifest, durable=True)
+        name = old.run["checkpoint"]
+        outside = [r for r in restarts_of(old, name) if not Path(r).is_relative_to(self._root)]
+        if own := take_in(filter(os.path.exists, outside), self._root, link=True):
+            for path in naming_restarts(old, name):
+                draft.rename_restarts(path, own)
+        draft.sync()
+        draft.manifest.save_beside_checkpoint(durable=True)
+        self._manifest = draft.manifest
+
+    def _restart_sizes(self, record: Record, draft: Draft) -> dict[str, int]:
+        """Those of a checkpoint's restarts in the store, by which a cut one is known."""
+        paths = (Path(draft.restarts.get(name, name)) for name in restarts_in(record.checkpoint))
+        inside = (path for path in paths if path.is_relative_to(self._root))
+        return {path.relative_to(self._root).as_posix(): size_of(path) for path in inside}
 
     def _in_scratch(self, record: Record) -> list[str]:
         """The restarts that this run's forecasts have left outside the store."""
@@ -252,7 +289,7 @@ def _resumed(root: Path, settings: dict[str, Any]) -> Manifest:
                 f"{root} holds a run with other settings: {changed}. "
                 "Call it as before, or go on with these in a copy that xda.branch makes."
             )
-        keep = {"keep": run["keep"]} if "keep" in run else {}
+        keep = {key: run[key] for key in ("keep", "notes") if key in run}
         remove_discarded(manifest)
         if (root / FILES / "work").exists():
             shutil.rmtree(root / FILES / "work")
