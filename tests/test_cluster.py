@@ -31,7 +31,10 @@ from xda.io.store.values import Kind
 from xda.io.writing import write_datasets
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="processes are watched in /proc")
+pytestmark = [
+    pytest.mark.end_to_end,
+    pytest.mark.skipif(sys.platform != "linux", reason="processes are watched in /proc"),
+]
 
 ANALYSIS = """
 ensemble = { paths = "m*.nc", chunks = { lon = 6 } }

@@ -16,6 +16,8 @@ import xda
 from tests.waiting import PATIENCE
 from xda.cli.commands.run import run_cycles
 
+pytestmark = pytest.mark.end_to_end
+
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "examples/advection"
 GUIDE = (ROOT / "docs/coupling.md").read_text(encoding="utf-8")

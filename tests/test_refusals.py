@@ -39,8 +39,14 @@ def test_other_sizes_are_refused():
         xda.analyze(one, OBS, xda.EnOI(HUGE))
     with pytest.raises(xda.XdaError, match="members would take"):
         xda.perturb(one, xda.RandomField(std={"u": 1.0}), members=10**13)
-    with pytest.raises(xda.XdaError, match="times makes 999,999,999,999 windows"):
+    with pytest.raises(xda.XdaError, match="times make 999,999,999,999 windows"):
         xda.cycle(one, NEVER, OBS, None, times=range(10**12))
+    for oversized in (
+        lambda: xda.Lorenz96(size=10**12).initial_state(),
+        lambda: xda.Lorenz63().initial_state(10**12),
+    ):
+        with pytest.raises(xda.XdaError, match="values would take"):
+            oversized()
     with pytest.raises(xda.XdaError, match=r"e\+10 steps"):
         xda.Lorenz96().forecast(xda.Lorenz96().initial_state(), 0, 1e9)
 

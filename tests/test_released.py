@@ -120,6 +120,7 @@ def test_toml_tables_and_keys():
         "import xda; xda.LETKF, xda.cycle, xda.write_restarts; found = {module}.{name}",
     ],
 )
+@pytest.mark.end_to_end
 def test_import_paths_in_a_fresh_process(statement):
     lines = ["import sys"]
     for path in RECORDER["PATHS"]:

@@ -69,6 +69,29 @@ def test_members_that_blow_up_together_are_judged_by_the_past(value, when, singl
         run(initial, model)
 
 
+def test_a_member_that_has_blown_up_before_the_run_is_found():
+    with pytest.raises(xda.XdaError, match="Member 2 failed"):
+        run(setting(1e15)(ensemble()), rolling(None, None))
+
+
+def test_a_steady_humidity_gets_no_room_to_set_in():
+    initial = (abs(ensemble(0, 0.01)) * (np.arange(12) > 0)).assign_coords(member=np.arange(6))
+    with pytest.raises(xda.XdaError, match="Member 2 failed"):
+        run(initial, rolling(setting(1e4), 3))
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-5])
+def test_lorenz63_spins_up_from_rest_with_either_sign(noise):
+    model, none = xda.Lorenz63(), np.zeros(0)
+    obs = xda.observations(quantity="u", value=none, error=1.0, time=none)
+    for seed in range(5):
+        rest = 0 * model.initial_state().expand_dims(member=8)
+        initial = rest + noise * np.random.default_rng(seed).normal(size=(8, 3))
+        assert (
+            xda.cycle(initial, model, obs, None, times=0.25 * np.arange(12))["ensemble"].u.max() > 5
+        )
+
+
 def test_the_past_outlasts_a_resume(tmp_path):
     model, store = rolling(lambda state: state * 1e5, 3), tmp_path / "run.zarr"
     run(ensemble(), model, TIMES[:3], store=store)
@@ -107,7 +130,7 @@ def test_a_member_leaves_every_component_of_a_tree():
 
 
 @pytest.mark.parametrize(
-    "check", [False, xda.ForecastCheck(limit=1e4), xda.ForecastCheck(limit={"u": np.inf})]
+    "check", [False, xda.ForecastCheck(limit=1e200), xda.ForecastCheck(limit={"u": np.inf})]
 )
 def test_it_can_be_tuned_or_turned_off(check):
     assert run(ensemble(), rolling(setting(5e3)), forecast_check=check)["ensemble"].u.max() == 5e3

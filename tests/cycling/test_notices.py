@@ -106,6 +106,27 @@ def test_a_run_that_loses_its_observations_later_warns_then():
     assert "15 background check" in message
 
 
+def test_one_bad_day_leads_the_report_and_the_status(tmp_path):
+    obs, store = observed(value=np.resize([0.0, 0.0, 25.0, 0.0], 60)), tmp_path / "run.zarr"
+    run, (message,) = said(lambda: xda.cycle(prior(), MODEL, obs, LETKF, times=DAYS, store=store))
+    assert "In the cycle to 2020-01-04" in message
+    assert str(xda.diagnostics.findings(run)[0]) == message
+    assert status_report(store).splitlines()[1] == f"Warning: {message}"
+
+
+def test_observations_that_stay_unusable_are_named():
+    obs = observed(lat=np.resize([0.0, 70.0, 70.0, 70.0], 60))
+    _, (message,) = said(lambda: xda.cycle(prior(), MODEL, obs, LETKF, times=DAYS))
+    assert "45 outside domain" in message
+
+
+def test_a_lazy_analysis_warns_once_however_often_it_is_computed():
+    analysis = xda.analyze(prior(lazy=True), observed(value=25.0), LETKF)
+    assert len(said(lambda: (analysis.posterior.compute(), analysis.summary()))[1]) == 1
+    enoi = xda.EnOI(prior().drop_vars("time"), localization=xda.GaspariCohn("1000 m"))
+    assert said(lambda: xda.analyze(prior(lazy=True).isel(member=0), observed(), enoi))[1]
+
+
 def test_the_wrong_year_is_named():
     obs = observed(time=np.resize(DAYS[1:], 60) - 3653)
     run, (message,) = said(lambda: xda.cycle(prior(), MODEL, obs, LETKF, times=DAYS))

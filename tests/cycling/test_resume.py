@@ -161,6 +161,7 @@ def test_fifty_cycles_stay_flat(tmp_path):
     assert_allclose(unreached, float(ring().u.sel(x=6).std(ddof=1)))
 
 
+@pytest.mark.end_to_end
 def test_a_cluster_writes_the_fields_itself(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     initial = ring().chunk(x=5)

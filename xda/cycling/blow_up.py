@@ -1,16 +1,26 @@
 """Telling a forecast that has blown up from one that is spinning up, by its extreme values.
 
-A member is compared with the range of the run's past and of the median member. It may lie beyond
-that by `limit` times the range's scale. What a healthy model does by orders of magnitude gets more
-room: growing out of small perturbations, and setting in from about zero, as rain or ice does.
+A member is compared with the range of the run's past and of the tamer half of the members. It may
+lie beyond that by `limit` times the range's scale. What a healthy model does by orders of magnitude
+gets more room: growing out of small perturbations, and setting in from about zero, as rain does.
 """
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
-# What no quantity reaches by setting in or spinning up, whatever its units.
-_ABSURD = 1e12
+_TRACE = 1e-4  # anything less may be a mere floor, such as models keep under rain or mixing
+_SETS_IN = re.compile(
+    r"rain|snow|(?<![a-z])(sea_?)?ice|precip|cloud|graupel|hail|runoff|discharge|melt|number|diffus"
+    r"|viscos|turbul|mixed.layer|chloro|^(qn?[cirsgh]\w*|si[a-z]+|tke|mld|cape|av[tm]|ak[tvs]|chl|pr)$",
+    re.IGNORECASE,
+)
+
+
+def sets_in(*labels: str) -> bool:
+    """Whether a variable's name or descriptions are those of something that comes in bursts."""
+    return any(_SETS_IN.search(label) for label in labels)
 
 
 class Past(NamedTuple):
@@ -42,34 +52,45 @@ class Past(NamedTuple):
         return Past(min(self.low, low), max(self.high, high), first, settled)
 
 
-def typical(low: np.ndarray, high: np.ndarray) -> tuple[float, float]:
-    """The median of the members' extremes (N,); of two in the middle, the tamer."""
-    middle = (len(low) - 1) // 2
-    return float(-np.sort(-low)[middle]), float(np.sort(high)[middle])
+def typical(past: Past, low: np.ndarray, high: np.ndarray) -> tuple[float, float]:
+    """From the extremes (N,) of all members, those of the half that stray least from the past."""
+    tamer = np.argsort(np.maximum(past.low - low, high - past.high))[: (len(low) + 1) // 2]
+    return float(low[tamer].min()), float(high[tamer].max())
+
+
+def beginning(low: np.ndarray, high: np.ndarray, limit: float, bursts: bool) -> Past:
+    """The range of the initial members, however wide, but for any that have blown up already."""
+    tamer = Past.of(*typical(Past.of(0.0, 0.0), low, high))
+    least, most = _widened(tamer, limit, 2, bursts)
+    sound = (low >= least) & (high <= most)
+    return Past.of(float(low[sound].min()), float(high[sound].max()))
 
 
 def allowed(
-    past: Past, low: np.ndarray, high: np.ndarray, limit: float, often_zero: bool
+    past: Past, low: np.ndarray, high: np.ndarray, limit: float, bursts: bool
 ) -> tuple[float, float]:
     """The range that every member must keep to, given the extremes (N,) of all."""
     # Members that grow together are judged by the past alone, which says less.
-    most = max(_ABSURD, limit**3 * past.first_size) if past.first_size else np.inf
+    most = max(limit**6, limit**3 * past.first_size) if past.first_size else np.inf
     ranges = [(-most, most)]
     if past.settled and past.size >= 1:
-        ranges.append(_widened(past, limit**2, often_zero))
+        ranges.append(_widened(past, limit, 2, bursts))
     if len(low) > 1:
-        together = past.including(*typical(low, high))
+        together = past.including(*typical(past, low, high))
         spinning_up = together.size < 1 and not (past.settled and together.settled)
-        ranges.append(_widened(together, limit**2 if spinning_up else limit, often_zero))
+        ranges.append(_widened(together, limit, 1 + spinning_up, bursts))
     return max(each[0] for each in ranges), min(each[1] for each in ranges)
 
 
-def _widened(past: Past, factor: float, often_zero: bool) -> tuple[float, float]:
+def _widened(past: Past, limit: float, power: int, bursts: bool) -> tuple[float, float]:
+    """By `limit` ** `power` scales, and by more on a side to which the variable may set in."""
+
     def top(low: float, high: float) -> float:
-        # Of one sign, and near 0 somewhere or held at a floor.
-        if low >= -0.01 * high and (low <= 0.1 * high or low == high < 1):
-            onset = _ABSURD if often_zero or high < 1 else 0.0
-            return max(high + factor**2 * past.scale, onset)
-        return high + factor * past.scale
+        # Of one sign, and near 0 somewhere or held at a floor. An analysis may undershoot.
+        is_open = low >= -0.01 * high and (low <= 0.1 * high or low == high < _TRACE)
+        if not (is_open or (bursts and low >= -high)):
+            return high + limit**power * past.scale
+        onset = limit**6 if high < _TRACE else 0.0
+        return max(high + limit ** (power + 1 + bursts) * past.scale, onset)
 
     return -top(-past.high, -past.low), top(past.low, past.high)

@@ -66,7 +66,7 @@ class Screen:
         self._drops = settings.on_failure == "drop" if settings.on_failure else own == {"drop"}
         # A program's output has had these checks, member by member, as it was written.
         self._in_python = not programs_in(model, alone=True)
-        self._warned = False
+        self._warned, self._dropped = False, set[Any]()
 
     @classmethod
     def of(cls, given: ForecastCheck | bool, model: Model, initial: Components) -> "Screen | None":
@@ -118,8 +118,10 @@ class Screen:
             raise ModelError(messages[0] + others)
         if count - len(failed) < min(count, 2):
             raise ModelError(f"Too few members are left to drop another. {messages[0]}{others}")
-        for message in messages:
-            warn(f"A member is dropped from the ensemble. {message}")
+        for member, message in zip(failed, messages, strict=True):
+            if member not in self._dropped:  # a method may forecast several ensembles
+                self._dropped.add(member)
+                warn(f"A member is dropped from the ensemble. {message}")
 
         def rest(state: xr.Dataset | None) -> Any:
             if state is None or (member := member_dimension(state)) is None:

@@ -130,7 +130,7 @@ def cycle(
 
         schedule.warn_of_gaps(len(run.times), store is not None and not isinstance(method, FreeRun))
         workspace, missing = None, MissingValueWatch(states.values())
-        observed = ObservationWatch(method)
+        observed = ObservationWatch(method, is_new=not run.times)
         report(min(len(run.times) - before, asked), asked)
         for number in range(len(run.times) + 1, len(schedule) + 1):
             start, end = schedule.span(number)
@@ -145,12 +145,14 @@ def cycle(
                 notes = notes | {"ranges": screen.past if screen else {}}
                 counts, results = run.commit(recorder.record(window, steps, outcomes, notes))
             missing.check(counts, end)
-            observed.check(table, results, end)
+            for finding in observed.check(table, results, end):
+                warn(str(finding))
             del ensemble, window, steps, outcomes  # or they would outlast the next forecast
             checkpoint = by_component(run.checkpoint(), states)
             workspace.release(run.restarts())
             report(number - before, asked)
-        observed.finish(schedule.times[-1])
+        for finding in observed.finish(schedule.times[-1]):
+            warn(str(finding))
         return run.tree()
 
 

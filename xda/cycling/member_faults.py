@@ -8,13 +8,14 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xda.cycling.blow_up import Past, allowed, typical
+from xda.cycling.blow_up import Past, allowed, beginning, sets_in, typical
 from xda.grid.components import joined_name, member_labels
-from xda.grid.labels import member_dimension
-from xda.grid.land import may_be_zero
+from xda.grid.labels import attribute, member_dimension
 from xda.grid.masks import find_mask
 from xda.models import checks
 from xda.models.forecast import Forecast, surviving
+
+_LARGEST_LIMIT = 1e30  # whose sixth power can still be held
 
 
 class _Extremes(NamedTuple):
@@ -58,16 +59,19 @@ def member_faults(
     for (name, label, limit), (now, first) in dask.compute(wanted)[0].items():
         for row in np.flatnonzero(now.lost):
             yield members[row], str(checks.has_lost(label, now.lost[row]))
-        if first is not None and np.isfinite(first.low.min()):
-            past[label] = Past.of(float(first.low.min()), float(first.high.max()))
+        words = (attribute(before.variables[name], key) for key in ("standard_name", "long_name"))
+        settings = min(limit, _LARGEST_LIMIT), sets_in(str(name), *words)
+        if first is not None and (some := np.isfinite(first.low)).any():
+            past[label] = beginning(first.low[some], first.high[some], *settings)
         if label not in past or not (some := np.isfinite(now.low)).any():
             continue
         extremes = now.low[some], now.high[some]
-        low, high = allowed(past[label], *extremes, limit, may_be_zero(before, str(name)))
+        low, high = allowed(past[label], *extremes, *settings)
+        usual = typical(past[label], *extremes)
         for row in np.flatnonzero((now.low < low) | (now.high > high)):
             reached = max(now.low[row], now.high[row], key=abs)
-            yield members[row], _blown_up(label, reached, past[label], typical(*extremes))
-        past[label] = past[label].including(*typical(*extremes))
+            yield members[row], _blown_up(label, reached, past[label], usual)
+        past[label] = past[label].including(*usual)
 
 
 def unchanged_members(
@@ -99,8 +103,8 @@ def _sea(state: xr.Dataset, name: Hashable, member: str | None) -> xr.Variable:
 def _extremes(new: xr.Variable, old: xr.Variable | None, member: str | None) -> _Extremes:
     axes = tuple(axis for axis, dim in enumerate(new.dims) if dim != member)
     values, usable = new.data, checks.usable(new.data)
-    low = np.where(usable, values, np.inf).min(axes).reshape(-1)
-    high = np.where(usable, values, -np.inf).max(axes).reshape(-1)
+    low = np.where(usable, values, np.inf).min(axes).reshape(-1).astype(float)
+    high = np.where(usable, values, -np.inf).max(axes).reshape(-1).astype(float)
     if old is None:
         return _Extremes(low, high, np.zeros(0, int))
     lost = checks.lost_points(values, old.set_dims(dict(new.sizes)).transpose(*new.dims).data)
@@ -110,6 +114,6 @@ def _extremes(new: xr.Variable, old: xr.Variable | None, member: str | None) -> 
 def _blown_up(label: str, reached: float, past: Past, others: tuple[float, float]) -> str:
     return (
         f"has blown up: {label!r} reaches {reached:.3g}, where the run has so far kept between "
-        f"{past.low:.3g} and {past.high:.3g}, and the median member lies between {others[0]:.3g} "
-        f"and {others[1]:.3g}"
+        f"{past.low:.3g} and {past.high:.3g}, and half of the members lie between "
+        f"{others[0]:.3g} and {others[1]:.3g}"
     )

@@ -119,13 +119,16 @@ class Schedule:
         return since
 
 
+def require_cycles(count: int) -> None:
+    if count > MOST_CYCLES:
+        raise SettingsError(
+            f"The times make {count:,} windows, and a run can have {MOST_CYCLES:,}."
+        )
+
+
 def checked_times(given: Any) -> np.ndarray:
     with suppress(TypeError):  # one time alone has no length
-        if len(given) - 1 > MOST_CYCLES:
-            raise SettingsError(
-                f"times makes {len(given) - 1:,} windows, and a run can have {MOST_CYCLES:,}. "
-                "Check its step."
-            )
+        require_cycles(len(given) - 1)
     try:
         times = as_times(np.atleast_1d(np.asarray(given)))
     except (TypeError, ValueError):

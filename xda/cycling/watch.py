@@ -1,7 +1,8 @@
 """The checks on a running ensemble."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ import xarray as xr
 from xda.engine import notices
 from xda.engine.request import Request
 from xda.errors import ObservationError, SettingsError, warn
+from xda.grid.blocks import group_indices
 from xda.grid.components import Components
 from xda.grid.conventions import has_role
 from xda.grid.labels import holds_dates, placed_like, single_time
 from xda.grid.times import elapsed, shown
-from xda.obs.table import Table
 from xda.settings import names
+
+_COLUMNS = ("quantity", "value", "error", "prior_mean", "prior_spread", "status")
+_BARREN = 3  # windows in a row with observations, none of which is used
 
 
 def check_biases(request: Request) -> None:
@@ -53,52 +57,76 @@ def initial_time(states: Components, start: Any) -> dict[str, str]:
     return {}
 
 
-def run_faults(run: xr.DataTree) -> Iterator[notices.Finding]:
-    """What a run with some cycles has noted of its times."""
+def run_faults(run: xr.DataTree, rows: Any, cycle: np.ndarray) -> list[notices.Finding]:
+    """What `cycle` has warned of, found again from some `rows` of observations and their cycles."""
     cycles, attrs = run.children["cycles"].variables, run.attrs
-    inside, outside = int(cycles["observations"].sum()), attrs.get("observations_outside_times", 0)
-    if not inside and outside:
-        first, last = map(shown, cycles["time"].values[[0, -1]])
-        yield notices.Finding(
-            "unused",
-            "",
-            "No observation lay within the run's times",
-            f"The windows end from {first} to {last}, and {outside:,} lay outside them.",
-            "Check the year and the calendar of both.",
-            {"used": 0, "observations": outside},
+    times, counts, found = cycles["time"].values, cycles["observations"].values, []
+    outside = attrs.get("observations_outside_times", 0)
+    if outside and (not counts.any() or (not counts[-1] and outside >= notices.FEW)):
+        first = np.flatnonzero(counts).max(initial=-1) + 1
+        found.append(
+            notices.Finding(
+                "unused",
+                "",
+                "No observation lay within the run's " + ("last windows" if first else "times"),
+                f"They end from {shown(times[first])} to {shown(times[-1])}, and {outside:,} "
+                "observations lay outside the run's times.",
+                "Check the year and the calendar of both.",
+                {"used": 0, "observations": outside},
+            )
         )
+    watch = ObservationWatch(None, is_new=len(cycle) == 0 or not counts[: cycle[0]].any())
+    columns = {name: np.asarray(rows[name]) for name in _COLUMNS} if len(cycle) else {}
+    for group in group_indices(cycle):
+        own = {name: column[group] for name, column in columns.items()}
+        found += watch.check(own, own, times[cycle[group[0]]])
+    found += watch.finish(times[-1])
     if "initial_state_time" in attrs:
-        yield notices.other_initial_time(attrs["initial_state_time"], attrs["start_time"])
+        found.append(notices.other_initial_time(attrs["initial_state_time"], attrs["start_time"]))
+    return found
 
 
 class ObservationWatch:
-    """Warns, once for each, of observations that go unused or lie far from the prior."""
+    """Finds, once for each, observations that go unused or lie far from the prior.
 
-    def __init__(self, method: object) -> None:
-        self._method, self._said = method, set[tuple[str, str]]()
+    Only of a run that `is_new` is it news that few of a large file lie where they can be used.
+    """
+
+    def __init__(self, method: object, is_new: bool) -> None:
+        self._method, self._is_new, self._found = method, is_new, set[tuple[str, str]]()
         self._counts: notices.Tally = Counter()
+        self._barren: list[notices.Tally] = []  # of the latest windows, in which none was used
 
-    def check(self, table: Table, results: dict[str, Any], time: Any) -> None:
+    def check(self, table: Any, results: Any, time: Any) -> list[notices.Finding]:
+        """After one window. Both give columns (n,)."""
         found, status = list(notices.misfits(table, results)), results["status"]
+        if not len(status):
+            return []
         self._counts.update(counts := notices.tally(table["quantity"], status))
+        self._barren = [*self._barren[1 - _BARREN :], counts] if status.all() else []
         if status.any():
             # A healthy run may well have one window in which all is cloud, or out of its domain.
-            so_far = notices.unused(self._counts, notices.FEW, self._method)
-            found += [each for each in so_far if not each.numbers["used"]]
-            found += notices.unused(notices.without_usual_losses(counts), notices.FEW, self._method)
-        if found:
-            self._say(found, f"In the cycle to {shown(time)}")
+            found += self._unused(notices.without_usual_losses(counts), notices.FEW, True)
+            found += self._unused(self._counts, notices.FEW, False)
+            if len(self._barren) == _BARREN:
+                found += self._unused(sum(self._barren, Counter()), notices.FEW, False)
+        return self._news(found, f"In the cycle to {shown(time)}. ") if found else []
 
-    def finish(self, time: Any) -> None:
-        self._say(
-            notices.unused(self._counts, 1, self._method), f"In the cycles up to {shown(time)}"
-        )
+    def finish(self, time: Any) -> list[notices.Finding]:
+        found = self._unused(self._counts, 1, self._is_new)
+        return self._news(found, f"In the cycles up to {shown(time)}. ")
 
-    def _say(self, found: list[notices.Finding], when: str) -> None:
+    def _unused(self, counts: notices.Tally, least: int, almost: bool) -> list[notices.Finding]:
+        found = notices.unused(counts, least, self._method)
+        return [each for each in found if almost or not each.numbers["used"]]
+
+    def _news(self, found: list[notices.Finding], when: str) -> list[notices.Finding]:
+        news = []
         for each in found:
-            if self._said.isdisjoint({(each.kind, each.subject), (each.kind, "")}):
-                self._said.add((each.kind, each.subject))
-                warn(f"{when}: {each}")
+            if self._found.isdisjoint({(each.kind, each.subject), (each.kind, "")}):
+                self._found.add((each.kind, each.subject))
+                news.append(replace(each, evidence=when + each.evidence))
+        return news
 
 
 class MissingValueWatch:

@@ -4,8 +4,9 @@
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -128,8 +129,11 @@ def misfit(
     status: np.ndarray,
 ) -> Finding | None:
     """Medians are compared, so that a few gross errors are left to the background check."""
-    rows = np.isin(status, [Status.USED, Status.BACKGROUND_CHECK]) & np.isfinite(mean)
-    if rows.sum() < FEW and not (status == Status.USED).any():
+    # Without a spread, as of a single state that runs freely, a passive row may lie anywhere.
+    rows = np.isin(status, [Status.USED, Status.BACKGROUND_CHECK])
+    rows = (rows | ((status == Status.PASSIVE) & (spread > 0))) & np.isfinite(mean)
+    # A few that are left out do no harm, nor do a few under an ensemble without rain, say.
+    if rows.sum() < FEW and not ((status == Status.USED) & (spread != 0)).any():
         return None
     value, error, mean, spread = (each[rows] for each in (value, error, mean, spread))
     gap, kelvin = abs(value - mean), np.maximum(value, mean)
@@ -170,6 +174,12 @@ def other_initial_time(dated: str, start: str) -> Finding:
     )
 
 
-def warn_of(findings: Any, prefix: str = "") -> None:
+def warn_of(findings: Iterable[Finding], analysis: str) -> None:
+    """Once for an `analysis`, which is any token of it, however often a lazy one is computed."""
     for each in findings:
-        warn(f"{prefix}{each}")
+        _warn_once(str(each), analysis)
+
+
+@lru_cache(256)
+def _warn_once(message: str, analysis: str) -> None:
+    warn(message)

@@ -52,7 +52,7 @@ class Step:
     carry: Mapping[str, xr.Dataset] = field(default_factory=dict)  # see Outcome
     companions: Sequence[Companion] = ()
     checks_background: bool = True  # False once another method has done that
-    judges_misfit: bool = False  # within its lazy graph, as nothing else would
+    judged_as: str = ""  # a token of the analysis, if its lazy graph is to warn of its misfits
     component: str = SOLE
     idle: bool = False  # whether `variables=` names nothing of this component
     whole_table: Table | None = None  # the observations of all components, if there are more

@@ -5,6 +5,7 @@ judged within its graph, so that computing the posterior alone warns too. The re
 observations have been computed.
 """
 
+import uuid
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from xda.covariance.localization import as_localization
 from xda.engine import notices
+from xda.engine.blocks.reach import Reach
 from xda.engine.method import Method
 from xda.engine.step import Step, Steps
 from xda.errors import warn
@@ -31,9 +34,11 @@ def watched(steps: Steps, method: Method) -> Steps:
     """The steps, after a look at their times. Lazy ones will judge their own misfits."""
     for step in steps.values():
         _check_times(step, method)
-    return {
-        name: replace(step, judges_misfit=step.tasks.lazy and bool(method.ensemble_filter(name)))
+    token = uuid.uuid4().hex
+    return steps | {
+        name: replace(step, judged_as=token)
         for name, step in steps.items()
+        if step.tasks.lazy and method.ensemble_filter(name)
     }
 
 
@@ -41,34 +46,41 @@ def check_results(
     steps: Steps, table: Table, results: dict[str, Array], method: Method
 ) -> Callable[[Any], None] | None:
     """Warn of what can be seen now. Returns what checks the computed observations for the rest."""
-    misfits = not all(step.judges_misfit for step in steps.values())
+    misfits, token = not all(step.judged_as for step in steps.values()), uuid.uuid4().hex
     if not any(map(is_lazy, results.values())):
-        _check(method, True, misfits, table.columns | results)
+        _check(method, token, True, misfits, table.columns | results)
         return None
     known = notices.tally(table["quantity"], _known_status(steps, table, method))
-    notices.warn_of(found := notices.unused(known, method=method))
-    return partial(_check, repr(method), not found, misfits)
+    notices.warn_of(found := notices.unused(known, method=method), token)
+    return partial(_check, repr(method), token, not found, misfits)
 
 
-def _check(method: object, unused: bool, misfits: bool, columns: Any) -> None:
+def _check(method: object, token: str, unused: bool, misfits: bool, columns: Any) -> None:
     if misfits:
-        notices.warn_of(notices.misfits(columns, columns))
+        notices.warn_of(notices.misfits(columns, columns), token)
     if unused and (status := np.asarray(columns["status"])).any():
         counts = notices.tally(np.asarray(columns["quantity"]), status)
-        notices.warn_of(notices.unused(counts, method=method))
+        notices.warn_of(notices.unused(counts, method=method), token)
 
 
 def _known_status(steps: Steps, table: Table, method: Method) -> np.ndarray:
     """As far as positions alone tell."""
     status = table.given_status()
     for name, step in steps.items():
-        own, local = status[step.rows], method.ensemble_filter(name)
+        own = status[step.rows]
         flag(own, step.plan.status != 0, step.plan.status)
-        reach = local.reach(step) if local and len(steps) == 1 else None
+        reach = _reach(step, method.for_component(name)) if len(steps) == 1 else None
         for piece in reach.locations if reach else ():
             own[piece.rows] = np.where(own[piece.rows] == 0, piece.status, own[piece.rows])
         status[step.rows] = own
     return status
+
+
+def _reach(step: Step, method: Any) -> Reach | None:
+    if method and (local := method.ensemble_filter(step.component)):
+        return local.reach(step)
+    localization = as_localization(getattr(method, "localization", None))
+    return None if localization is None else Reach.of(step, localization)
 
 
 def _check_times(step: Step, method: Method) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.cycling.schedule import require_cycles
 from xda.engine.method import Method
 from xda.experiments.twin import grid_network, synthetic_observations, truth_run
 from xda.models.builtin.base import BuiltinModel
@@ -59,6 +60,7 @@ class Experiment:
     def simulate(self, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
         """The truth at the start and at each analysis, and all the observations."""
         parts = self.observations_per_window
+        require_cycles(self.burn_in + self.cycles)
         times = np.arange((self.burn_in + self.cycles) * parts + 1) / parts * self.window
         truth = truth_run(
             self.truth_model or self.model, self.model.initial_state(seed=seed), times

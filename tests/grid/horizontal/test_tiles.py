@@ -90,6 +90,7 @@ def test_files_of_tiles_are_analysed_across_a_corner_and_written_back(restarts):
     xr.testing.assert_equal(xr.load_dataset(some[1]), xr.load_dataset(files[7]))
 
 
+@pytest.mark.filterwarnings("ignore:.*past all observations")
 def test_a_program_is_cycled_on_a_file_for_each_tile(restarts):
     """The program swaps the files of two tiles, so any mix-up shows."""
     script = "mkdir RESTART; for n in 1 2; do "

@@ -245,6 +245,7 @@ def test_xarray_can_write_a_lazy_result(tmp_path):
     np.testing.assert_array_equal(open_file(tmp_path / "out.nc").sst, expected(5) + 1)
 
 
+@pytest.mark.end_to_end
 def test_worker_processes_read_and_write(tmp_path):
     distributed = pytest.importorskip("distributed")
     ensemble = open_ensemble(save(tmp_path, map(state, range(3))), chunks={"lat": 1, "lon": 3})

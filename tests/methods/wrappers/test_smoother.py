@@ -70,7 +70,7 @@ def test_an_external_model_resumes_and_equals_a_function(tmp_path, method):
         run = xda.cycle(initial, model, obs, method, times=range(count), store=store)
     for group in {"posterior", "smoothed"} & set(expected):
         xr.testing.assert_equal(run[group].u, expected[group].u)
-    assert len(list(store.glob("*/work/cycle-*"))) == 1
+    assert len(list(store.glob("*/work/cycle-*"))) == 2  # one for each checkpoint
 
 
 def test_a_lazy_run_with_dates_resumes(tmp_path):

@@ -109,6 +109,7 @@ def test_command_reports_a_missing_file(tmp_path):
         main(["Lorenz96", str(tmp_path / "in.nc"), str(tmp_path / "out.nc"), "0", "1"])
 
 
+@pytest.mark.end_to_end
 def test_external_run_equals_the_run_in_process():
     model, times = xda.Lorenz96(size=8, output_every=0.05), [0, 0.1, 0.2]
     truth = xda.truth_run(model, model.initial_state(), np.arange(5) * 0.05)

@@ -102,6 +102,7 @@ def test_a_signalled_driver_leaves_no_process_and_resumes(tmp_path, number):
     assert started == ["member-000/try-1", "member-001/try-1", "member-001/try-2"]
 
 
+@pytest.mark.end_to_end
 def test_on_a_cluster_neither_a_killed_driver_nor_a_killed_worker_leaves_a_process(tmp_path):
     distributed = pytest.importorskip("distributed")
     from concurrent.futures import ThreadPoolExecutor

@@ -10,7 +10,6 @@ import xarray as xr
 
 from xda.cli.terminal import aligned, printable, time_text
 from xda.cycling.watch import run_faults
-from xda.engine import notices
 from xda.io.store import open_run, run_status
 from xda.obs.status import Status
 
@@ -77,12 +76,11 @@ def closing_summary(run: xr.DataTree, store: Path, ran: int) -> str:
 
 
 def _warnings(run: xr.DataTree, table: pd.DataFrame) -> list[str]:
-    """Of the run as a whole, and of these of its observations."""
-    found = list(run_faults(run))
-    if len(table):
-        found += notices.unused(notices.tally(table.quantity.to_numpy(), table.status.to_numpy()))
-        found += notices.misfits(table, table)
-    return [f"Warning: {each}" for each in found]
+    """Of the run as a whole, and of these last of its observations."""
+    counts = run.children["cycles"].variables["observations"].values
+    rows = np.arange(counts.sum() - len(table), counts.sum())
+    cycle = np.searchsorted(counts.cumsum(), rows, side="right")
+    return [f"Warning: {each}" for each in run_faults(run, table, cycle)]
 
 
 def _last_observations(run: xr.DataTree, count: int) -> pd.DataFrame:

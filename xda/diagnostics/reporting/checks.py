@@ -1,17 +1,15 @@
 """Every check of a run, and those that need only its counts."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-import xarray as xr
 from scipy.special import bdtrc
 
 from xda.cycling.watch import run_faults
 from xda.diagnostics.reporting import fit
 from xda.diagnostics.reporting.finding import Finding, Findings
 from xda.diagnostics.reporting.run_statistics import MisfitSeries, RunStatistics
-from xda.diagnostics.reporting.sample import MOST_QUANTITIES, Sample
+from xda.diagnostics.reporting.sample import MOST_QUANTITIES
 from xda.engine import notices
 from xda.obs.status import Status
 
@@ -53,7 +51,7 @@ def check(stats: RunStatistics) -> Findings:
     biased = {each.subject for each in found if each.kind == "bias"}
     narrow = ("collapse", "spread_too_small")
     found = [each for each in found if each.kind not in narrow or each.subject not in biased]
-    gross = list(_gross_faults(stats.run, stats.sample))
+    gross = run_faults(stats.run, stats.sample.rows, stats.sample.rows["cycle"].values)
     # What they explain would only lead away from them.
     unusable = {each.subject for each in gross if each.kind == "unused"}
     far_off = {each.subject for each in gross if each.kind == "misfit"}
@@ -68,20 +66,6 @@ def check(stats: RunStatistics) -> Findings:
         once.setdefault((each.kind, each.subject), each)
     ordered = sorted(once.values(), key=lambda each: KINDS.index(each.kind))
     return Findings(ordered, _not_checked(stats, unjudged))
-
-
-def _gross_faults(run: xr.DataTree, sample: Sample) -> Iterator[Finding]:
-    """What `cycle` warns of as it runs."""
-    counts = Counter({key: int(n) for key, n in sample.counts.stack().items() if n})
-    yield from run_faults(run)
-    yield from notices.unused(counts)
-    if counts:
-        # The analyses of observations in wrong units soon drag the state towards them.
-        for _, rows in sample.by_quantity():
-            cycles = rows["cycle"].values
-            first = cycles <= cycles[: notices.FEW].max(initial=0)
-            yield from notices.misfits(*[rows.isel(obs=first)] * 2)
-            yield from notices.misfits(rows, rows)
 
 
 def _not_checked(stats: RunStatistics, unjudged: list[str]) -> Iterator[str]:

@@ -10,10 +10,9 @@ from xda.covariance.inflation import anomalies
 from xda.engine.blocks.reach import Reach
 from xda.engine.blocks.select import Locations
 from xda.engine.moments import member_weights, weighted_moments
-from xda.engine.notices import misfit
+from xda.engine.notices import misfit, warn_of
 from xda.engine.setup import Setup, by_quantity
 from xda.engine.step import Step
-from xda.errors import warn
 from xda.grid.layout import Array, Arrays
 from xda.grid.tasks import Result, Tasks
 from xda.obs.plan import Piece, Plan
@@ -33,7 +32,7 @@ class Measurements:
     background_limit: float
     locations: Locations | None
     time_taper: np.ndarray | None  # (n,)
-    judged: bool = False  # whether its misfit is to stand for that of its quantity
+    judged_as: str = ""  # as in Step, if its misfit is to stand for that of its quantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +92,11 @@ def compare(step: Step, samples: Sequence[Result], reach: Reach | None = None) -
     """The Departures of each piece, from its Sample of H(x)."""
     weights = member_weights(step.prior.dataset)
     pieces = measurements(step, reach)
-    if step.judges_misfit:
+    if step.judged_as:
         own = (i for i, each in enumerate(step.plan.pieces) if not each.source.from_other_component)
         by_size = sorted(own, key=lambda index: np.count_nonzero(pieces[index].status == 0))
         for index in {pieces[index].quantity: index for index in by_size}.values():
-            pieces[index] = replace(pieces[index], judged=True)
+            pieces[index] = replace(pieces[index], judged_as=step.judged_as)
     pairs = zip(samples, pieces, strict=True)
     return step.tasks.map(departures, [(sample, piece, weights) for sample, piece in pairs])
 
@@ -115,8 +114,8 @@ def departures(
     if weights is not None:
         mean, spread = weighted_moments(sample.values, weights, 1)
     check_background(status, value - mean, spread, error, piece.background_limit)
-    if piece.judged and (found := misfit(piece.quantity, value, error, mean, spread, status)):
-        warn(str(found))
+    if piece.judged_as and (found := misfit(piece.quantity, value, error, mean, spread, status)):
+        warn_of([found], piece.judged_as)
     if (taper := piece.time_taper) is not None:
         flag(status, taper == 0, Status.OUT_OF_REACH)
         error = error / np.sqrt(np.where(taper > 0, taper, 1.0))

@@ -16,6 +16,7 @@ from xda.grid.times import duration, elapsed, later
 from xda.grid.unchecked import is_chunked, with_values
 from xda.kernels.compiling import plain
 from xda.kernels.random import numbered_generator
+from xda.memory import require_memory
 from xda.models.increments import arranged
 from xda.settings import Settings
 
@@ -84,6 +85,7 @@ class BuiltinModel(Settings):
             raise SettingsError(f"seed must be a whole number from 0, not {seed!r}.")
         if spread is not None and not (members and isinstance(spread, Real) and spread >= 0):
             raise SettingsError(f"spread needs members, and must be at least 0, not {spread!r}.")
+        require_states(members or 1, math.prod(map(len, self._grid.values())))
         single, *streams = (numbered_generator(seed, k) for k in range(1 + (members or 0)))
         independent = members is not None and spread is None
         fields, spin_ups = zip(*map(self._draw, streams if independent else [single]), strict=True)
@@ -276,6 +278,13 @@ class BuiltinModel(Settings):
         return result.transpose(*range(1, result.ndim), 0)
 
 
+def require_states(members: int, size: int) -> None:
+    """Refuse more than could be made: a few copies of each member, and its random generator."""
+    what = f"{members:,} state{'s' * (members > 1)} of {size:,} values"
+    require_memory(members * (32.0 * size + 1000), what, "Ask for fewer, or for a smaller model.")
+
+
 def periodic_axis(name: str, size: int) -> xr.Variable:
     """0, 1, ..., size - 1, and round again."""
+    require_states(1, size)
     return xr.Variable(name, np.arange(float(size)), {"axis": name.upper(), "modulo": float(size)})

@@ -17,6 +17,7 @@ from xda.errors import ModelError, StateError
 from xda.grid.components import as_tree, components_of
 from xda.grid.unchecked import with_values
 from xda.kernels.random import numbered_generator
+from xda.models.builtin.base import require_states
 from xda.models.increments import arranged, increments_of
 from xda.settings import Settings
 
@@ -60,6 +61,7 @@ class TwoScaleLorenz96(Settings):
         """A random state on the attractor, or an ensemble of others that are independent of it."""
         streams = range(1, members + 1) if members else [0]
         count = self.size * (1 + self.ratio)
+        require_states(members or 1, count)
         values = np.stack([numbered_generator(seed, k).normal(size=count) for k in streams], 1)
         values[self.size :] /= self.amplitude
         values = self._advance(values, math.ceil(_SPIN_UP / self.dt))

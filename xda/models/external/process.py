@@ -13,6 +13,7 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from pathlib import Path
 
+from xda.display import without_controls
 from xda.errors import ModelError
 from xda.io.netcdf import NETCDF_LOCK
 
@@ -78,6 +79,7 @@ def last_lines(log: Path, count: int = 8) -> list[str]:
     try:
         with log.open("rb") as file:
             file.seek(max(0, log.stat().st_size - 2000))
-            return file.read().decode(errors="replace").splitlines()[1:][-count:]
+            lines = file.read().decode(errors="replace").expandtabs().splitlines()[1:][-count:]
+            return list(map(without_controls, lines))
     except OSError:
         return []
