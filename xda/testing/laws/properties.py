@@ -85,7 +85,8 @@ def _require_effect(trial: Trial, problem: Problem, result: Result, row: int) ->
         """Resampling can hide a change of weights, but not from the effective sample size."""
         own = ((of.figures.get(f"posterior/{name}"), sd) for name, sd in problem.spreads.items())
         parts = [field.values / spread for field, spread in own if field is not None]
-        parts += [of.counts[k].values for k in ("effective_sample_size", "gamma") if k in of.counts]
+        counts = of.raw["cycles"] if problem.is_cycled else of.counts  # of every cycle
+        parts += [counts[k].values for k in ("effective_sample_size", "gamma") if k in counts]
         return np.nan_to_num(np.concatenate([part.ravel() for part in parts]))
 
     obs = problem.obs.copy(deep=True)
