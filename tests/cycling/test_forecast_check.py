@@ -60,7 +60,7 @@ def test_it_does_not_depend_on_units(size, members, when):
         run(initial, rolling(setting(1e6 * size, member=1), when))
 
 
-@pytest.mark.parametrize(("value", "when"), [(1e15, 1), (1e6, 3)])
+@pytest.mark.parametrize(("value", "when"), [(1e15, 1), (1e6, 1), (1e6, 3)])
 @pytest.mark.parametrize("single", [False, True])
 def test_members_that_blow_up_together_are_judged_by_the_past(value, when, single):
     initial = ensemble().isel(member=0) if single else ensemble()

@@ -63,7 +63,9 @@ def beginning(low: np.ndarray, high: np.ndarray, limit: float, bursts: bool) -> 
     tamer = Past.of(*typical(Past.of(0.0, 0.0), low, high))
     least, most = _widened(tamer, limit, 2, bursts)
     sound = (low >= least) & (high <= most)
-    return Past.of(float(low[sound].min()), float(high[sound].max()))
+    past = Past.of(float(low[sound].min()), float(high[sound].max()))
+    # Values that keep well clear of 0 are no mere perturbations of a state at rest.
+    return past._replace(settled=past.high - past.low < 0.5 * past.size)
 
 
 def allowed(
