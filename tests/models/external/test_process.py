@@ -4,7 +4,7 @@ import os
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -146,3 +146,29 @@ def test_starting_programs_does_not_lock_a_file_that_another_thread_writes(tmp_p
             write_groups(path := tmp_path / f"{(written := written + 1)}.nc", {"/": state})
             assert open_netcdf(path).sizes == {"x": 2}
     assert [each.result() for each in started] == [None] * 6
+
+
+@pytest.mark.parametrize(
+    ("launcher", "ending"),
+    [([], "kill $$"), ([], "kill $PPID; sleep 1200"), ([], "exit 143"), (["env"], "exit 255")],
+)
+def test_a_member_that_a_batch_system_ends_before_its_owner_has_not_failed(
+    tmp_path, launcher, ending
+):
+    """Here the owner's turn comes as soon as the member's processes have all gone."""
+    command = ["sh", "-c", f"echo $PPID >draft; mv draft guard; {ending}"]
+
+    def cancelled():
+        guard = tmp_path / "guard"
+        return guard.exists() and not Path("/proc", guard.read_text().strip()).exists()
+
+    with pytest.raises(CancelledError):
+        run_command(command, tmp_path, {}, tmp_path / "log", None, cancelled, launcher)
+
+
+def test_a_member_is_no_rank_of_the_step_that_started_its_owner(tmp_path, monkeypatch):
+    for name in ("PMI_FD", "PMI_RANK", "PMI_SIZE", "PMI_DEBUG"):
+        monkeypatch.setenv(name, "7")
+    run_command(["env"], tmp_path, {"PMI_SIZE": "1"}, tmp_path / "log", None, lambda: False)
+    lines = (tmp_path / "log").read_text().splitlines()
+    assert {line for line in lines if line.startswith("PMI_")} == {"PMI_DEBUG=7", "PMI_SIZE=1"}

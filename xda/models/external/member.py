@@ -77,12 +77,19 @@ class MemberJob:
                 return self._checked(self.program.launch(self.values, workdir))
         for _ in range(self.retries + 1):
             launch = self._prepare()
-            workdir, command = launch.workdir, [*launch.launcher, *launch.command]
-            log = self._log(launch)
+            workdir, log = launch.workdir, self._log(launch)
             try:
                 with naming_failures(log):
                     unshare(log)
-                    run_command(command, workdir, launch.environment, log, self.timeout, cancelled)
+                    run_command(
+                        launch.command,
+                        workdir,
+                        launch.environment,
+                        log,
+                        self.timeout,
+                        cancelled,
+                        launch.launcher,
+                    )
                 output = self._awaited(launch, cancelled)
             except (ModelError, FileError) as error:
                 problem = str(error).rstrip(".")
