@@ -64,7 +64,7 @@ class ExternalModel(Settings):
         on_failure: With "drop", carry on without a member whose every attempt has failed.
         timeout: Seconds after which an attempt is ended.
         retries: Further attempts for a member that fails.
-        launcher: Arguments to put before the command, such as `["srun", "-n", "16"]`.
+        launcher: Arguments to put before the command, such as `["srun", "--exact", "-n", "16"]`.
         concurrency: The most members to run at once. By default, one per core or worker thread.
         scratch: Where members run. By default in the run's store, or else a temporary folder.
         logs: Where their output is kept. By default in the same place.
