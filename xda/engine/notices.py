@@ -19,7 +19,7 @@ REMEDIES = {
     Status.MISSING_VALUE: "Check the column or variable that the values are read from.",
     Status.MISSING_POSITION: "Give each the position, level and time that the state needs.",
     Status.OUTSIDE_DOMAIN: "Check their coordinates, or select those inside the grid.",
-    Status.OUTSIDE_LEVELS: "Check the units and the sign of their levels.",
+    Status.OUTSIDE_LEVELS: "Check their levels' units and sign; `height` is above sea level.",
     Status.OUTSIDE_TIMES: "Check their times against the forecast's.",
     Status.LAND_OR_MISSING_STATE: "Check the mask, and whether the model has returned NaN.",
     Status.OUT_OF_REACH: "Check the localisation's cutoff and its units.",

@@ -256,3 +256,19 @@ def test_a_plan_is_not_reused_for_other_model_levels():
     first, same, other = (setup.plan(table.take(np.array([row]))) for row in range(3))
     assert first is same
     assert first is not other
+
+
+def test_plankton_named_pl_is_no_pressure():
+    depth = ("lev", [0.0, 10], {"units": "m", "positive": "down"})
+    plankton = ("lev", [1.0, 2], {"units": "mmol m-3"})
+    state = xr.Dataset({"T": ("lev", [20.0, 10]), "PL": plankton}, {"lev": depth})
+    assert xda.observe(state, xda.observations(quantity="T", value=0, error=1, depth=5.0)) == 15
+
+
+def test_a_long_name_can_say_that_levels_are_above_the_ground():
+    levels = ("z", [0.0, 1000], {"units": "m", "long_name": "height above ground", "axis": "Z"})
+    ground = ((), 200.0, {"units": "m", "standard_name": "surface_altitude"})
+    state = xr.Dataset({"T": ("z", [20.0, 10]), "orog": ground}, {"z": levels})
+    state["z"].attrs["positive"] = "up"
+    obs = xda.observations(quantity="T", value=0, error=1, height_above_ground=500.0)
+    assert xda.observe(state, obs) == 15

@@ -154,7 +154,9 @@ def classify(name: str, coordinate: xr.Variable, by_values: bool = True) -> Vert
         if by_values and coordinate.ndim == 1 and kind == "depth":
             # Files disagree with their own `positive` often enough that the values decide.
             reversed_ = bool(coordinate.max() <= 0 and coordinate.min() < 0)
-        above_ground = attribute(coordinate, "standard_name") == "height"
+        named, words = (attribute(coordinate, key) for key in ("standard_name", "long_name"))
+        said = re.search(r"above[ _](the[ _])?ground|\bagl\b", words, re.IGNORECASE)
+        above_ground = named == "height" or (kind == "height" and not named and bool(said))
         return labelled(
             kind, measure=lambda z: z * (-scale if reversed_ else scale), above_ground=above_ground
         )

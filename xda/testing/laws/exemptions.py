@@ -138,6 +138,10 @@ EXEMPTIONS = [
         "It tapers between observations by the variables that they read, which hx= does not tell.",
     ),
     Exemption(
+        "given_hx", "own_inflation layer", None,
+        "Each variable has its own inflation, and hx= does not tell which an average reads.",
+    ),
+    Exemption(
         "given_hx", "log MultiplicativeInflation !when", None,
         "H of a field whose logarithm is inflated cannot be found from H(x) alone.",
     ),

@@ -68,7 +68,9 @@ def status(trial: Trial) -> None:
     result = trial.moved(trial.problem)
     obs = result.observations
     used = obs["status"].values == 0
-    for row in trial.random.permutation(np.flatnonzero(used))[:5]:
+    # A particle that has all the weight keeps it, whatever any one observation says.
+    is_collapsed = float(result.counts.get("effective_sample_size", np.inf)) < 1 + 1e-9
+    for row in trial.random.permutation(np.flatnonzero(used))[: 0 if is_collapsed else 5]:
         _require_effect(trial, trial.problem, result, int(obs["id"][row]))
     if not used.all():
         kept = trial.problem.obs.isel(obs=np.sort(obs["id"].values[used]))

@@ -175,7 +175,8 @@ def run(case: Case, known_faults: bool = False) -> Outcome:
     """With `known_faults`, the cases that are known to fail run too."""
     try:
         problem = case.problem()
-        own = traits(build(case.subject, problem)) | (problem.options & {*OPTIONS, "one_way"})
+        own = traits(build(case.subject, problem))
+        own |= problem.options & {*OPTIONS, "one_way", "own_inflation"}
         own |= {"needs_cycle"} if "cycled" in case.needs else set()
         own |= set() if isinstance(case.subject, type) else {"instance"}
         if not matches(CHECKS[case.check].concerns, own):

@@ -71,6 +71,15 @@ def along(state: xr.Dataset, names: str, dim: str) -> list[str]:
     return [name for name in in_any_case(state, names) if dim in state.variables[name].dims]
 
 
+def pressure_fields(state: xr.Dataset, names: str, dim: str) -> list[str]:
+    """Those of some short names along a dimension that are pressures, or as given and unitless."""
+    return [
+        name
+        for name in along(state, names, dim)
+        if is_pressure(state[name]) or (name in names.split() and "units" not in state[name].attrs)
+    ]
+
+
 def from_thickness(top: float | None) -> Formula:
     """Pressure from the layers' thicknesses, summed down from `top` pascals, if that is known."""
 

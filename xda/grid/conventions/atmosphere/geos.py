@@ -11,6 +11,7 @@ from xda.grid.conventions.atmosphere.air import (
     from_thickness,
     height_fields,
     is_pressure,
+    pressure_fields,
     surface_term,
 )
 from xda.grid.conventions.atmosphere.hybrid import model_top
@@ -26,7 +27,7 @@ def _levels(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
 
 
 def _pressures(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
-    for name in along(state, "PL", dim):
+    for name in pressure_fields(state, "PL", dim):
         yield Recipe(dim, PRESSURE, {"p": name, **surface_term(state, "ps")})
     # A sum from the top needs every layer above. GEOS-Chem numbers them from the ground.
     numbers = state[dim].values

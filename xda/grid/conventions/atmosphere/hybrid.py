@@ -14,6 +14,7 @@ from xda.grid.conventions.atmosphere.air import (
     along,
     from_thickness,
     in_any_case,
+    pressure_fields,
     surface_term,
 )
 from xda.grid.conventions.formulas import Recipe, Terms
@@ -70,7 +71,9 @@ def behind_nominal(state: xr.Dataset, dim: str) -> Iterator[Recipe]:
     if np.allclose(low, low.round(), rtol=0, atol=1e-3):
         return  # Output on pressure levels lies at round ones, and may keep the model's labels.
     surface = surface_term(state, "ps")
-    found = [Recipe(dim, PRESSURE, {"p": name, **surface}) for name in along(state, "PL", dim)]
+    found = [
+        Recipe(dim, PRESSURE, {"p": name, **surface}) for name in pressure_fields(state, "PL", dim)
+    ]
     found += filter(None, [from_attributes(state, dim)])
     listed = in_any_case(state, "ak bk")
     whole = len(listed) == 2 and all(state[name].shape == (axis.size + 1,) for name in listed)
