@@ -183,7 +183,7 @@ def nominal_states():
         "attributes": on_pressure("lev", NOMINAL, {"ak": A, "bk": B}, ps=ps, delp=delp),
         "reversed": on_pressure("lev", NOMINAL, {"ak": A, "bk": B}, PS=ps).isel(lev=[3, 2, 1, 0]),
         "variables": on_pressure("lev", NOMINAL, AK=("edge", A), BK=("edge", B), PS=ps),
-        "field": on_pressure("lev", NOMINAL, pl=(("lev", *PLANE), mid(EDGES))),
+        "field": on_pressure("lev", NOMINAL, pl=(("lev", *PLANE), mid(EDGES), {"units": "Pa"})),
         "CAM in other cases": cam.rename(hyam="HYAM", hybm="HYBM", P0="p0", PS="ps"),
         "FV3 in capitals": hybrid_states()["GFDL"].rename(pk="PK", bk="BK"),
         "UFS, cut": hybrid_states()["UFS"].isel(pfull=[1, 2, 3]),

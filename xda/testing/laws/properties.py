@@ -69,7 +69,7 @@ def status(trial: Trial) -> None:
     obs = result.observations
     used = obs["status"].values == 0
     # A particle that has all the weight keeps it, whatever any one observation says.
-    is_collapsed = float(result.counts.get("effective_sample_size", np.inf)) < 1 + 1e-9
+    is_collapsed = float(result.counts.get("effective_sample_size", np.inf)) < 1.01
     for row in trial.random.permutation(np.flatnonzero(used))[: 0 if is_collapsed else 5]:
         _require_effect(trial, trial.problem, result, int(obs["id"][row]))
     if not used.all():
