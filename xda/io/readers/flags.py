@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.errors import SettingsError, suggest
 from xda.grid.labels import attribute
+from xda.grid.units import convertible
 from xda.io.readers.decoding import special_codes
 from xda.io.readers.legends import (
     PMEL_FLAG,
@@ -71,11 +72,16 @@ _FLAG_TITLE = re.compile(
     r"\b(quality|qc) (flags?|codes?|check results|summary|indicator)\b"
     r"|(?<!^air )(?<!^water )\bquality$"
 )
+# The units of a measurement start with a unit of one of these kinds.
+_KINDS = ("kg", "m", "s", "K", "Pa", "mol", "W", "J", "L")
+_RATIOS = ("psu", "ppm", "ppmv", "ppb", "ppbv")
 _BOUND = re.compile(r" *([<>]=?) *(-?\d*\.?\d+) *")
 _COMPARE = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 
 
 def has_flag_name(name: str, units: str = "") -> bool:
+    if _is_physical(units):
+        return False
     plain = re.sub(r"\W+|(?<=[a-z])(?=QC|Flag)", "_", name).lower()
     loose = _is_unitless(units) and _LOOSE_FLAG_NAME.search(plain)
     return bool(_FLAG_NAME.search(plain) or loose or PMEL_FLAG.fullmatch(name))
@@ -92,16 +98,28 @@ def _is_unitless(units: str) -> bool:
     return units.lower() in ("", "1", "none", "unitless", "dimensionless", "n/a")
 
 
+def _is_physical(units: str) -> bool:
+    """Whether these are units of a measurement, unlike "1", "%" or "0=good"."""
+    first = re.match(r"[^\W\d]+", units)
+    if first is None or "=" in units or _is_unitless(units):
+        return False
+    return first[0].lower() in _RATIOS or any(convertible(first[0], kind) for kind in _KINDS)
+
+
 def _has_flag_title(variable: xr.DataArray) -> bool:
     title = attribute(variable, "long_name").lower()
     return _is_unitless(attribute(variable, "units")) and _FLAG_TITLE.search(title) is not None
 
 
 def is_flag(variable: xr.DataArray) -> bool:
+    name, standard = str(variable.name), attribute(variable, "standard_name")
+    is_named = has_flag_name(name, attribute(variable, "units")) or _has_flag_title(variable)
+    is_physical = standard and not re.search("(?i)flag|qual|status|q[acf]", standard)
     return bool(
-        attribute(variable, "standard_name").endswith(("status_flag", "quality_flag"))
-        or has_flag_name(str(variable.name), attribute(variable, "units"))
-        or _has_flag_title(variable)
+        standard.endswith(("status_flag", "quality_flag"))
+        or (is_named and not is_physical)
+        # Some flags copy the units and standard name of their data, but state what they mean.
+        or (has_flag_name(name) and legend(variable))
         or has_entries(variable)
         or (
             {"flag_values", "flag_masks", "flag_meanings"} & variable.attrs.keys()
@@ -158,10 +176,22 @@ def _meanings(flag: xr.DataArray, codes: np.ndarray) -> list[Meaning]:
     return [Meaning(label.lower().replace(" ", "_"), label) for label in labels]
 
 
+def _are_names(flag: xr.DataArray, codes: np.ndarray) -> bool:
+    """Whether a mere `flag` is filled with words that pass no judgement, as a ship's country."""
+    if str(flag.name).lower() != "flag" or codes.dtype.kind != "U" or legend(flag):
+        return False
+    labels = [one.word for one in _meanings(flag, codes)]
+    judging = any(_BAD.search(word) or _GOOD.search(word) for word in labels)
+    are_words = all(word[:2].isalpha() and len(word) > 1 for word in labels)
+    return are_words and not judging and 2 * (codes != "").sum() > codes.size
+
+
 def _interpret(flag: xr.DataArray, codes: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
     """Where the meanings reject the data (None if none could), and where they leave it open."""
     meanings, is_text = _meanings(flag, codes), codes.dtype.kind == "U"
     nowhere, explained = np.zeros(codes.shape, bool), codes == "" if is_text else np.isnan(codes)
+    if _are_names(flag, codes):
+        return None, nowhere
     if not meanings and not is_text and (least := least_score(flag)) is not None:
         return codes < least, nowhere
     if summary := next((one for one in meanings if one.word in _SET_IF_NOT), None):

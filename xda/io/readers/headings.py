@@ -130,6 +130,7 @@ class Headings:
                         f'as in columns={{"{role}": "{self.roles[role].name}"}} or "pressure".'
                     )
         dates = [name for name in names if name_words(name) & _WHEN]
+        dates += filter(None, [calendar_parts(names).get("hour")])
         if dates and not settled & {"time", "date"}:
             self.source.remark(
                 f"the observations have no time, though the column {dates[0]!r} may hold it. Say "

@@ -17,8 +17,10 @@ from xda.errors import FileError, ObservationError, SettingsError, XdaError, sug
 from xda.io.readers import formats
 from xda.io.readers.flags import has_flag_name, numbered_subject
 from xda.io.readers.formats import frame
+from xda.io.readers.headings import SPELLINGS
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flagged_rows, status_column
+from xda.io.readers.topics import is_general, may_judge, topic
 from xda.obs.table import VERTICAL_COLUMNS
 
 Table: TypeAlias = xr.Dataset | pd.DataFrame
@@ -28,6 +30,8 @@ Format: TypeAlias = str | Read | None
 # Those of `open_observations` itself.
 _COMMON_OPTIONS = ("quantities", "error", "units", "qc", "format", "default_error", "accept_flags")
 # What is not the quantity in a heading such as qc_temp, temp_qc_agg or temp_quality_flag.
+_PLACING = {"lon", "lat", "time", *VERTICAL_COLUMNS}
+_OWN_COLUMNS = {"quantity", "value", "error", "units", "status"}
 _FLAG_WORDS = re.compile(r"^(qc|flag)[\W_]+|[\W_]*(qc|qartod|quality|flag).*|[\W_]+[a-z]+$")
 _registered: dict[str, Reader] = {}
 
@@ -170,20 +174,30 @@ def _judge_columns(source: Source, table: xr.Dataset) -> xr.Dataset:
         subject = numbered_subject(name, source.offered) or _FLAG_WORDS.sub("", name.lower(), 1)
         subject = subject.lower()
         own = np.char.lower(quantity) == subject
+        apply = likely = True
         if not own.any():
-            others = {str(key).lower() for key in (*source.offered, *table.variables)}
-            placing = {"lon", "lat", "time", *VERTICAL_COLUMNS}
-            if subject != name.lower() and subject in others - placing:
+            others = {str(key).lower() for key in (*source.offered, *table.variables)} - _PLACING
+            if subject != name.lower() and subject in others:
                 continue
-            own = ~own
+            own, apply = ~own, is_general(name) or _is_of_place(name, table)
+            others = {key for key in others - _OWN_COLUMNS if not has_flag_name(key)}
+            likely = apply or may_judge(name, np.unique(quantity).tolist(), others)
         flag = table[name].broadcast_like(table["value"]).rename(name)
-        bad = own & source.flags.judge(flag).bad.values
+        bad = own & source.flags.judge(flag, apply=apply, quiet=not likely).bad.values
         if bad.any():
             status = status_column(bad)
             if "status" in table:
                 status = status.where(~flagged_rows(table), table["status"].variable)
             table = table.assign(status=status)
     return table
+
+
+def _is_of_place(flag: str, table: xr.Dataset) -> bool:
+    """Whether a flag is named after the rows' position or time, as `pres_qc` may be."""
+    roles = [role for role in _PLACING if role in table]
+    names = ["position", "location", *(one for role in roles for one in SPELLINGS[role])]
+    about = topic(flag) - {"adjusted"}
+    return len(about) == 1 and len(min(about)) > 2 and any(n.startswith(min(about)) for n in names)
 
 
 def read_sources(

@@ -36,8 +36,21 @@ _OF_DAY = re.compile(r"(second|minute|hour)s? (?:of (?:the )?day|(?:since|from) 
 _WHEN = {"time", "date", "datetime", "timestamp", "utc", "year", "jd", "mjd"}
 
 
-def is_time_offset(variable: xr.DataArray) -> bool:
+def _is_named_offset(variable: xr.DataArray) -> bool:
     return _OFFSET.fullmatch(own_name(variable)) is not None
+
+
+def _counts_from(file: Variables, offset: xr.DataArray, clock: xr.DataArray) -> bool:
+    """Whether `clock` is only a reference for an offset, and not already each value's time."""
+    coarser = file.fits(clock, offset) and not file.fits(offset, clock)
+    is_reference = not clock.ndim or set(clock.dims) < set(offset.dims) or coarser
+    return is_reference and _is_named_offset(offset)
+
+
+def is_time_offset(file: Variables, one: xr.DataArray) -> bool:
+    """Whether it is a part of the time, and so no quantity."""
+    clocks = file.along(one, file.roles["time"]) if _is_named_offset(one) else []
+    return bool(clocks) and all(_counts_from(file, one, clock) for clock in clocks)
 
 
 def coordinates(file: Variables, data: xr.DataArray, role: str) -> list[xr.DataArray]:
@@ -51,7 +64,7 @@ def coordinates(file: Variables, data: xr.DataArray, role: str) -> list[xr.DataA
         if role != "time":
             return file.supersedes(one, other) and not description(one) & _ELSEWHERE
         words = description(one)
-        is_time = attribute(one, "standard_name") == "time" or is_time_offset(one)
+        is_time = attribute(one, "standard_name") == "time" or _is_named_offset(one)
         is_time = is_time or bool(words & _OBSERVED and not words & _EVENTS)
         finer = set(other.dims) < set(one.dims) or other.size == 1 < one.size
         finer = finer or file.supersedes(one, other)
@@ -81,7 +94,8 @@ def time_columns(
         one for one in file.along(data, names) if one.dtype.kind == "m" or has_units_of(one, "s")
     ]
     offsets = sorted(
-        filter(is_time_offset, spans), key=lambda one: not own_name(one).startswith(own_name(data))
+        (one for one in spans if _counts_from(file, one, clock)),
+        key=lambda one: not own_name(one).startswith(own_name(data)),
     )
     if offsets and columns["time"].dtype.kind == "M":
         return {"time": columns["time"] + durations(offsets[0])}
@@ -95,6 +109,8 @@ def time_columns(
             )
     for one in spans:
         finer = any(dim not in clock.dims and size > 1 for dim, size in one.sizes.items())
+        if _is_named_offset(one) and np.unique(clock).size == 1 < np.unique(one).size:
+            finer = True  # The time of a launch may be repeated in every row.
         if one.dtype.kind != "m" and finer and not _SPANS & name_words(str(one.name)):
             if column_name(one) in columns:
                 continue

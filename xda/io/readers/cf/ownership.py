@@ -9,9 +9,10 @@ import xarray as xr
 from xda.grid.labels import attribute
 from xda.io.readers.cf.variables import Variables, group, linked, name_words, own_name
 from xda.io.readers.flags import numbered_subject, tells_quality
+from xda.io.readers.topics import is_general, judges_measurements, may_judge, topic
 
 # A flag such as wind_qc names a variable, which a subset of the file may no longer have.
-_FOR_ANOTHER = re.compile(r"(?!(data|obs|overall|value|profile)_)\w+_qc|qc_(?!flag)\w+")
+_FOR_ANOTHER = re.compile(r"\w+_qc|qc_(?!flag)\w+")
 _OF_PLACE = re.compile(r"(position|location|geolocation)_.*")
 # EN4 checks temperature once, and flags only the potential temperature.
 _FLAGGED_AS = {"TEMP": "POTM_CORRECTED"}
@@ -25,8 +26,8 @@ class Claim(NamedTuple):
     apply: bool = True
     #: Whether values that cannot be interpreted deserve no warning.
     quiet: bool = False
-    #: The coordinate that it judges, if any.
-    of: str | None = None
+    #: The coordinates that it judges, if any.
+    of: tuple[str, ...] = ()
 
 
 class Ownership:
@@ -80,9 +81,9 @@ class Ownership:
         if not self.flags.keys() & linked(data):
             owner = self.file.all.get(_FLAGGED_AS.get(str(data.name), ""), data)
         own, places = linked(owner), [one.name for one in placing]
-        of_place = {name: str(one.name) for one in placing for name in linked(one)}
+        of_place = {name for one in placing for name in linked(one)}
         # Where a file links flags to its variables, one that is linked to none is not for all.
-        unlinked = not self.linked & self.flags.keys() - of_place.keys()
+        unlinked = not self.linked & self.flags.keys() - of_place
         unflagged = not self.flags.keys() & own and owner.name not in self.loose.values()
         for name, flag in self.flags.items():
             if not self.file.fits(flag, data):
@@ -95,14 +96,25 @@ class Ownership:
             elif name in of_place or subject in places or _OF_PLACE.fullmatch(own_name(flag)):
                 values = flag.values
                 constant = bool(values.size and (values == values.flat[0]).all())
-                yield Claim(flag, quiet=constant, of=of_place.get(name, subject))
+                of = [one for one in placing if name in linked(one) or one.name == subject]
+                yield Claim(flag, quiet=constant, of=tuple(str(one.name) for one in of))
             elif name in self.titled and unflagged:
                 yield Claim(flag, apply=False, quiet=not judges)
             elif subject is None and name in self.file.source.flags.accepted:
                 yield Claim(flag)
             elif subject is None and self._is_for(flag, data):
-                for_all = unlinked and not _FOR_ANOTHER.fullmatch(own_name(flag))
-                yield Claim(flag, apply=judges and for_all, quiet=not judges)
+                sure = is_general(name) or _shares_name(flag, data)
+                likely = judges and (sure or self._may_judge(flag, data))
+                yield Claim(flag, apply=judges and unlinked and sure, quiet=not likely)
+
+    def _may_judge(self, flag: xr.DataArray, data: xr.DataArray) -> bool:
+        def titles(one: xr.DataArray) -> list[str]:
+            return [attribute(one, "long_name"), attribute(one, "standard_name")]
+
+        others = self.file.all.keys() - {*self.file.flags, data.name}
+        others -= {name for names in self.file.roles.values() for name in names}
+        own = [str(data.name), *titles(data)]
+        return may_judge(str(flag.name), own, others, " ".join(titles(flag)))
 
     def _is_for(self, flag: xr.DataArray, data: xr.DataArray) -> bool:
         """False if a flag's group or name shows that it is for a variant or another quantity."""
@@ -117,3 +129,11 @@ class Ownership:
             return own_name(data).endswith(f"_{variant}") or f"_{variant}_" in own_name(data)
         variants = [own_name(one).partition(f"{stem}_")[2] for one in self.flags.values()]
         return not any(own_name(data).endswith(f"_{one}") for one in variants if one)
+
+
+def _shares_name(flag: xr.DataArray, data: xr.DataArray) -> bool:
+    """Whether it is a quality flag with the data's words, as tb_qual_flag_h has those of tb_h."""
+    name, about = str(flag.name), topic(str(flag.name))
+    if _FOR_ANOTHER.fullmatch(own_name(flag)) or about <= {"air", "water"}:
+        return False
+    return judges_measurements(name) and about <= name_words(str(data.name))

@@ -1,6 +1,7 @@
 """The observed variables of a CF dataset, each as a table."""
 
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,9 @@ class Tables:
         return bool(
             one.ndim
             and one.dtype.kind in "fiu"
-            and (described or attribute(one, "standard_name"))
+            and (described or attribute(one, "standard_name") or file.is_wanted(str(one.name)))
             and not _STRUCTURAL & one.attrs.keys()
-            and not is_time_offset(one)
+            and not is_time_offset(file, one)
             and all(file.named.get(r) or file.along(one, file.roles[r]) for r in ("lon", "lat"))
         )
 
@@ -102,30 +103,31 @@ class Tables:
             elif name in data.dims and name not in used and one.dtype.kind in "fiu":
                 columns.setdefault(column_name(one), numbers(one))  # a level or a channel
         table = flatten(columns, [outside_valid_range(data)], links=file.links).assign(positions)
+        in_use = self.verticals.in_use(levels, gather)
         for role, ranked in found.items():
+            in_use.update({str(one.name): np.array(one is ranked[0]) for one in ranked})
             if len(ranked) > 1 and (gaps := table[role].isnull().values).any():
                 nominal = gather((times if role == "time" else numbers)(ranked[1], file.label))
                 if nominal.dtype.kind == table[role].dtype.kind:
                     table[role] = table[role].variable.where(~gaps, nominal)
-        return self._flagged(data, table, gather, list(placing.values()), levels)
+                    filled = gaps & nominal.notnull().values
+                    in_use[str(ranked[0].name)], in_use[str(ranked[1].name)] = ~filled, filled
+        return self._flagged(data, table, gather, in_use)
 
     def _flagged(
         self,
         data: xr.DataArray,
         table: xr.Dataset,
         gather: Gather,
-        placing: list[xr.DataArray],
-        levels: list[xr.DataArray],
+        in_use: dict[str, np.ndarray],
     ) -> xr.Dataset:
-        """The table with the verdicts of the flags."""
+        """The table with the flags' verdicts. `in_use` has the rows that each position places."""
         flags = self.file.source.flags
-        known = {str(one.name): gather(numbers(one).notnull()).values for one in levels}
-        placed = np.any(list(known.values()), axis=0)
+        placing = [self.file.all[name] for name in in_use]
         flagged, doubts = flagged_rows(table), {}
-        for flag, apply, quiet, of in self.ownership.claims(data, [*placing, *levels]):
+        for flag, apply, quiet, of in self.ownership.claims(data, placing):
             verdict = flags.judge(flag, keep=data.dims, apply=apply, quiet=True)
-            # A missing depth, flagged as such, does no harm where there is a pressure.
-            counts = known[of] | ~placed if of in known else True
+            counts = reduce(np.logical_or, [in_use[name] for name in of] or [np.array(True)])
             flagged = flagged | (gather(verdict.bad).values & counts)
             if verdict.codes is not None:
                 table[column_name(flag)] = gather(verdict.codes)

@@ -11,7 +11,7 @@ from xda.grid.labels import attribute
 from xda.grid.units import convertible
 from xda.io.readers.flags import is_flag
 from xda.io.readers.legends import has_entries, shared_legend
-from xda.io.readers.protocol import Source
+from xda.io.readers.protocol import Source, match_name
 from xda.io.readers.rows import Links, reachable
 from xda.obs.table import VERTICAL_COLUMNS
 
@@ -118,6 +118,20 @@ class Variables:
         self.bounds = {attribute(one, "bounds") for one in self.all.values()}
         self.roles = {r: [n for n, one in self.all.items() if has_role(one, r)] for r in NAMES}
         self.flags = {name: one for name, one in self.all.items() if is_flag(one)}
+        for name in list(filter(self.is_wanted, self.flags)):
+            del self.flags[name]
+            if any(name in linked(one) for one in self.all.values()):
+                source.remark(
+                    f"{name!r} is read as a quantity, so it is not applied as a flag. To have it "
+                    "applied, leave it out of quantities."
+                )
+
+    def is_wanted(self, name: str) -> bool:
+        """Whether the user named it as a quantity."""
+        wanted = self.source.wanted or ()
+        return match_name(name, wanted) is not None and any(
+            match_name(one, self.all) == name for one in wanted
+        )
 
     def fits(self, other: xr.DataArray, data: xr.DataArray) -> bool:
         """Whether `other` has one value for each element of `data`."""

@@ -44,6 +44,7 @@ _QUALIFIERS = {
     "below", "ground", "agl", "asl", "msl", "amsl",
 }  # fmt: skip
 _GROUND = re.compile(r"(station_?)?elev(ation)?|surface_altitude|station_?(altitude|height)")
+_PARAMETRIC = re.compile(r"(atmosphere|ocean)_\w+_coordinate")
 _NO_POSITION = {"bottom", "floor", "bathymetry", "water", "surface", "satellite", "sensor"}
 
 
@@ -126,6 +127,11 @@ class Verticals:
             if _is_named(one) and not attribute(one, "standard_name")
             if description(one) & {"depth", "deph", *_OF_SENSOR}
         }
+        self.parametric = [
+            name
+            for name, one in self.numeric.items()
+            if "formula_terms" in one.attrs or _PARAMETRIC.match(attribute(one, "standard_name"))
+        ]
         self.floors = [
             name
             for name, one in self.numeric.items()
@@ -172,8 +178,30 @@ class Verticals:
                 columns[column_name(one)] = self._rows(one, gather)
                 found.append(one)
             columns = {key: gather(one) for key, one in self._others(data, found, on_map)} | columns
+            if not columns.keys() & VERTICAL_COLUMNS:
+                for one in file.along(data, self.parametric)[:1]:
+                    file.source.remark(
+                        f"{one.name!r} is a parametric vertical coordinate and no position in "
+                        "itself, so the rows have none. Work out their height, depth or pressure "
+                        'from its formula and name that, as in columns={"height": NAME}.'
+                    )
         lift_into_air(columns, data)
         return columns, levels
+
+    def in_use(self, levels: list[xr.DataArray], gather: Gather) -> dict[str, np.ndarray]:
+        """The rows on which the flags of each level count: where it is used, or none is known."""
+        known = {str(one.name): gather(numbers(one).notnull()).values for one in levels}
+        unplaced, rows = ~np.any(list(known.values()), axis=0), {}
+        for one in levels:
+            better = [known[str(other.name)] for other in levels if self._supersedes(other, one)]
+            rows[str(one.name)] = known[str(one.name)] & ~np.any(better, axis=0) | unplaced
+        return rows
+
+    def _terms(self, data: xr.DataArray) -> set[str]:
+        """The parametric coordinates of `data` and their terms, none of which is a position."""
+        found = self.file.along(data, self.parametric)
+        formulas = " ".join(attribute(one, "formula_terms") for one in found)
+        return {*(str(one.name) for one in found), *re.findall(r":\s*(\S+)", formulas)}
 
     def _rows(self, one: xr.DataArray, gather: Gather) -> xr.Variable:
         column = gather(numbers(one, self.file.label))
@@ -295,9 +323,10 @@ class Verticals:
             )
 
         found.sort(key=rank, reverse=True)
-        if len(found) > 1 and rank(found[0]) == rank(found[1]):
-            if len(kinds := {self._kind(one, data) for one in found[:2]}) == 1:
-                raise file.ambiguous(data, kinds.pop() or "depth", found)
+        rivals = [one for one in found if one.name not in self._terms(data)]
+        if len(rivals) > 1 and rank(rivals[0]) == rank(rivals[1]):
+            if len(kinds := {self._kind(one, data) for one in rivals[:2]}) == 1:
+                raise file.ambiguous(data, kinds.pop() or "depth", rivals)
         return found
 
     def _attached(self, data: xr.DataArray) -> list[str]:
@@ -357,10 +386,12 @@ class Verticals:
         units, positive = _units(one), attribute(one, "positive").lower()
         if named := [key for key in VERTICAL_COLUMNS if self.file.named.get(key) == one.name]:
             return named[0]
+        if one.name in self._terms(data):
+            return None
         if units and convertible(units, "Pa"):
             return "pressure"
         words = f"{one.name} {attribute(one, 'standard_name')}".lower()
-        if convertible(units, "m") if units else "formula_terms" not in one.attrs:
+        if not units or convertible(units, "m"):
             if not re.search("dept?h|height|hgt|alt", words):
                 words = attribute(one, "long_name").lower() if units else ""
             if positive == "down" or (not positive and re.search("dept?h", words)):

@@ -18,6 +18,14 @@ from xda.io.readers.rows import are_stray, status_column
 from xda.obs.status import Status
 
 _HEMISPHERES = {"lon": "EW", "lat": "NS"}
+_CALENDAR_RANGES = {
+    "year": (0, 9999),
+    "month": (1, 12),
+    "day": (1, 31),
+    "hour": (0, 24),
+    "minute": (0, 59),
+    "second": (0, 60),
+}
 _LIKELY_FILLS = (-999.0, -999.9, -9999.0, -99999.0)
 
 
@@ -176,7 +184,7 @@ def _shared_columns(
             shared[role] = parser.variable(cells.signed(column, _HEMISPHERES[role]))
         elif role not in ("time", "date"):
             shared[role] = parser.variable(column)
-    if clock := _time_column(roles, rest):
+    if clock := _time_column(roles, rest, parser.missing):
         shared["time"] = ("obs", parser.times(clock))
     for name, column in rest.items():
         name = re.sub(r"^\W|/", "_", name)  # NetCDF does not allow these.
@@ -186,7 +194,9 @@ def _shared_columns(
     return shared
 
 
-def _time_column(roles: dict[str, Column], rest: dict[str, Column]) -> Column | None:
+def _time_column(
+    roles: dict[str, Column], rest: dict[str, Column], missing: list[Any]
+) -> Column | None:
     """The time, joined up if the file spreads it over several columns."""
     date, time = roles.get("date"), roles.get("time")
     if date and time:
@@ -200,10 +210,24 @@ def _time_column(roles: dict[str, Column], rest: dict[str, Column]) -> Column | 
         return date or time
     year = rest[str(parts["year"])]
     zeros = ["0"] * len(year.cells)
-    fields = [rest[name].blanked().cells if name else zeros for name in parts.values()]
+    fields = []
+    for part, name in parts.items():
+        written = rest[name].blanked(missing).cells if name else zeros
+        fields.append([re.sub(r"\.0*$", "", cell) for cell in written])
+        if not _is_calendar_part(part, fields[-1]):
+            return None
     layout = "{}-{:0>2}-{:0>2} {:0>2}:{:0>2}:{:0>2}"
     rows = zip(*fields, strict=True)
     return replace(year, cells=[layout.format(*row) if all(row) else "" for row in rows])
+
+
+def _is_calendar_part(part: str, written: list[str]) -> bool:
+    """Whether all but stray cells are valid. `dd` is also the direction of the wind."""
+    low, high = _CALENDAR_RANGES[part]
+    number = re.compile(r"\d+(\.\d+)?" if part == "second" else r"\d+")
+    valid = {one for one in set(written) if number.fullmatch(one) and low <= float(one) <= high}
+    faulty = sum(cell not in valid for cell in written if cell)
+    return not faulty or are_stray(faulty, sum(map(bool, written)))
 
 
 READER = Reader("csv", lambda source: source.is_text, read, generality=100)
