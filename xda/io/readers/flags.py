@@ -95,7 +95,7 @@ def numbered_subject(flag: str, names: Iterable[str]) -> str | None:
 
 
 def _is_unitless(units: str) -> bool:
-    return units.lower() in ("", "1", "none", "unitless", "dimensionless", "n/a")
+    return units.lower() in ("", "1", "none", "unitless", "dimensionless", "n/a", "na")
 
 
 def _is_physical(units: str) -> bool:

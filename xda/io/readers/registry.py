@@ -15,12 +15,12 @@ import xarray as xr
 
 from xda.errors import FileError, ObservationError, SettingsError, XdaError, suggest
 from xda.io.readers import formats
+from xda.io.readers.cf.topics import is_general, may_judge, topic
 from xda.io.readers.flags import has_flag_name, numbered_subject
 from xda.io.readers.formats import frame
 from xda.io.readers.headings import SPELLINGS
 from xda.io.readers.protocol import Reader, Source
 from xda.io.readers.rows import flagged_rows, status_column
-from xda.io.readers.topics import is_general, may_judge, topic
 from xda.obs.table import VERTICAL_COLUMNS
 
 Table: TypeAlias = xr.Dataset | pd.DataFrame

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import xarray as xr
 
 from xda.grid.labels import attribute
+from xda.io.readers.cf.topics import is_general, judges_measurements, may_judge, topic
 from xda.io.readers.cf.variables import Variables, group, linked, name_words, own_name
 from xda.io.readers.flags import numbered_subject, tells_quality
-from xda.io.readers.topics import is_general, judges_measurements, may_judge, topic
 
 # A flag such as wind_qc names a variable, which a subset of the file may no longer have.
 _FOR_ANOTHER = re.compile(r"\w+_qc|qc_(?!flag)\w+")
